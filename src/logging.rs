@@ -1,0 +1,66 @@
+//! What gets logged, for the driver and the program alike.
+
+use std::str::FromStr;
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+
+/// The target of every event that holds APDU data. No level switches it on.
+pub const APDU: &str = "apdu";
+/// Overrides the configuration's `log`.
+const VARIABLE: &str = "CCID_BRIDGE_LOG";
+
+/// A level and perhaps the word `apdu`, such as `debug,apdu`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LogFilter {
+    level: LevelFilter,
+    apdu_data: bool,
+}
+
+impl Default for LogFilter {
+    fn default() -> Self {
+        Self {
+            level: LevelFilter::INFO,
+            apdu_data: false,
+        }
+    }
+}
+
+impl FromStr for LogFilter {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut filter = Self::default();
+        for word in text.split([',', ' ']).filter(|word| !word.is_empty()) {
+            if word.eq_ignore_ascii_case(APDU) {
+                filter.apdu_data = true;
+            } else {
+                filter.level = word.parse().map_err(
+                    |_| "use off, error, warn, info or debug, and add \",apdu\" to log APDU data",
+                )?;
+            }
+        }
+        Ok(filter)
+    }
+}
+
+impl LogFilter {
+    /// The filter for a subscriber, and a complaint if the environment's is unusable.
+    pub fn targets(self) -> (Targets, Option<String>) {
+        let (filter, complaint) = match std::env::var(VARIABLE).map(|text| text.parse()) {
+            Ok(Ok(filter)) => (filter, None),
+            Ok(Err(fix)) => (self, Some(format!("{VARIABLE} is ignored: {fix}"))),
+            Err(_) => (self, None),
+        };
+        let apdu = if filter.apdu_data {
+            LevelFilter::INFO
+        } else {
+            LevelFilter::OFF
+        };
+        // Other crates stay off: at some level they would print the bytes they carry.
+        let targets = Targets::new()
+            .with_target(env!("CARGO_CRATE_NAME"), filter.level)
+            .with_target(APDU, apdu);
+        (targets, complaint)
+    }
+}
