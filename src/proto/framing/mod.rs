@@ -1,0 +1,133 @@
+//! Turns blocks into bytes and back, in each of the three framings.
+
+mod ascii;
+mod binary;
+
+use bytes::BytesMut;
+
+use super::{Block, SHORT_DATA_MAX, Side};
+
+/// An ASCII coupler's whole answer to a frame that it cannot take (§3.6.1).
+pub const NAK: u8 = 0x15;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    /// Chapter 2: start byte, block, checksum.
+    Binary,
+    /// Chapter 3: lines of hexadecimal digits.
+    Ascii,
+    /// Chapter 4: bare blocks.
+    Tcp,
+}
+
+impl Framing {
+    pub const ALL: [Self; 3] = [Self::Binary, Self::Ascii, Self::Tcp];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Binary => "binary",
+            Self::Ascii => "ascii",
+            Self::Tcp => "tcp",
+        }
+    }
+
+    /// Appends one frame to `out`.
+    pub fn encode(self, block: impl Into<Block>, out: &mut BytesMut) {
+        let block = block.into();
+        match self {
+            Self::Binary => binary::encode_checked(&block, out),
+            Self::Ascii => ascii::encode(&block, out),
+            Self::Tcp => binary::encode_bare(&block, out),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FrameError {
+    #[error("wrong checksum")]
+    Checksum,
+    #[error("invalid endpoint {0:02X}")]
+    Endpoint(u8),
+    #[error("more than {0} data bytes")]
+    TooLong(usize),
+    #[error("a line that ends early")]
+    Truncated,
+    #[error("byte {0:02X} inside a line of hexadecimal digits")]
+    Character(u8),
+    #[error("unknown message type {0:02X}")]
+    MessageType(u8),
+    #[error("data in a message that takes none")]
+    UnexpectedData,
+    #[error("reserved slot status {0:02X}")]
+    SlotStatus(u8),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Decoded {
+    Block(Block),
+    Nak,
+    /// A byte outside any frame.
+    Noise(u8),
+}
+
+/// Reassembles frames from bytes that arrive split or joined anywhere.
+#[derive(Debug)]
+pub struct Decoder {
+    framing: Framing,
+    sender: Side,
+    max_data: usize,
+    buffer: BytesMut,
+    /// How much of an ASCII line is known to be digits, so that it is read once.
+    scanned: usize,
+}
+
+impl Decoder {
+    /// A decoder for what `sender` sends. It also yields the other side's
+    /// blocks, which is what a line that echoes brings.
+    pub fn new(framing: Framing, sender: Side) -> Self {
+        Self {
+            framing,
+            sender,
+            max_data: SHORT_DATA_MAX,
+            buffer: BytesMut::new(),
+            scanned: 0,
+        }
+    }
+
+    pub fn set_max_data(&mut self, max_data: usize) {
+        self.max_data = max_data;
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.buffer.extend_from_slice(bytes);
+    }
+
+    /// The next item, or `None` until more bytes arrive. An error discards
+    /// everything buffered, since no frame boundary can be trusted after it.
+    pub fn decode(&mut self) -> Result<Option<Decoded>, FrameError> {
+        let decoded = match self.framing {
+            Framing::Binary => binary::decode_checked(&mut self.buffer, self.max_data),
+            Framing::Tcp => binary::decode_bare(&mut self.buffer, self.max_data),
+            Framing::Ascii => ascii::decode(
+                &mut self.buffer,
+                &mut self.scanned,
+                self.sender,
+                self.max_data,
+            ),
+        };
+        if decoded.is_err() {
+            self.clear();
+        }
+        decoded
+    }
+
+    /// Once `decode` has returned `None`: the bytes of an unfinished frame.
+    pub fn pending(&self) -> usize {
+        self.buffer.len()
+    }
+
+    pub fn clear(&mut self) {
+        self.buffer.clear();
+        self.scanned = 0;
+    }
+}

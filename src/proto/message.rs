@@ -1,0 +1,153 @@
+//! Everything that either side can say, and its conversion from and to blocks.
+
+use bytes::Bytes;
+
+use super::{
+    Block, BulkCommand, BulkReply, DescriptorId, Endpoint, FrameError, LinkStatus, Notification,
+    RunState, SetConfiguration,
+};
+
+pub(super) const GET_STATUS: u8 = 0x00;
+pub(super) const GET_DESCRIPTOR: u8 = 0x06;
+pub(super) const SET_CONFIGURATION: u8 = 0x09;
+pub(super) const NOTIFY_SLOT_CHANGE: u8 = 0x50;
+pub(super) const HARDWARE_ERROR: u8 = 0x51;
+
+/// From the host to the coupler.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    GetStatus,
+    GetDescriptor(DescriptorId),
+    SetConfiguration(SetConfiguration),
+    Bulk(BulkCommand),
+}
+
+/// From the coupler to the host.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    Status(LinkStatus),
+    Descriptor(DescriptorId, Bytes),
+    Configuration {
+        value: [u8; 2],
+        state: RunState,
+    },
+    Bulk(BulkReply),
+    Notify(Notification),
+    /// §9.1 lists it as unsupported, yet the revision history announces it.
+    HardwareError,
+}
+
+fn control(endpoint: Endpoint, message_type: u8, value: [u8; 2], last: u8, data: Bytes) -> Block {
+    Block {
+        endpoint,
+        message_type,
+        fields: [value[0], value[1], 0, 0, last],
+        data,
+    }
+}
+
+impl From<&Command> for Block {
+    fn from(command: &Command) -> Self {
+        let (message_type, value, option) = match command {
+            Command::GetStatus => (GET_STATUS, [0, 0], 0),
+            Command::GetDescriptor(id) => (GET_DESCRIPTOR, [id.kind, id.index], 0),
+            Command::SetConfiguration(set) => (SET_CONFIGURATION, set.value, set.option),
+            Command::Bulk(bulk) => return bulk.to_block(),
+        };
+        control(
+            Endpoint::ControlToRdr,
+            message_type,
+            value,
+            option,
+            Bytes::new(),
+        )
+    }
+}
+
+impl TryFrom<Block> for Command {
+    type Error = FrameError;
+
+    fn try_from(block: Block) -> Result<Self, FrameError> {
+        let [low, high, _, _, option] = block.fields;
+        match (block.endpoint, block.message_type) {
+            (Endpoint::BulkToRdr, _) => BulkCommand::from_block(block).map(Self::Bulk),
+            (Endpoint::ControlToRdr, _) if !block.data.is_empty() => {
+                Err(FrameError::UnexpectedData)
+            }
+            (Endpoint::ControlToRdr, GET_STATUS) => Ok(Self::GetStatus),
+            (Endpoint::ControlToRdr, GET_DESCRIPTOR) => Ok(Self::GetDescriptor(DescriptorId {
+                kind: low,
+                index: high,
+            })),
+            (Endpoint::ControlToRdr, SET_CONFIGURATION) => {
+                Ok(Self::SetConfiguration(SetConfiguration {
+                    value: [low, high],
+                    option,
+                }))
+            }
+            (Endpoint::ControlToRdr, other) => Err(FrameError::MessageType(other)),
+            (endpoint, _) => Err(FrameError::Endpoint(endpoint as u8)),
+        }
+    }
+}
+
+impl From<&Message> for Block {
+    fn from(message: &Message) -> Self {
+        use Endpoint::{ControlToPc, InterruptToPc};
+        let none = Bytes::new();
+        match message {
+            Message::Status(status) => control(ControlToPc, GET_STATUS, [0, 0], status.0, none),
+            Message::Descriptor(id, data) => control(
+                ControlToPc,
+                GET_DESCRIPTOR,
+                [id.kind, id.index],
+                0,
+                data.clone(),
+            ),
+            Message::Configuration { value, state } => {
+                control(ControlToPc, SET_CONFIGURATION, *value, *state as u8, none)
+            }
+            Message::Bulk(reply) => reply.to_block(),
+            Message::Notify(Notification { tamper, states }) => control(
+                InterruptToPc,
+                NOTIFY_SLOT_CHANGE,
+                [0, 0],
+                *tamper,
+                states.clone(),
+            ),
+            Message::HardwareError => control(InterruptToPc, HARDWARE_ERROR, [0, 0], 0, none),
+        }
+    }
+}
+
+impl TryFrom<Block> for Message {
+    type Error = FrameError;
+
+    fn try_from(block: Block) -> Result<Self, FrameError> {
+        let [low, high, _, _, last] = block.fields;
+        match (block.endpoint, block.message_type) {
+            (Endpoint::BulkToPc, _) => BulkReply::from_block(block).map(Self::Bulk),
+            (Endpoint::ControlToPc, GET_STATUS) => Ok(Self::Status(LinkStatus(last))),
+            (Endpoint::ControlToPc, GET_DESCRIPTOR) => {
+                let id = DescriptorId {
+                    kind: low,
+                    index: high,
+                };
+                Ok(Self::Descriptor(id, block.data))
+            }
+            (Endpoint::ControlToPc, SET_CONFIGURATION) => Ok(Self::Configuration {
+                value: [low, high],
+                state: last.into(),
+            }),
+            (Endpoint::InterruptToPc, NOTIFY_SLOT_CHANGE) => Ok(Self::Notify(Notification {
+                tamper: last,
+                states: block.data,
+            })),
+            (Endpoint::InterruptToPc, HARDWARE_ERROR) => Ok(Self::HardwareError),
+            (Endpoint::ControlToPc | Endpoint::InterruptToPc, other) => {
+                Err(FrameError::MessageType(other))
+            }
+            (endpoint, _) => Err(FrameError::Endpoint(endpoint as u8)),
+        }
+    }
+}

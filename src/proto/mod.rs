@@ -1,0 +1,35 @@
+//! The protocol of SpringCard's PMD15282 as types, in both directions.
+//! Section numbers throughout the crate refer to that document.
+//!
+//! This module knows what bytes mean, not when to send them: that is `session`.
+
+mod block;
+mod bulk;
+mod control;
+mod descriptor;
+mod framing;
+mod message;
+mod notify;
+
+pub use block::{Block, Endpoint, Side};
+pub use bulk::{BulkCommand, BulkReply, CardStatus, Op, Outcome, ReplyKind, SlotError, Tag};
+pub use control::{DescriptorId, Duplex, LinkStatus, RunState, SetConfiguration, StartFlag};
+pub use descriptor::{
+    Capabilities, DescriptorError, DeviceDescriptor, Identity, parse_string_descriptor,
+};
+pub use framing::{Decoded, Decoder, FrameError, Framing, NAK};
+pub use message::{Command, Message};
+pub use notify::{Notification, SlotChange};
+
+/// The length of a CCID header, which dwMaxCCIDMessageLength includes.
+pub const HEADER_LEN: usize = 10;
+/// The data bytes that a block may carry unless the descriptor allows more (§2.3.1).
+pub const SHORT_DATA_MAX: usize = 262;
+/// The longest extended APDU: header, three-byte Lc, 65,535 bytes, two-byte Le.
+pub const EXTENDED_DATA_MAX: usize = 65_544;
+/// The most slots that one coupler may have.
+pub const MAX_SLOTS: usize = 16;
+/// The longest ATR of ISO 7816-3, and the size of pcscd's buffer for one.
+pub const MAX_ATR_LEN: usize = 33;
+/// What a serial coupler prints when it starts (§2.6.3).
+pub const STARTUP_STRING: &[u8; 4] = b"K663";
