@@ -1,0 +1,59 @@
+//! Why a link went down, and why a request failed.
+
+use std::time::Duration;
+
+use crate::proto::{DescriptorError, FrameError, LinkStatus, MAX_ATR_LEN, SlotError};
+
+/// Ends the session with the coupler and starts its recovery.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("{0}")]
+    Link(String),
+    #[error("the coupler does not answer")]
+    NoAnswer,
+    #[error("a frame from the coupler stopped halfway")]
+    FrameTimeout,
+    #[error("the coupler kept one command for over {} s (command_timeout_s)", .0.as_secs())]
+    CommandLimit(Duration),
+    #[error("a damaged frame arrived: {0}")]
+    Frame(#[from] FrameError),
+    #[error("noise arrived in place of a reply; check the wiring, baud rate and framing")]
+    Noise,
+    #[error("the coupler rejected a command with NAK")]
+    Nak,
+    #[error("the coupler reports {0}")]
+    Status(LinkStatus),
+    #[error("a reply arrived that belongs to no command")]
+    Mismatch,
+    #[error("the coupler restarted")]
+    Restarted,
+    #[error("the coupler refuses to start")]
+    WillNotStart,
+    #[error(transparent)]
+    Descriptor(#[from] DescriptorError),
+    #[error("the coupler's serial number is \"{found}\", not the configured \"{wanted}\"")]
+    WrongCoupler { found: String, wanted: String },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RequestError {
+    #[error("the link is down; nothing was sent")]
+    LinkDown,
+    #[error("{0}; the command may or may not have been carried out")]
+    LinkLost(Fault),
+    #[error("the reader is closed")]
+    Closed,
+    #[error("the coupler has no slot {0}")]
+    NoSuchSlot(u8),
+    #[error("the card has left")]
+    CardGone,
+    #[error("the card is not powered; nothing was sent")]
+    NotPowered,
+    #[error("a command of {length} bytes is outside the coupler's 1 to {max}; nothing was sent")]
+    Length { length: usize, max: usize },
+    #[error("the coupler sent an ATR of {0} bytes, outside 2 to {MAX_ATR_LEN}")]
+    BadAtr(usize),
+    /// ASCII has no field for the reason.
+    #[error("the command failed{}", .0.map(|error| format!(": {error}")).unwrap_or_default())]
+    Failed(Option<SlotError>),
+}

@@ -1,0 +1,109 @@
+//! Turns the coupler's bytes into messages, and times the frame in progress.
+
+use std::time::Instant;
+
+use super::settings::FRAME_TIMEOUT;
+use super::{Fault, Settings};
+use crate::proto::{Decoded, Decoder, Framing, Message, STARTUP_STRING, Side};
+
+#[derive(Debug)]
+pub enum Incoming {
+    Message(Message),
+    Nak,
+    /// This many bytes in a row were outside any frame.
+    Noise(usize),
+    StartupString,
+}
+
+#[derive(Debug)]
+pub struct Receiver {
+    decoder: Decoder,
+    /// When the unfinished frame began, and when it last grew.
+    partial: Option<(Instant, Instant)>,
+    noise_run: usize,
+    noise_tail: [u8; STARTUP_STRING.len()],
+}
+
+impl Receiver {
+    pub fn new(framing: Framing) -> Self {
+        Self {
+            decoder: Decoder::new(framing, Side::Coupler),
+            partial: None,
+            noise_run: 0,
+            noise_tail: Default::default(),
+        }
+    }
+
+    pub fn set_max_data(&mut self, max_data: usize) {
+        self.decoder.set_max_data(max_data);
+    }
+
+    /// Decodes all of `bytes` before any of it is acted on: garbage right
+    /// behind a reply can mean that the reply's length was damaged.
+    pub fn receive(&mut self, now: Instant, bytes: &[u8]) -> Result<Vec<Incoming>, Fault> {
+        let mut incoming = Vec::new();
+        self.decoder.push(bytes);
+        while let Some(decoded) = self.decoder.decode()? {
+            self.partial = None;
+            match decoded {
+                Decoded::Noise(byte) => self.note_noise(byte, &mut incoming),
+                Decoded::Nak => incoming.push(Incoming::Nak),
+                Decoded::Block(block) => {
+                    self.noise_run = 0;
+                    // A two-wire RS-485 adapter echoes the host's own frames.
+                    if block.endpoint.sender() == Side::Coupler {
+                        incoming.push(Incoming::Message(block.try_into()?));
+                    }
+                }
+            }
+        }
+        if self.decoder.pending() > 0 {
+            self.partial = Some((self.frame_began().unwrap_or(now), now));
+        }
+        Ok(incoming)
+    }
+
+    fn note_noise(&mut self, byte: u8, incoming: &mut Vec<Incoming>) {
+        self.noise_run = self.noise_run.saturating_add(1);
+        if let Some(Incoming::Noise(_)) = incoming.last() {
+            incoming.pop();
+        }
+        incoming.push(if self.finds_startup_string(&[byte]) {
+            self.noise_run = 0;
+            Incoming::StartupString
+        } else {
+            Incoming::Noise(self.noise_run)
+        });
+    }
+
+    /// Looks for the start-up string, which may be split over several calls.
+    pub fn finds_startup_string(&mut self, bytes: &[u8]) -> bool {
+        bytes.iter().any(|byte| {
+            self.noise_tail.rotate_left(1);
+            self.noise_tail[STARTUP_STRING.len() - 1] = *byte;
+            self.noise_tail == *STARTUP_STRING
+        })
+    }
+
+    /// Noise from before a command says nothing about its reply.
+    pub fn forget_noise(&mut self) {
+        self.noise_run = 0;
+    }
+
+    pub fn frame_began(&self) -> Option<Instant> {
+        self.partial.map(|(began, _)| began)
+    }
+
+    /// When the unfinished frame counts as broken off.
+    pub fn frame_deadline(&self, settings: &Settings) -> Option<Instant> {
+        let (began, grew) = self.partial?;
+        let wire_time = settings.wire_time(self.decoder.pending());
+        Some(match settings.framing {
+            Framing::Binary => began + FRAME_TIMEOUT + settings.latency() + wire_time,
+            // These have no frame timeout (§3.3.4), but a dead peer must not hang us.
+            Framing::Ascii | Framing::Tcp => {
+                (grew + settings.bulk_timeout()).min(began + wire_time + settings.command_limit)
+            }
+        })
+    }
+}

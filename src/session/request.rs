@@ -1,0 +1,68 @@
+//! What callers ask of a session, and what it tells the layer that runs it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{Fault, RequestError};
+use crate::proto::Identity;
+
+/// One stay of one card in one slot. A session never gives out an id twice,
+/// so a request that names one cannot reach the next card.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CardId {
+    pub(super) slot: u8,
+    pub(super) number: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Request {
+    /// Yields the ATR. A powered card is powered off first, so this also resets.
+    PowerOn(CardId),
+    PowerOff(CardId),
+    Transmit(CardId, Bytes),
+    Escape {
+        slot: u8,
+        data: Bytes,
+    },
+}
+
+impl Request {
+    pub(super) fn card(&self) -> Option<CardId> {
+        match self {
+            Self::PowerOn(card) | Self::PowerOff(card) | Self::Transmit(card, _) => Some(*card),
+            Self::Escape { .. } => None,
+        }
+    }
+}
+
+/// Names a submitted request until its `Event::Done`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ticket(pub(super) u64);
+
+pub type Response = Result<Bytes, RequestError>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// Open the link, then call `connected` or `link_failed`.
+    Connect,
+    /// Close the link.
+    Disconnect,
+    /// Discard what the link has buffered.
+    Flush,
+    /// Hold the coupler in reset, or let it go.
+    Reset {
+        hold: bool,
+    },
+    /// The coupler runs and every slot's state is known.
+    Up(Arc<Identity>),
+    /// The link was lost, or another attempt to bring it up failed.
+    Down(Fault),
+    /// `Session::card` now answers differently for some slot.
+    CardsChanged,
+    Tamper(u8),
+    /// Every ticket gets exactly one.
+    Done(Ticket, Response),
+    /// The last event.
+    Closed,
+}

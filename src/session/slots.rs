@@ -1,0 +1,179 @@
+//! Which card is in each slot, from what the coupler says. Wherever it may be
+//! another card than before, it gets a new id.
+
+use std::time::{Duration, Instant};
+
+use super::CardId;
+use crate::proto::{CardStatus, SlotChange};
+
+/// An insertion notice repeats about every second until power-on (§9.3.1), and
+/// perhaps again after power-off. One that ends a longer silence is no repeat.
+const REPEAT_WINDOW: Duration = Duration::from_millis(2500);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Power {
+    /// Insertion notices until this moment are repeats.
+    Off {
+        repeats_until: Instant,
+    },
+    /// Powered, but not by a power-on whose ATR reached a caller.
+    Unclaimed,
+    On,
+}
+
+impl Power {
+    pub fn off(now: Instant) -> Self {
+        Self::Off {
+            repeats_until: now + REPEAT_WINDOW,
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+struct Slot {
+    card: Option<(CardId, Power)>,
+    /// The card that is here, or was here last.
+    latest: Option<CardId>,
+    /// When the coupler last gave this slot's status.
+    heard: Option<Instant>,
+    /// Whether it must be asked again, since a notification may have been lost.
+    doubted: bool,
+    /// Whether a card came or went while a command was pending, so that the
+    /// status in its reply may be older than the notification.
+    overtaken: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Slots {
+    slots: Vec<Slot>,
+    cards_seen: u64,
+    changed: bool,
+}
+
+impl Slots {
+    /// Starts over with `count` slots of unknown state.
+    pub fn reset(&mut self, count: u8) {
+        self.slots.clear();
+        self.slots.resize_with(count.into(), Slot::default);
+    }
+
+    pub fn exists(&self, slot: u8) -> bool {
+        usize::from(slot) < self.slots.len()
+    }
+
+    pub fn card(&self, slot: u8) -> Option<(CardId, Power)> {
+        self.slots.get(usize::from(slot))?.card
+    }
+
+    /// `None` once the card has left.
+    pub fn power(&self, card: CardId) -> Option<Power> {
+        let (id, power) = self.card(card.slot)?;
+        (id == card).then_some(power)
+    }
+
+    /// Whether no other card has come since this one.
+    pub fn is_latest(&self, card: CardId) -> bool {
+        let slot = self.slots.get(usize::from(card.slot));
+        slot.is_some_and(|slot| slot.latest == Some(card))
+    }
+
+    pub fn any_powered(&self) -> Option<CardId> {
+        let mut cards = self.slots.iter().filter_map(|slot| slot.card);
+        let powered = cards.find(|(_, power)| !matches!(power, Power::Off { .. }));
+        powered.map(|(id, _)| id)
+    }
+
+    pub fn set_power(&mut self, card: CardId, power: Power) {
+        if self.power(card).is_some() {
+            self.slots[usize::from(card.slot)].card = Some((card, power));
+        }
+    }
+
+    /// The slot to ask next, and since when its status is known: `None` if it is not.
+    pub fn stalest(&self) -> (u8, Option<Instant>) {
+        let slots = (0..).zip(&self.slots);
+        let stalest = slots.min_by_key(|(_, slot)| (!slot.doubted, slot.heard));
+        stalest.map_or((0, None), |(index, slot)| {
+            (index, slot.heard.filter(|_| !slot.doubted))
+        })
+    }
+
+    pub fn all_asked(&self) -> bool {
+        self.slots.iter().all(|slot| slot.heard.is_some())
+    }
+
+    pub fn doubt(&mut self) {
+        self.slots.iter_mut().for_each(|slot| slot.doubted = true);
+    }
+
+    /// A coupler busy with a command may hold its repeats back for as long.
+    pub fn coupler_was_busy(&mut self, now: Instant, time: Duration) {
+        for slot in &mut self.slots {
+            if let Some((_, Power::Off { repeats_until })) = &mut slot.card {
+                *repeats_until = (*repeats_until + time).min(now + REPEAT_WINDOW);
+            }
+        }
+    }
+
+    /// Whether a card came or went since the last call.
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    pub fn on_notice(&mut self, now: Instant, slot: u8, notice: SlotChange, mid_command: bool) {
+        let before = self.card(slot);
+        match before {
+            _ if !notice.present => self.remove(slot),
+            Some(_) if !notice.changed => {}
+            Some((card, Power::Off { repeats_until })) if now <= repeats_until => {
+                self.set_power(card, Power::off(now));
+            }
+            _ => self.insert(slot, Power::off(now)),
+        }
+        if let Some(state) = self.slots.get_mut(usize::from(slot)) {
+            let id = |card: Option<(CardId, Power)>| card.map(|(id, _)| id);
+            state.overtaken |= mid_command && id(state.card) != id(before);
+        }
+    }
+
+    pub fn on_status(&mut self, now: Instant, slot: u8, status: CardStatus) {
+        let Some(state) = self.slots.get_mut(usize::from(slot)) else {
+            return;
+        };
+        state.heard = Some(now);
+        state.doubted = std::mem::take(&mut state.overtaken);
+        match (state.card, status) {
+            _ if state.doubted => {}
+            (_, CardStatus::Absent) => self.remove(slot),
+            (None, CardStatus::Active) => self.insert(slot, Power::Unclaimed),
+            (Some((card, Power::Off { .. })), CardStatus::Active) => {
+                self.set_power(card, Power::Unclaimed);
+            }
+            // Nobody powered it off, so it is another card. Half duplex has no
+            // other sign of a swap between two polls.
+            (None | Some((_, Power::On)), CardStatus::Inactive) => {
+                self.insert(slot, Power::off(now));
+            }
+            (Some((card, Power::Unclaimed)), CardStatus::Inactive) => {
+                self.set_power(card, Power::off(now));
+            }
+            _ => {}
+        }
+    }
+
+    fn insert(&mut self, slot: u8, power: Power) {
+        if let Some(state) = self.slots.get_mut(usize::from(slot)) {
+            self.cards_seen += 1;
+            let number = self.cards_seen;
+            let card = CardId { slot, number };
+            (state.card, state.latest) = (Some((card, power)), Some(card));
+            self.changed = true;
+        }
+    }
+
+    fn remove(&mut self, slot: u8) {
+        if let Some(state) = self.slots.get_mut(usize::from(slot)) {
+            self.changed |= state.card.take().is_some();
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! Sends one command at a time and decides which message is its answer.
+//! Nothing here ever sends a command twice.
+
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+
+use super::receiver::Receiver;
+use super::{Fault, Settings};
+use crate::proto::{
+    Block, BulkCommand, BulkReply, Command, DescriptorId, Endpoint, Framing, LinkStatus, Message,
+    Op, Outcome, ReplyKind, Tag,
+};
+
+/// A reply that bears one of this many earlier sequence numbers is late or
+/// doubled, and is dropped. Any other wrong number is a fault.
+const STALE_SEQUENCES: u8 = 32;
+
+#[derive(Debug)]
+struct Pending {
+    command: Command,
+    sent: Instant,
+    /// When the reply must have begun.
+    reply_by: Instant,
+    /// When time extensions stop counting.
+    give_up: Instant,
+    echoed: bool,
+}
+
+/// A command's final reply.
+#[derive(Debug)]
+pub struct Answer {
+    pub command: Command,
+    pub reply: Message,
+    pub took: Duration,
+}
+
+#[derive(Debug)]
+pub struct Wire {
+    pub settings: Settings,
+    pub receiver: Receiver,
+    pub output: BytesMut,
+    pending: Option<Pending>,
+    /// Runs on across recoveries, so that a reply from before one matches nothing.
+    next_sequence: u8,
+    /// Whether this ASCII line is known to echo.
+    echoes: bool,
+}
+
+impl Wire {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            receiver: Receiver::new(settings.framing),
+            settings,
+            output: BytesMut::new(),
+            pending: None,
+            next_sequence: 0,
+            echoes: false,
+        }
+    }
+
+    /// Forgets everything in flight, in both directions.
+    pub fn reset(&mut self) {
+        self.receiver = Receiver::new(self.settings.framing);
+        self.output.clear();
+        self.pending = None;
+        self.echoes = false;
+    }
+
+    pub fn is_ascii(&self) -> bool {
+        self.settings.framing == Framing::Ascii
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.pending.is_some()
+    }
+
+    /// Whether a command may go out. In ASCII, the rest of a frame that has
+    /// already begun would pass for its reply.
+    pub fn is_free(&self) -> bool {
+        let mid_frame = self.is_ascii() && self.receiver.frame_began().is_some();
+        self.pending.is_none() && !mid_frame
+    }
+
+    pub fn send(&mut self, now: Instant, command: Command) {
+        let before = self.output.len();
+        self.settings.framing.encode(&command, &mut self.output);
+        let on_the_wire = now + self.settings.wire_time(self.output.len() - before);
+        let timeout = match command {
+            Command::Bulk(_) => self.settings.bulk_timeout(),
+            _ => self.settings.control_timeout(),
+        };
+        self.receiver.forget_noise();
+        self.pending = Some(Pending {
+            command,
+            sent: now,
+            reply_by: on_the_wire + timeout,
+            give_up: on_the_wire + self.settings.command_limit.max(timeout),
+            echoed: false,
+        });
+    }
+
+    pub fn send_bulk(&mut self, now: Instant, op: Op, slot: u8, data: Bytes) {
+        let sequence = self.next_sequence;
+        self.next_sequence = sequence.wrapping_add(1);
+        let tag = Tag { slot, sequence };
+        self.send(now, Command::Bulk(BulkCommand { op, tag, data }));
+    }
+
+    /// When waiting ends, and the fault that it then is.
+    pub fn deadline(&self) -> Option<(Instant, Fault)> {
+        let frame = self.receiver.frame_deadline(&self.settings);
+        let frame = frame.map(|at| (at, Fault::FrameTimeout));
+        let Some(pending) = &self.pending else {
+            return frame;
+        };
+        let reply = if pending.give_up < pending.reply_by {
+            (
+                pending.give_up,
+                Fault::CommandLimit(self.settings.command_limit),
+            )
+        } else {
+            (pending.reply_by, Fault::NoAnswer)
+        };
+        // A frame that began in time may be the reply, and may finish. One that
+        // began later buys nothing, or a flood could hold a caller for ever.
+        match self.receiver.frame_began() {
+            Some(began) if began <= reply.0 => frame,
+            _ => Some(reply),
+        }
+    }
+
+    /// Returns the answer if `message` is the final reply to the pending
+    /// command, and nothing if it is harmless.
+    pub fn accept(&mut self, now: Instant, message: Message) -> Result<Option<Answer>, Fault> {
+        if self.take_echo(&message) {
+            return Ok(None);
+        }
+        let command = self.pending.as_ref().map(|pending| &pending.command);
+        let is_final = match (command, &message) {
+            (_, Message::Bulk(reply)) => self.accept_bulk(now, reply)?,
+            (Some(Command::GetDescriptor(asked)), Message::Descriptor(id, _)) => asked == id,
+            (Some(Command::SetConfiguration(_)), Message::Configuration { .. }) => true,
+            (Some(Command::GetStatus), Message::Status(LinkStatus::OK)) => true,
+            (_, Message::Status(LinkStatus::OK)) => false,
+            // The handshake decides what a refusal means.
+            (
+                Some(Command::GetDescriptor(_) | Command::SetConfiguration(_)),
+                Message::Status(_),
+            ) => true,
+            (None, Message::Status(LinkStatus::UNSUPPORTED)) => false,
+            (_, Message::Status(status)) => return Err(Fault::Status(*status)),
+            _ => false,
+        };
+        Ok(self.pending.take_if(|_| is_final).map(|pending| Answer {
+            command: pending.command,
+            reply: message,
+            took: now.saturating_duration_since(pending.sent),
+        }))
+    }
+
+    fn accept_bulk(&mut self, now: Instant, reply: &BulkReply) -> Result<bool, Fault> {
+        let tagged = !self.is_ascii();
+        let age = self.next_sequence.wrapping_sub(reply.tag.sequence);
+        let stale = tagged && (1..=STALE_SEQUENCES).contains(&age);
+        let Some(pending) = &mut self.pending else {
+            return if stale {
+                Ok(false)
+            } else {
+                Err(Fault::Mismatch)
+            };
+        };
+        let command = match &pending.command {
+            Command::Bulk(command) if !tagged || command.tag.sequence == reply.tag.sequence => {
+                command
+            }
+            _ if stale => return Ok(false),
+            _ => return Err(Fault::Mismatch),
+        };
+        let fitting_kind = reply.kind == command.op.reply_kind()
+            || (reply.kind == ReplyKind::SlotStatus && reply.outcome != Outcome::Done);
+        if !fitting_kind || (tagged && command.tag.slot != reply.tag.slot) {
+            return Err(Fault::Mismatch);
+        }
+        if reply.outcome == Outcome::TimeExtension {
+            pending.reply_by = now + self.settings.bulk_timeout();
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    /// In ASCII the echo of a control command reads as a valid reply. The first
+    /// one gives the line away, since no coupler has an empty device descriptor.
+    fn take_echo(&mut self, message: &Message) -> bool {
+        let ascii = self.is_ascii();
+        let Some(pending) = self.pending.as_mut().filter(|p| ascii && !p.echoed) else {
+            return false;
+        };
+        if !self.echoes && pending.command != Command::GetDescriptor(DescriptorId::DEVICE) {
+            return false;
+        }
+        let mirrored = Block {
+            endpoint: Endpoint::ControlToPc,
+            ..Block::from(&pending.command)
+        };
+        pending.echoed = Message::try_from(mirrored).as_ref() == Ok(message);
+        self.echoes |= pending.echoed;
+        pending.echoed
+    }
+}
