@@ -1,0 +1,111 @@
+//! The configuration file and device strings as validated types.
+//!
+//! Loading fails only if the file cannot be read. Everything wrong inside it
+//! becomes a [`Problem`], which costs at most the reader that it is about.
+
+mod decode;
+mod device;
+mod document;
+mod reader;
+mod value;
+
+use std::fmt;
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub use decode::{MAX_FILE_LEN, decode, read_limited};
+pub use device::{BleAddress, DEFAULT_PORT, Device};
+pub use reader::{ReaderConfig, check_name};
+
+use crate::logging::LogFilter;
+use crate::text::printable;
+
+pub const DEFAULT_PATH: &str = "/etc/ccid-bridge/config.toml";
+pub const PATH_VARIABLE: &str = "CCID_BRIDGE_CONFIG";
+pub const DEFAULT_RUNTIME_DIR: &str = "/run/ccid-bridge";
+/// What a reader's name follows in reader.conf's DEVICENAME.
+pub const DEVICENAME_PREFIX: &str = "ccid-bridge:";
+
+/// The file that the environment names, or the system's.
+pub fn default_path() -> PathBuf {
+    let named = std::env::var_os(PATH_VARIABLE).filter(|path| !path.is_empty());
+    named.map_or_else(|| DEFAULT_PATH.into(), PathBuf::from)
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot read {}: {cause}", printable(&path.to_string_lossy()))]
+pub struct LoadError {
+    pub path: PathBuf,
+    pub cause: io::Error,
+}
+
+/// One mistake in the file, with its fix.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    pub path: PathBuf,
+    pub line: usize,
+    /// The reader that it puts out of use.
+    pub reader: Option<String>,
+    pub message: String,
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let reader = self.reader.as_ref().map(|name| format!("reader {name}: "));
+        let (path, reader) = (self.path.display(), reader.unwrap_or_default());
+        f.write_str(&printable(&format!(
+            "{path}:{}: {reader}{}",
+            self.line, self.message
+        )))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    pub runtime_dir: PathBuf,
+    /// Who may use the daemon's sockets, besides root, its own user and `pcscd`.
+    pub allow_users: Vec<String>,
+    pub log: LogFilter,
+    /// The usable readers, in the file's order.
+    pub readers: Vec<ReaderConfig>,
+    pub problems: Vec<Problem>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            runtime_dir: DEFAULT_RUNTIME_DIR.into(),
+            allow_users: Vec::new(),
+            log: LogFilter::default(),
+            readers: Vec::new(),
+            problems: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, LoadError> {
+        let bytes = read_limited(path).map_err(|cause| LoadError {
+            path: path.into(),
+            cause,
+        })?;
+        Ok(Self::parse(path, &bytes))
+    }
+
+    /// `path` only appears in messages.
+    pub fn parse(path: &Path, bytes: &[u8]) -> Self {
+        document::parse(path, decode(bytes))
+    }
+
+    pub fn reader(&self, name: &str) -> Option<&ReaderConfig> {
+        self.readers.iter().find(|reader| reader.name == name)
+    }
+
+    /// Where the daemon offers a reader.
+    pub fn socket_path(&self, name: &str) -> PathBuf {
+        self.runtime_dir.join(format!("{name}.sock"))
+    }
+}
+
+#[cfg(test)]
+mod tests;

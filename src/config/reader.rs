@@ -1,0 +1,237 @@
+//! One `[reader.NAME]` table: its keys, and the rules between them.
+
+use std::time::Duration;
+
+use toml::de::DeValue;
+
+use super::Device;
+use super::value::{choice, number, switch, text};
+use crate::link::{Connector, ModemLine, ResetLine, Rs485, SerialPort, TcpConnector};
+use crate::proto::{Duplex, Framing};
+use crate::session::{DEFAULT_BAUD, Medium, Settings};
+use crate::text::is_unprintable;
+
+pub(super) const KEYS: [&str; 13] = [
+    "device",
+    "label",
+    "baud",
+    "framing",
+    "duplex",
+    "slots",
+    "daemon",
+    "reset_line",
+    "rs485",
+    "serial_number",
+    "command_timeout_s",
+    "heartbeat_s",
+    "poll_interval_ms",
+];
+
+const MAX_NAME_LEN: usize = 48;
+/// pcscd cuts a longer name, perhaps inside a character.
+const MAX_LABEL_LEN: usize = 121;
+
+/// A name goes unquoted into reader.conf and into a socket's path. The error is the fix.
+pub fn check_name(name: &str) -> Result<(), String> {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    if name.len() <= MAX_NAME_LEN
+        && name.chars().all(allowed)
+        && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+    {
+        return Ok(());
+    }
+    Err(format!(
+        "a name has up to {MAX_NAME_LEN} letters, digits, \"-\", \"_\" or \".\" and starts with a \
+         letter or digit; other text belongs in label"
+    ))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ReaderConfig {
+    pub name: String,
+    pub device: Device,
+    pub label: Option<String>,
+    pub baud: u32,
+    pub framing: Framing,
+    pub duplex: Duplex,
+    /// How many slots pcscd lists; the coupler's own count if `None`.
+    pub slots: Option<u8>,
+    pub daemon: bool,
+    pub reset_line: Option<ResetLine>,
+    pub rs485: Option<Rs485>,
+    pub serial_number: Option<String>,
+    pub command_timeout: Option<Duration>,
+    /// Zero switches heartbeats off.
+    pub heartbeat: Option<Duration>,
+    pub poll_interval: Option<Duration>,
+}
+
+impl ReaderConfig {
+    pub fn new(name: &str, device: Device) -> Self {
+        Self {
+            name: name.into(),
+            framing: match device {
+                Device::Serial(_) => Framing::Binary,
+                Device::Tcp { .. } | Device::Ble(_) => Framing::Tcp,
+            },
+            device,
+            label: None,
+            baud: DEFAULT_BAUD,
+            duplex: Duplex::Full,
+            slots: None,
+            daemon: false,
+            reset_line: None,
+            rs485: None,
+            serial_number: None,
+            command_timeout: None,
+            heartbeat: None,
+            poll_interval: None,
+        }
+    }
+
+    /// The label as reader.conf can carry it: on one line, with no double
+    /// quote, and short enough. pcscd appends two numbers to it.
+    pub fn pcsc_name(&self) -> String {
+        let label = self.label.as_deref().unwrap_or_default();
+        let name = label.replace(is_unprintable, " ").replace('"', "'");
+        let name = name.trim();
+        match name[..name.floor_char_boundary(MAX_LABEL_LEN)].trim_end() {
+            "" => self.name.clone(),
+            name => name.into(),
+        }
+    }
+
+    /// For the session with the coupler, whichever process runs it.
+    pub fn settings(&self) -> Settings {
+        let medium = match self.device {
+            Device::Serial(_) => Medium::Serial,
+            Device::Tcp { .. } => Medium::Tcp,
+            Device::Ble(_) => Medium::Ble,
+        };
+        let usual = Settings::new(medium, self.framing, self.duplex);
+        Settings {
+            baud: self.baud,
+            can_reset: self.reset_line.is_some(),
+            command_limit: self.command_timeout.unwrap_or(usual.command_limit),
+            heartbeat: self
+                .heartbeat
+                .or(usual.heartbeat)
+                .filter(|time| !time.is_zero()),
+            poll_interval: self.poll_interval.unwrap_or(usual.poll_interval),
+            serial_number: self.serial_number.clone(),
+            ..usual
+        }
+    }
+
+    /// `None` for Bluetooth, which only the daemon can reach.
+    pub fn connector(&self) -> Option<Connector> {
+        match &self.device {
+            Device::Serial(path) => Some(Connector::Serial(SerialPort {
+                path: path.clone(),
+                baud: self.baud,
+                reset_line: self.reset_line,
+                rs485: self.rs485,
+            })),
+            Device::Tcp { host, port } => {
+                Some(Connector::Tcp(TcpConnector::new(host.clone(), *port)))
+            }
+            Device::Ble(_) => None,
+        }
+    }
+
+    /// Sets one of `KEYS` but `device`, which `new` takes. The error is the fix.
+    pub(super) fn set(&mut self, key: &str, value: &DeValue<'_>) -> Result<(), String> {
+        let seconds = |range| number(value, range).map(Duration::from_secs);
+        match key {
+            "label" => self.label = Some(text(value)?.into()),
+            "baud" => self.baud = number(value, 1200..=4_000_000)?,
+            "framing" => self.framing = choice(value, Framing::ALL.map(|it| (it.name(), it)))?,
+            "duplex" => self.duplex = choice(value, Duplex::ALL.map(|it| (it.name(), it)))?,
+            "slots" => self.slots = Some(number(value, 1..=16)?),
+            "daemon" => self.daemon = switch(value)?,
+            "reset_line" => {
+                let wired = |line, inverted| Some(ResetLine { line, inverted });
+                let words = [
+                    ("none", None),
+                    ("dtr", wired(ModemLine::Dtr, false)),
+                    ("rts", wired(ModemLine::Rts, false)),
+                    ("dtr-inverted", wired(ModemLine::Dtr, true)),
+                    ("rts-inverted", wired(ModemLine::Rts, true)),
+                ];
+                self.reset_line = choice(value, words)?;
+            }
+            "rs485" => {
+                self.rs485 = match switch(value) {
+                    Ok(on) => on.then_some(Rs485::RtsOnSend),
+                    Err(_) => choice(value, [("inverted", Some(Rs485::RtsAfterSend))])
+                        .map_err(|_| "use true, false or \"inverted\"")?,
+                }
+            }
+            "serial_number" => self.serial_number = Some(text(value)?.into()),
+            "command_timeout_s" => self.command_timeout = Some(seconds(2..=3600)?),
+            // Longer would run into the idle limit of §4.5.1.
+            "heartbeat_s" => self.heartbeat = Some(seconds(0..=110)?),
+            "poll_interval_ms" => {
+                self.poll_interval = Some(Duration::from_millis(number(value, 1..=5000)?));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// The first key that contradicts another, and the fix.
+    pub fn conflict(&self) -> Option<(&'static str, &'static str)> {
+        let serial = matches!(self.device, Device::Serial(_));
+        let ble = matches!(self.device, Device::Ble(_));
+        let reset_on_rts = self
+            .reset_line
+            .is_some_and(|reset| reset.line == ModemLine::Rts);
+        let no_heartbeat = self.heartbeat == Some(Duration::ZERO) && self.duplex != Duplex::Half;
+        let rules = [
+            (
+                ble && !self.daemon,
+                "device",
+                "only the daemon speaks Bluetooth; add daemon = true",
+            ),
+            (
+                ble && self.framing != Framing::Tcp,
+                "framing",
+                "Bluetooth has no framing; remove it",
+            ),
+            (
+                ble && self.duplex == Duplex::Half,
+                "duplex",
+                "Bluetooth is full duplex; remove it",
+            ),
+            (
+                !serial && self.reset_line.is_some(),
+                "reset_line",
+                "only a serial port has a reset_line; remove it",
+            ),
+            (
+                !serial && self.rs485.is_some(),
+                "rs485",
+                "only a serial port has rs485; remove it",
+            ),
+            (
+                self.rs485.is_some() && self.duplex != Duplex::Half,
+                "rs485",
+                "RS-485 is half duplex; set duplex = \"half\"",
+            ),
+            (
+                self.rs485.is_some() && reset_on_rts,
+                "reset_line",
+                "rs485 needs RTS; wire /RESET to DTR",
+            ),
+            (
+                no_heartbeat && !ble && self.framing == Framing::Tcp,
+                "heartbeat_s",
+                "a TCP coupler hangs up after 120 s of silence; use 1 to 110",
+            ),
+        ];
+        rules
+            .into_iter()
+            .find(|(broken, ..)| *broken)
+            .map(|(_, key, fix)| (key, fix))
+    }
+}

@@ -1,0 +1,260 @@
+use std::time::Duration;
+
+use super::*;
+use crate::proto::{Duplex, Framing};
+
+const CLEAN: &str = "# Entree\n[reader.desk]\ndevice = \"/dev/ttyS9\"\nbaud = 115200\nframing = \"binary\"\n\
+                     daemon = true\n\n[reader.gate]\ndevice = \"tcp://gate.example:4000\"\n";
+
+fn parse(bytes: impl AsRef<[u8]>) -> Config {
+    Config::parse(Path::new("c.toml"), bytes.as_ref())
+}
+
+fn names(config: &Config) -> Vec<&str> {
+    config.readers.iter().map(|reader| &*reader.name).collect()
+}
+
+#[test]
+fn a_clean_file_gives_its_values_and_the_defaults() {
+    let config = parse(CLEAN);
+    assert_eq!(config.problems, []);
+    let [desk, gate] = &config.readers[..] else {
+        panic!()
+    };
+    assert_eq!(
+        (desk.baud, desk.framing, desk.daemon),
+        (115_200, Framing::Binary, true)
+    );
+    assert_eq!(
+        (gate.framing, gate.duplex, gate.daemon),
+        (Framing::Tcp, Duplex::Full, false)
+    );
+    assert_eq!(gate.device.to_string(), "tcp://gate.example:4000");
+    assert_eq!(gate.pcsc_name(), "gate");
+    assert_eq!(
+        config.socket_path("desk"),
+        Path::new("/run/ccid-bridge/desk.sock")
+    );
+}
+
+#[test]
+fn a_file_as_people_save_it_reads_like_the_clean_one() {
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    let marked = format!("\u{feff}{CLEAN}");
+    let variants: Vec<Vec<u8>> = vec![
+        marked.clone().into(),
+        utf16(&marked.replace('\n', "\r\n"), u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+        utf16(CLEAN, u16::to_be_bytes),
+        CLEAN.replace('\n', "\r\n").into(),
+        CLEAN.replace('\n', "\r").into(),
+        format!("{CLEAN}\x1a").into(),
+        [b"# Entr\xe9e\n", CLEAN.as_bytes()].concat(),
+        CLEAN.replace("\"binary\"", "\"Binary\"").into(),
+        CLEAN.replace("115200", "\"115200\"").into(),
+        CLEAN.replace("true", "\"Yes\"").into(),
+        CLEAN.replace("tcp://gate", "TCP://Gate").into(),
+        CLEAN.replace(":4000", ":4000/").into(),
+        CLEAN.replace("baud", "Baud").into(),
+        CLEAN
+            .replace("= \"", "=   \" ")
+            .replace("\"\n", " \" \t\n  ")
+            .into(),
+    ];
+    for variant in variants {
+        assert_eq!(parse(&variant), parse(CLEAN), "{}", variant.escape_ascii());
+    }
+}
+
+#[test]
+fn a_mistake_names_its_line_and_fix_and_spares_the_other_readers() {
+    let cases: [(&[u8], &str); 14] = [
+        (
+            b"buad = 9600",
+            "unknown key \"buad\": did you mean \"baud\"?",
+        ),
+        (b"zzz = 1", "use one of device, label"),
+        (b"log = \"debug\"", "put it above the first reader"),
+        (
+            b"baud = \"fast\"",
+            "baud cannot be \"fast\": use a whole number from 1200 to 4000000",
+        ),
+        (b"slots = 17", "from 1 to 16"),
+        (
+            b"framing = \"hex\"",
+            "use \"binary\" or \"ascii\" or \"tcp\"",
+        ),
+        (b"daemon = 3", "use true or false"),
+        (b"label = \"Entr\xe9e\"", "save the file as UTF-8"),
+        (b"label = Front desk", "key = \"text\""),
+        (b"label = \"open", "key = \"text\""),
+        ("label = “a”".as_bytes(), "typographic quotes"),
+        (b"device = \"/dev/b\"", "write each key once"),
+        (b"Device = \"/dev/b\"", "device is set twice"),
+        (b"rs485 = true", "set duplex = \"half\""),
+    ];
+    for (line, expected) in cases {
+        let head = b"[reader.a]\ndevice = \"/dev/a\"\n[reader.bad]\ndevice = \"/dev/b\"\n";
+        let config = parse([head, line, b"\n[reader.c]\ndevice = \"/dev/c\"\n"].concat());
+        assert_eq!(names(&config), ["a", "c"], "{expected}");
+        let [problem] = &config.problems[..] else {
+            panic!("{:?}", config.problems)
+        };
+        let message = problem.to_string();
+        assert!(message.starts_with("c.toml:5: reader bad: "), "{message}");
+        assert!(message.contains(expected), "{message}");
+    }
+}
+
+#[test]
+fn the_second_reader_on_one_device_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let alias = folder.path().join("alias");
+    std::os::unix::fs::symlink("/dev/null", &alias).unwrap();
+    for (first, second) in [
+        ("tcp://HOST", "host:3999:0:"),
+        ("/dev/null", alias.to_str().unwrap()),
+    ] {
+        let config = parse(format!(
+            "[reader.a]\ndevice = '{first}'\n[reader.b]\ndevice = '{second}'"
+        ));
+        assert_eq!(names(&config), ["a"]);
+        assert!(
+            config.problems[0]
+                .to_string()
+                .starts_with("c.toml:4: reader b: reader a already uses")
+        );
+    }
+}
+
+#[test]
+fn a_bad_line_at_the_top_costs_no_reader() {
+    for line in [
+        "runtime_dir = run",
+        "runtime_dir = \"run\"",
+        "colour = 1",
+        "log = \"loud\"",
+    ] {
+        let config = parse(format!("{line}\n{CLEAN}"));
+        assert_eq!(names(&config), ["desk", "gate"]);
+        assert_eq!(
+            (config.problems.len(), config.problems[0].line),
+            (1, 1),
+            "{line}"
+        );
+    }
+}
+
+#[test]
+fn a_bluetooth_reader_without_the_daemon_is_told_so() {
+    let config = parse("[reader.b]\ndevice = \"ble://aa:bb:cc:dd:ee:ff\"\n");
+    assert!(config.problems[0].to_string().contains("add daemon = true"));
+}
+
+#[test]
+fn oversized_and_special_files_are_refused_at_once() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("c.toml");
+    let comment = |length: usize| format!("#{}", " ".repeat(length - 1));
+    std::fs::write(&path, comment(1 << 20)).unwrap();
+    assert_eq!(Config::load(&path).unwrap(), Config::default());
+    std::fs::write(&path, comment((1 << 20) + 1)).unwrap();
+    assert!(
+        Config::load(&path)
+            .unwrap_err()
+            .to_string()
+            .contains("1 MiB")
+    );
+
+    let fifo = folder.path().join("fifo");
+    nix::unistd::mkfifo(&fifo, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    for special in [&fifo, Path::new("/dev/zero"), folder.path()] {
+        assert!(
+            Config::load(special)
+                .unwrap_err()
+                .to_string()
+                .contains("not a regular file")
+        );
+    }
+}
+
+#[test]
+fn every_device_form_is_understood() {
+    for (text, meaning) in [
+        ("tcp://10.0.0.1", "tcp://10.0.0.1:3999"),
+        ("tcp://[FD00:0::2]", "tcp://[fd00::2]:3999"),
+        ("tcp://[fe80::1%Eth0]:1", "tcp://[fe80::1%Eth0]:1"),
+        ("gate:4000:", "tcp://gate:4000"),
+        ("10.0.0.1:3999:0:", "tcp://10.0.0.1:3999"),
+        (
+            "/dev/serial/by-path/pci-0:1.0",
+            "/dev/serial/by-path/pci-0:1.0",
+        ),
+        ("BLE://aa-bb-cc-dd-ee-0f", "ble://AA:BB:CC:DD:EE:0F"),
+    ] {
+        assert_eq!(text.parse::<Device>().unwrap().to_string(), meaning);
+    }
+    for (text, fix) in [
+        ("ttyUSB0", "full path"),
+        ("udp://gate", "full path"),
+        ("00:11:22:33:44:55", "ble://"),
+        ("tcp://", "the host must be"),
+        ("tcp://gate:0", "1 to 65535"),
+        ("tcp://fd00::2", "brackets"),
+        ("tcp://10.0.0.010", "leading zeros"),
+        ("gate:3999:1:00112233", "only plain TCP"),
+        ("ble://aa:bb", "six bytes"),
+        ("/dev/a\nb", "control character"),
+    ] {
+        assert!(text.parse::<Device>().unwrap_err().contains(fix), "{text}");
+    }
+}
+
+#[test]
+fn a_label_becomes_a_name_that_reader_conf_can_hold() {
+    let mut reader = ReaderConfig::new("desk", Device::Serial("/dev/a".into()));
+    for (label, name) in [
+        (
+            "a \"b\"\nLIBPATH /x".to_owned(),
+            "a 'b' LIBPATH /x".to_owned(),
+        ),
+        (" \t".into(), "desk".into()),
+        ("é".repeat(100), "é".repeat(60)),
+    ] {
+        reader.label = Some(label);
+        assert_eq!(reader.pcsc_name(), name);
+    }
+}
+
+#[test]
+fn timing_keys_reach_the_session() {
+    let config = parse(
+        "[reader.a]\ndevice = '/dev/a'\ncommand_timeout_s = 7\nheartbeat_s = 0\npoll_interval_ms = 40",
+    );
+    let settings = config.readers[0].settings();
+    assert_eq!(settings.command_limit, Duration::from_secs(7));
+    assert_eq!(settings.heartbeat, None);
+    assert_eq!(settings.poll_interval, Duration::from_millis(40));
+}
+
+#[test]
+fn the_example_is_valid_with_its_readers_uncommented_and_has_none_otherwise() {
+    let example = include_str!("../../config/config.toml");
+    assert_eq!(parse(example), Config::default());
+    let uncommented = example.lines().map(|line| match line.strip_prefix('#') {
+        Some(setting) if !setting.starts_with(' ') => setting,
+        _ => line,
+    });
+    let text = uncommented.collect::<Vec<_>>().join("\n");
+    let config = parse(&text);
+    assert_eq!(config.problems, []);
+    assert_eq!(names(&config), ["gate", "desk", "barrier", "handheld"]);
+    for key in reader::KEYS {
+        assert!(
+            text.contains(&format!("\n{key} = ")),
+            "{key} has no example"
+        );
+    }
+}

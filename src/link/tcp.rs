@@ -1,0 +1,82 @@
+//! Connects to a coupler, or a serial device server, over TCP.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use nix::sys::socket::{setsockopt, sockopt};
+use tokio::net::TcpStream;
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::time::timeout;
+
+use super::{Link, explain};
+
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(5);
+/// For each address; it allows for one lost SYN.
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
+
+#[derive(Debug)]
+pub struct TcpConnector {
+    host: String,
+    port: u16,
+    /// A lookup cannot be cancelled, so one that hangs is awaited again rather
+    /// than joined by another thread at each attempt.
+    lookup: Option<JoinHandle<io::Result<Vec<SocketAddr>>>>,
+}
+
+impl TcpConnector {
+    pub fn new(host: String, port: u16) -> Self {
+        Self {
+            host,
+            port,
+            lookup: None,
+        }
+    }
+
+    /// Looks the name up afresh, since a coupler's address may change.
+    pub async fn resolve(&mut self) -> io::Result<Vec<SocketAddr>> {
+        if let Ok(address) = self.host.parse::<IpAddr>() {
+            return Ok(vec![SocketAddr::new(address, self.port)]);
+        }
+        let target = (self.host.clone(), self.port);
+        let lookup = self
+            .lookup
+            .get_or_insert_with(|| spawn_blocking(move || Ok(target.to_socket_addrs()?.collect())));
+        let result = match timeout(RESOLVE_TIMEOUT, lookup).await {
+            Ok(joined) => {
+                self.lookup = None;
+                joined?
+            }
+            Err(_) => Err(io::Error::new(io::ErrorKind::TimedOut, "the lookup hangs")),
+        };
+        result.map_err(|error| explain(&error, format_args!("cannot resolve {}", self.host), ""))
+    }
+
+    pub async fn connect(&mut self) -> io::Result<Link> {
+        let mut failure = io::Error::other(format!("{} has no address", self.host));
+        for address in self.resolve().await? {
+            match connect_to(address).await {
+                Ok(link) => return Ok(link),
+                Err(error) => {
+                    failure = explain(&error, format_args!("cannot connect to {address}"), "");
+                }
+            }
+        }
+        Err(failure)
+    }
+}
+
+async fn connect_to(address: SocketAddr) -> io::Result<Link> {
+    let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(address))
+        .await
+        .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no answer"))??;
+    stream.set_nodelay(true)?;
+    // After an ordinary close the kernel goes on retransmitting, and an APDU
+    // that we have reported as failed could arrive minutes later.
+    let abort = nix::libc::linger {
+        l_onoff: 1,
+        l_linger: 0,
+    };
+    setsockopt(&stream, sockopt::Linger, &abort)?;
+    Ok(Link::socket(stream.into_std()?))
+}
