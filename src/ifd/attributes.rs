@@ -1,0 +1,73 @@
+//! The values behind `IFDHGetCapabilities` and `SCardGetAttrib`, in libccid's formats.
+
+use super::codes::*;
+use super::slot::Slot;
+use super::{stop_waiting, wait_for_event};
+use crate::config::Device;
+
+/// `TAG_IFD_POLLING_THREAD_KILLABLE` is not among them: pcscd would cancel a
+/// thread that is inside Rust code.
+pub fn of_driver(tag: Dword) -> Option<Vec<u8>> {
+    match tag {
+        TAG_THREAD_SAFE | TAG_SLOT_THREAD_SAFE => Some(vec![1]),
+        TAG_SIMULTANEOUS_ACCESS => Some(vec![u8::MAX]),
+        _ => None,
+    }
+}
+
+pub fn of_slot(slot: &Slot, tag: Dword) -> Option<Vec<u8>> {
+    let identity = || slot.channel.identity();
+    let c_string = |text: &str| [text.as_bytes(), &[0]].concat();
+    let number = |value: u32| value.to_ne_bytes().to_vec();
+    let function = |address: *const ()| address.expose_provenance().to_ne_bytes().to_vec();
+    Some(match tag {
+        TAG_POLLING_THREAD_WITH_TIMEOUT => function(wait_for_event as *const ()),
+        TAG_STOP_POLLING_THREAD => function(stop_waiting as *const ()),
+        TAG_SLOTS_NUMBER => vec![slot_count(slot)],
+        TAG_ATR | ATTR_ATR_STRING => slot.atr().unwrap_or_default().to_vec(),
+        // 2 is "present and, if the reader swallows cards, swallowed".
+        ATTR_ICC_PRESENCE => vec![if slot.has_card() { 2 } else { 0 }],
+        ATTR_ICC_INTERFACE_STATUS => vec![slot.atr().is_some().into()],
+        ATTR_VENDOR_NAME => c_string(&identity().vendor),
+        ATTR_VENDOR_IFD_TYPE => c_string(&identity().product),
+        ATTR_VENDOR_IFD_SERIAL_NO => c_string(&identity().serial_number),
+        // 0xMMmmbbbb: major, minor, build.
+        ATTR_VENDOR_IFD_VERSION => number(u32::from(identity().device.version) << 16),
+        ATTR_MAXINPUT => number(identity().capabilities.max_command.try_into().ok()?),
+        ATTR_CHANNEL_ID => number(channel_id(&slot.channel.config.device)),
+        _ => return None,
+    })
+}
+
+fn slot_count(slot: &Slot) -> u8 {
+    let (config, declared) = (
+        &slot.channel.config,
+        slot.channel.identity().capabilities.slots,
+    );
+    let listed = config.slots.unwrap_or(declared);
+    if listed < declared {
+        tracing::warn!(
+            "{}: slots = {listed} hides some of the coupler's {declared}",
+            config.name
+        );
+    }
+    listed
+}
+
+/// 0xDDDDCCCC of PC/SC part 3: the kind of channel, where 01 is serial and F0
+/// and up are the vendor's, and its number.
+fn channel_id(device: &Device) -> u32 {
+    let (kind, number): (u32, u16) = match device {
+        Device::Serial(path) => {
+            let path = path.to_string_lossy();
+            let digits = path.rsplit(|c: char| !c.is_ascii_digit()).next();
+            (
+                0x01,
+                digits.and_then(|digits| digits.parse().ok()).unwrap_or(0),
+            )
+        }
+        Device::Tcp { port, .. } => (0xF0, *port),
+        Device::Ble(_) => (0xF1, 0),
+    };
+    kind << 16 | u32::from(number)
+}

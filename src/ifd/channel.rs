@@ -1,0 +1,144 @@
+//! One coupler inside pcscd, with a thread of its own so that it can hold up no other.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::slot::SlotState;
+use super::target::Target;
+use crate::config::ReaderConfig;
+use crate::proto::{Identity, MAX_SLOTS};
+use crate::reader::access::Access;
+use crate::reader::monitor::{self, Owner};
+use crate::reader::{LinkState, Reader, View};
+
+/// How long closing waits for a helper thread, which only a name lookup that
+/// hangs will outlast.
+const HELPER_LIMIT: Duration = Duration::from_millis(500);
+
+/// How long opening may wait for couplers. pcscd opens its readers in turn and
+/// serves no one meanwhile, yet it asks for the slot count just once. So each
+/// coupler gets a moment to show life, and all share an allowance beyond that.
+#[derive(Debug)]
+pub struct Patience {
+    for_silent: Duration,
+    for_answering: Duration,
+}
+
+impl Patience {
+    const MOMENT: Duration = Duration::from_millis(60);
+    pub const FULL: Self = Self {
+        for_silent: Duration::from_millis(500),
+        for_answering: Duration::from_millis(1500),
+    };
+}
+
+#[derive(Debug, Default)]
+struct Observed {
+    slots: [SlotState; MAX_SLOTS],
+    /// The link's state, and whether a coupler is answering.
+    link: Mutex<(LinkState, bool)>,
+    link_changed: Condvar,
+}
+
+impl Observed {
+    fn update(&self, view: &View) {
+        for (slot, card) in self.slots.iter().zip(view.cards) {
+            slot.set_card(card);
+        }
+        *self.link.lock() = (view.state, view.answering);
+        self.link_changed.notify_all();
+    }
+
+    /// Waits while the first attempt goes on and `answering` stays as it is.
+    fn spend(&self, answering: bool, allowance: &mut Duration) {
+        let start = Instant::now();
+        self.link_changed.wait_while_for(
+            &mut self.link.lock(),
+            |link| *link == (LinkState::Connecting, answering),
+            Patience::MOMENT + *allowance,
+        );
+        *allowance = allowance.saturating_sub(start.elapsed().saturating_sub(Patience::MOMENT));
+    }
+}
+
+#[derive(Debug)]
+pub struct Channel {
+    pub config: ReaderConfig,
+    pub reader: Reader,
+    observed: Arc<Observed>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Channel {
+    pub fn open(target: Target) -> io::Result<Self> {
+        let config = target.config;
+        let observed = Arc::new(Observed::default());
+        let observer = observed.clone();
+        let (reader, task) = Reader::new(
+            &config.name,
+            target.settings,
+            target.connector,
+            move |view| {
+                observer.update(view);
+            },
+        )?;
+
+        let access = Access::default();
+        access.allow(&target.allow_users);
+        let watched = reader.clone();
+        let monitor = monitor::serve(Owner::Driver, config.device.clone(), access, move || {
+            watched.status()
+        });
+
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .max_io_events_per_tick(8)
+            .thread_name("ccid-bridge-io")
+            .thread_keep_alive(Duration::ZERO)
+            .build()?;
+        let thread = std::thread::Builder::new()
+            .name("ccid-bridge".into())
+            .spawn(move || {
+                runtime.block_on(async {
+                    tokio::select! {
+                        biased;
+                        () = monitor => {}
+                        () = task => {}
+                    }
+                });
+                runtime.shutdown_timeout(HELPER_LIMIT);
+            })?;
+        Ok(Self {
+            config,
+            reader,
+            observed,
+            thread: Mutex::new(Some(thread)),
+        })
+    }
+
+    pub fn await_first_contact(&self, patience: &mut Patience) {
+        self.observed.spend(false, &mut patience.for_silent);
+        self.observed.spend(true, &mut patience.for_answering);
+    }
+
+    pub fn slot_state(&self, slot: u8) -> &SlotState {
+        &self.observed.slots[usize::from(slot)]
+    }
+
+    /// The coupler that answered last, or blanks if none has yet.
+    pub fn identity(&self) -> Arc<Identity> {
+        self.reader.status().identity.unwrap_or_default()
+    }
+
+    /// Waits for the thread, after `reader.close()`.
+    pub fn join(&self) {
+        if let Some(thread) = self.thread.lock().take() {
+            // The panic hook has logged a panic already.
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! The IFDHandler 3.0 C ABI that pcscd loads: pointers and codes in, `Reader`
+//! calls out. This file only checks pointers and stops panics.
+//!
+//! Every function needs what ifdhandler.h promises: each pointer is null or
+//! valid for its length during the call, and a name ends in a zero byte.
+
+#![allow(unsafe_code, non_snake_case)]
+
+mod attributes;
+mod buffer;
+mod channel;
+mod codes;
+mod control;
+mod log;
+mod presence;
+mod registry;
+mod slot;
+mod target;
+
+use std::ffi::{CStr, c_char, c_int};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use buffer::{Output, input};
+use codes::{Code, Dword, IoHeader, ResponseCode};
+use registry::Lun;
+
+/// A panic that unwound into C would abort pcscd, and every reader with it.
+fn guarded(call: impl FnOnce() -> Result<Code, Code>) -> ResponseCode {
+    let code = match catch_unwind(AssertUnwindSafe(call)) {
+        Ok(Ok(code) | Err(code)) => code,
+        Err(_) => Code::CommunicationError,
+    };
+    code as ResponseCode
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn IFDHCreateChannelByName(lun: Dword, name: *const c_char) -> ResponseCode {
+    guarded(|| {
+        if name.is_null() {
+            return Err(Code::CommunicationError);
+        }
+        // SAFETY: see the module's contract.
+        let name = unsafe { CStr::from_ptr(name) };
+        registry::open(Lun::new(lun)?, &name.to_string_lossy())
+    })
+}
+
+/// ifdhandler.h maps a CHANNELID to a link in /dev/pcsc.
+#[unsafe(no_mangle)]
+extern "C" fn IFDHCreateChannel(lun: Dword, channel: Dword) -> ResponseCode {
+    guarded(|| registry::open(Lun::new(lun)?, &format!("/dev/pcsc/{channel}")))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn IFDHCloseChannel(lun: Dword) -> ResponseCode {
+    guarded(|| registry::close(Lun::new(lun)?))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn IFDHGetCapabilities(
+    lun: Dword,
+    tag: Dword,
+    length: *mut Dword,
+    value: *mut u8,
+) -> ResponseCode {
+    guarded(|| {
+        // SAFETY: see the module's contract.
+        let output = unsafe { Output::new(value, None, length) }?;
+        // pcscd asks for these before and between opening readers.
+        if let Some(value) = attributes::of_driver(tag) {
+            return output.fill(&value);
+        }
+        let slot = registry::find(lun)?;
+        if tag == codes::TAG_POLLING_THREAD_WITH_TIMEOUT {
+            slot.push_events();
+        }
+        output.fill(&attributes::of_slot(&slot, tag).ok_or(Code::ErrorTag)?)
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn IFDHSetCapabilities(
+    lun: Dword,
+    tag: Dword,
+    _length: Dword,
+    _value: *const u8,
+) -> ResponseCode {
+    guarded(|| {
+        let slot = registry::find(lun)?;
+        let known = attributes::of_driver(tag).or_else(|| attributes::of_slot(&slot, tag));
+        Err(known.map_or(Code::ErrorTag, |_| Code::ValueReadOnly))
+    })
+}
+
+/// The coupler picks the card's protocol itself, and takes whole APDUs in either.
+#[unsafe(no_mangle)]
+extern "C" fn IFDHSetProtocolParameters(
+    lun: Dword,
+    protocol: Dword,
+    _flags: u8,
+    _pts1: u8,
+    _pts2: u8,
+    _pts3: u8,
+) -> ResponseCode {
+    guarded(|| {
+        let slot = registry::find(lun)?;
+        match protocol {
+            codes::PROTOCOL_T0 | codes::PROTOCOL_T1 => slot.select_protocol(),
+            _ => Err(Code::ProtocolNotSupported),
+        }
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn IFDHPowerICC(
+    lun: Dword,
+    action: Dword,
+    atr: *mut u8,
+    atr_length: *mut Dword,
+) -> ResponseCode {
+    guarded(|| {
+        // SAFETY: see the module's contract.
+        let output = unsafe { Output::new(atr, None, atr_length) };
+        let slot = registry::find(lun)?;
+        match action {
+            codes::POWER_UP | codes::RESET => output?.fill(&slot.power_up()?),
+            codes::POWER_DOWN => slot.power_down(),
+            _ => Err(Code::NotSupported),
+        }
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn IFDHTransmitToICC(
+    lun: Dword,
+    send_pci: IoHeader,
+    tx: *const u8,
+    tx_length: Dword,
+    rx: *mut u8,
+    rx_length: *mut Dword,
+    recv_pci: *mut IoHeader,
+) -> ResponseCode {
+    guarded(|| {
+        // SAFETY: see the module's contract. `apdu` is not used once `rx` is written.
+        let (output, apdu) = unsafe { (Output::new(rx, None, rx_length)?, input(tx, tx_length)?) };
+        let raw = send_pci.protocol > 1;
+        let response = registry::find(lun)?.transmit(apdu, raw)?;
+        // SAFETY: see the module's contract.
+        if let Some(recv_pci) = unsafe { recv_pci.as_mut() } {
+            // pcscd hands this to the application, which expects SCARD_PROTOCOL_*.
+            recv_pci.protocol = send_pci.protocol + Dword::from(!raw);
+        }
+        output.fill(&response)
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn IFDHControl(
+    lun: Dword,
+    code: Dword,
+    tx: *const u8,
+    tx_length: Dword,
+    rx: *mut u8,
+    rx_length: Dword,
+    returned: *mut Dword,
+) -> ResponseCode {
+    guarded(|| {
+        // SAFETY: see the module's contract. `data` is not used once `rx` is written.
+        let (output, data) = unsafe {
+            (
+                Output::new(rx, Some(rx_length), returned)?,
+                input(tx, tx_length)?,
+            )
+        };
+        output.fill(&control::run(&registry::find(lun)?, code, data)?)
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn IFDHICCPresence(lun: Dword) -> ResponseCode {
+    guarded(|| {
+        let present = registry::find(lun)?.is_present();
+        Ok(if present {
+            Code::IccPresent
+        } else {
+            Code::IccNotPresent
+        })
+    })
+}
+
+/// Handed out under `TAG_IFD_POLLING_THREAD_WITH_TIMEOUT`.
+extern "C" fn wait_for_event(lun: Dword, timeout_ms: c_int) -> ResponseCode {
+    guarded(|| {
+        let timeout = Duration::from_millis(u32::try_from(timeout_ms).unwrap_or(u32::MAX).into());
+        registry::find(lun)?.wait(timeout);
+        Ok(Code::Success)
+    })
+}
+
+/// Handed out under `TAG_IFD_STOP_POLLING_THREAD`.
+extern "C" fn stop_waiting(lun: Dword) -> ResponseCode {
+    guarded(|| {
+        registry::find(lun)?.interrupt_wait();
+        Ok(Code::Success)
+    })
+}
+
+/// On SIGTERM pcscd exits without closing its readers, which would leave their
+/// cards powered and authenticated.
+fn close_all_at_exit() {
+    extern "C" fn close_all() {
+        guarded(|| {
+            registry::close_all();
+            Ok(Code::Success)
+        });
+    }
+    // SAFETY: `close_all` cannot unwind, and the library is never unmapped.
+    unsafe { nix::libc::atexit(close_all) };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_becomes_an_error_code() {
+        assert_eq!(guarded(|| panic!("on purpose")), 612);
+    }
+}

@@ -1,0 +1,181 @@
+//! Decides which card pcscd is shown, so that no handle outlives its card.
+//!
+//! pcscd invalidates handles only when its event thread sees an empty slot.
+//! But it checks presence from client threads too, and once more before each
+//! power action, so an "absent" given only once can reach the wrong caller.
+//! The shown card therefore changes only where the event thread's wait
+//! returns: a whole round of its loop sees "absent" before the next card.
+
+use std::time::{Duration, Instant};
+
+/// pcscd checks a handle and then queues for the slot's lock, so calls meant
+/// for a card can still arrive just after it has learnt that the card left.
+/// The slot stays empty this long for them to fail.
+const DRAIN_TIME: Duration = Duration::from_millis(25);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Drain {
+    Done,
+    /// It starts when the event thread is back, having invalidated the handles.
+    Due,
+    Until(Instant),
+}
+
+/// What the event thread is to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    Return,
+    Sleep(Option<Instant>),
+}
+
+#[derive(Debug)]
+pub struct Presence<Card> {
+    actual: Option<Card>,
+    shown: Option<Card>,
+    /// The last card that a client connected to.
+    connected: Option<Card>,
+    drain: Drain,
+    interrupted: bool,
+    /// Whether the host has an event thread. If not, its polls move things on.
+    pushed: bool,
+}
+
+impl<Card: Copy + Eq> Presence<Card> {
+    pub fn new() -> Self {
+        Self {
+            actual: None,
+            shown: None,
+            connected: None,
+            drain: Drain::Done,
+            interrupted: false,
+            pushed: false,
+        }
+    }
+
+    /// Returns whether that is news.
+    pub fn set_actual(&mut self, card: Option<Card>) -> bool {
+        std::mem::replace(&mut self.actual, card) != card
+    }
+
+    /// A card that is there from the start is there for the first client.
+    pub fn push_events(&mut self) {
+        self.poll();
+        self.pushed = true;
+    }
+
+    /// The card that requests go to.
+    pub fn card(&self) -> Option<Card> {
+        self.shown.filter(|_| self.shown == self.actual)
+    }
+
+    pub fn poll(&mut self) -> Option<Card> {
+        if !self.pushed && self.shown != self.actual {
+            self.shown = self.actual.filter(|_| self.shown.is_none());
+        }
+        self.card()
+    }
+
+    /// pcscd selects a protocol when the first client connects to a card.
+    pub fn client_connects(&mut self) -> bool {
+        self.connected = self.card().or(self.connected);
+        self.card().is_some()
+    }
+
+    /// Whether an APDU now can only come from a handle to an earlier card.
+    pub fn has_only_old_handles(&self) -> bool {
+        self.pushed && self.connected.is_some() && self.connected != self.shown
+    }
+
+    /// Ends the current wait, or the next one if none is under way.
+    pub fn interrupt(&mut self) {
+        self.interrupted = true;
+    }
+
+    /// Returns only for a reason, since each return lets pcscd power an idle card down.
+    pub fn wait(&mut self, now: Instant) -> Wait {
+        self.drain = match self.drain {
+            Drain::Due => Drain::Until(now + DRAIN_TIME),
+            Drain::Until(end) if now < end => Drain::Until(end),
+            _ => Drain::Done,
+        };
+        let interrupted = std::mem::take(&mut self.interrupted);
+        match (self.shown, self.drain) {
+            _ if self.shown == self.actual && !interrupted => return Wait::Sleep(None),
+            _ if self.shown == self.actual => {}
+            (Some(_), _) => {
+                if self.shown.take() == self.connected {
+                    self.drain = Drain::Due;
+                }
+            }
+            (None, Drain::Until(_)) if interrupted => {}
+            (None, Drain::Until(end)) => return Wait::Sleep(Some(end)),
+            (None, _) => self.shown = self.actual,
+        }
+        Wait::Return
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_card(card: char) -> Presence<char> {
+        let mut presence = Presence::new();
+        presence.set_actual(Some(card));
+        presence.push_events();
+        assert_eq!(presence.poll(), Some(card));
+        presence
+    }
+
+    #[test]
+    fn no_number_of_presence_checks_uses_up_a_removal() {
+        let (mut presence, now) = (with_card('a'), Instant::now());
+        presence.set_actual(Some('b'));
+        assert_eq!(
+            [presence.poll(), presence.poll(), presence.poll()],
+            [None; 3]
+        );
+        assert_eq!(presence.wait(now), Wait::Return);
+        assert_eq!(
+            [presence.poll(), presence.poll(), presence.poll()],
+            [None; 3]
+        );
+        assert_eq!(presence.wait(now), Wait::Return);
+        assert_eq!(presence.poll(), Some('b'));
+        assert_eq!(presence.wait(now), Wait::Sleep(None));
+    }
+
+    #[test]
+    fn calls_for_a_used_card_drain_before_the_next_is_shown_and_cannot_reach_it_after() {
+        let (mut presence, now) = (with_card('a'), Instant::now());
+        assert!(presence.client_connects());
+        presence.set_actual(Some('b'));
+        assert_eq!(presence.wait(now), Wait::Return);
+        let back = now + Duration::from_secs(1);
+        assert_eq!(presence.wait(back), Wait::Sleep(Some(back + DRAIN_TIME)));
+        assert!(!presence.client_connects());
+        assert_eq!(presence.wait(back + DRAIN_TIME), Wait::Return);
+        assert_eq!(presence.card(), Some('b'));
+        assert!(presence.has_only_old_handles());
+        assert!(presence.client_connects());
+        assert!(!presence.has_only_old_handles());
+    }
+
+    #[test]
+    fn an_interruption_before_the_wait_ends_it_once() {
+        let (mut presence, now) = (with_card('a'), Instant::now());
+        presence.interrupt();
+        assert_eq!(presence.wait(now), Wait::Return);
+        assert_eq!(presence.wait(now), Wait::Sleep(None));
+        assert_eq!(presence.poll(), Some('a'));
+    }
+
+    #[test]
+    fn a_host_that_only_polls_sees_an_empty_slot_between_two_cards() {
+        let mut presence = Presence::new();
+        presence.set_actual(Some('a'));
+        assert_eq!(presence.poll(), Some('a'));
+        presence.set_actual(Some('b'));
+        assert_eq!([presence.poll(), presence.poll()], [None, Some('b')]);
+    }
+}

@@ -1,0 +1,147 @@
+//! One slot as pcscd uses it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::channel::Channel;
+use super::codes::Code;
+use super::presence::{Presence, Wait};
+use crate::session::{CardId, Request, RequestError};
+
+/// What the reader's observer and pcscd's threads share. No lock here is held
+/// during a call to the reader.
+#[derive(Debug)]
+pub struct SlotState {
+    presence: Mutex<Presence<CardId>>,
+    changed: Condvar,
+    atr: Mutex<Option<(CardId, Bytes)>>,
+}
+
+impl Default for SlotState {
+    fn default() -> Self {
+        Self {
+            presence: Mutex::new(Presence::new()),
+            changed: Condvar::new(),
+            atr: Mutex::new(None),
+        }
+    }
+}
+
+impl SlotState {
+    pub fn set_card(&self, card: Option<CardId>) {
+        if self.presence.lock().set_actual(card) {
+            self.changed.notify_all();
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Slot {
+    pub channel: Arc<Channel>,
+    pub index: u8,
+}
+
+impl Slot {
+    fn state(&self) -> &SlotState {
+        self.channel.slot_state(self.index)
+    }
+
+    fn presence(&self) -> MutexGuard<'_, Presence<CardId>> {
+        self.state().presence.lock()
+    }
+
+    fn request(&self, request: Request) -> Result<Bytes, RequestError> {
+        self.channel.reader.request_blocking(request)
+    }
+
+    pub fn push_events(&self) {
+        self.presence().push_events();
+    }
+
+    pub fn is_present(&self) -> bool {
+        self.presence().poll().is_some()
+    }
+
+    /// Like `is_present`, but never counts as the host having looked.
+    pub fn has_card(&self) -> bool {
+        self.presence().card().is_some()
+    }
+
+    /// The ATR, while the card is here and powered.
+    pub fn atr(&self) -> Option<Bytes> {
+        let card = self.presence().card()?;
+        let (powered, atr) = self.state().atr.lock().clone()?;
+        (powered == card).then_some(atr)
+    }
+
+    pub fn wait(&self, timeout: Duration) {
+        let end = Instant::now() + timeout;
+        let mut presence = self.presence();
+        while let Wait::Sleep(until) = presence.wait(Instant::now()) {
+            if Instant::now() >= end {
+                return;
+            }
+            self.state()
+                .changed
+                .wait_until(&mut presence, until.map_or(end, |at| at.min(end)));
+        }
+    }
+
+    pub fn interrupt_wait(&self) {
+        self.presence().interrupt();
+        self.state().changed.notify_all();
+    }
+
+    pub fn select_protocol(&self) -> Result<Code, Code> {
+        let connected = self.presence().client_connects();
+        connected
+            .then_some(Code::Success)
+            .ok_or(Code::CommunicationError)
+    }
+
+    pub fn power_up(&self) -> Result<Bytes, Code> {
+        let card = self.presence().poll().ok_or(Code::PowerAction)?;
+        let result = self.request(Request::PowerOn(card));
+        *self.state().atr.lock() = result.clone().ok().map(|atr| (card, atr));
+        result.map_err(power_error)
+    }
+
+    pub fn power_down(&self) -> Result<Code, Code> {
+        *self.state().atr.lock() = None;
+        let card = self.presence().card();
+        match card.map(|card| self.request(Request::PowerOff(card))) {
+            // A card that has left has no power either.
+            None | Some(Ok(_) | Err(RequestError::CardGone)) => Ok(Code::Success),
+            Some(Err(error)) => Err(power_error(error)),
+        }
+    }
+
+    /// `raw` APDUs come from clients for which pcscd selects no protocol.
+    pub fn transmit(&self, apdu: &[u8], raw: bool) -> Result<Bytes, Code> {
+        let presence = self.presence();
+        let card = presence.card().ok_or(Code::IccNotPresent)?;
+        // Not `IccNotPresent`: pcscd would mark the slot empty, and hide the new card.
+        if !raw && presence.has_only_old_handles() {
+            return Err(Code::CommunicationError);
+        }
+        drop(presence);
+        Ok(self.request(Request::Transmit(card, Bytes::copy_from_slice(apdu)))?)
+    }
+
+    pub fn escape(&self, data: &[u8]) -> Result<Bytes, Code> {
+        let (slot, data) = (self.index, Bytes::copy_from_slice(data));
+        Ok(self.request(Request::Escape { slot, data })?)
+    }
+}
+
+fn power_error(error: RequestError) -> Code {
+    match error {
+        RequestError::CardGone | RequestError::Failed(_) | RequestError::BadAtr(_) => {
+            Code::PowerAction
+        }
+        other => other.into(),
+    }
+}

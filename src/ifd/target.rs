@@ -1,0 +1,87 @@
+//! Works out from a DEVICENAME what to connect to, and how.
+
+use std::time::Duration;
+
+use crate::config::{self, Config, DEVICENAME_PREFIX, Device, ReaderConfig};
+use crate::link::Connector;
+use crate::logging::LogFilter;
+use crate::proto::{Duplex, Framing};
+use crate::session::{Medium, Settings};
+
+/// The daemon enforces the command limit. Ours only guards against a daemon
+/// gone wrong, so it leaves room for a predecessor's command and a slow line.
+const DAEMON_MARGIN: Duration = Duration::from_secs(60);
+
+#[derive(Debug)]
+pub struct Target {
+    pub config: ReaderConfig,
+    pub settings: Settings,
+    pub connector: Connector,
+    pub allow_users: Vec<String>,
+    pub log: LogFilter,
+    /// Mistakes in the file that are about no reader.
+    pub warnings: Vec<String>,
+}
+
+impl Target {
+    /// The errors are lines for the log.
+    pub fn find(device_name: &str) -> Result<Self, Vec<String>> {
+        // pcscd leaves quotes in place, and an IPv6 address needs them.
+        let device_name = device_name.trim().trim_matches(['"', '\'']);
+        let Some(name) = device_name.strip_prefix(DEVICENAME_PREFIX) else {
+            let device: Device = device_name.parse().map_err(|fix| {
+                vec![format!(
+                    "{fix}, or {DEVICENAME_PREFIX}NAME for a configured reader"
+                )]
+            })?;
+            return Self::new(
+                Config::default(),
+                ReaderConfig::new(&device.to_string(), device),
+            );
+        };
+        let path = config::default_path();
+        let file = Config::load(&path).map_err(|error| vec![error.to_string()])?;
+        if let Some(reader) = file.reader(name).cloned() {
+            return Self::new(file, reader);
+        }
+        let mut problems = problems_of(&file, Some(name));
+        if problems.is_empty() {
+            problems = problems_of(&file, None);
+            let fix = "add it, or run `ccid-bridge apply`";
+            problems.push(format!("{} has no [reader.{name}]: {fix}", path.display()));
+        }
+        Err(problems)
+    }
+
+    fn new(file: Config, config: ReaderConfig) -> Result<Self, Vec<String>> {
+        let (settings, connector) = if config.daemon {
+            let settings = Settings {
+                command_limit: 2 * config.settings().command_limit + DAEMON_MARGIN,
+                ..Settings::new(Medium::Daemon, Framing::Tcp, Duplex::Full)
+            };
+            (settings, Connector::Daemon(file.socket_path(&config.name)))
+        } else {
+            let fix = "only the daemon speaks Bluetooth; configure the reader with daemon = true";
+            (
+                config.settings(),
+                config.connector().ok_or_else(|| vec![fix.to_owned()])?,
+            )
+        };
+        Ok(Self {
+            warnings: problems_of(&file, None),
+            config,
+            settings,
+            connector,
+            allow_users: file.allow_users,
+            log: file.log,
+        })
+    }
+}
+
+fn problems_of(file: &Config, reader: Option<&str>) -> Vec<String> {
+    let problems = file
+        .problems
+        .iter()
+        .filter(|problem| problem.reader.as_deref() == reader);
+    problems.map(ToString::to_string).collect()
+}

@@ -1,0 +1,343 @@
+//! Carries bytes between a session and its link, and carries out its events.
+//! Nothing here blocks, so whichever thread holds the lock can do it.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Buf;
+use tokio::sync::{Notify, oneshot};
+
+use super::gate::{Gate, Watch};
+use super::status::{Journal, LinkState, SlotState, Status};
+use crate::link::Link;
+use crate::proto::{Identity, MAX_SLOTS};
+use crate::session::{CardId, Event, Request, Response, Session, Settings, Ticket};
+
+/// What one turn reads at most, so that a flood cannot keep the lock.
+const READ_LEN: usize = 4096;
+
+/// What an observer sees.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct View {
+    pub state: LinkState,
+    /// Whether a coupler is answering, though the link is not up yet.
+    pub answering: bool,
+    /// Set while the link is up. Each time it comes up, this is a new `Arc`.
+    pub identity: Option<Arc<Identity>>,
+    pub cards: [Option<CardId>; MAX_SLOTS],
+    pub tamper: u8,
+}
+
+/// What only the task can do, since it may take time or needs the connector.
+#[derive(Debug)]
+pub enum Chore {
+    Connect,
+    /// The link broke with this error; the connector may know a better one.
+    Explain(String),
+    Dispose(Arc<Link>),
+    Exit,
+}
+
+type Observer = Box<dyn FnMut(&View) + Send>;
+
+pub struct Core {
+    session: Session,
+    link: Option<Arc<Link>>,
+    gate: Gate,
+    /// Whether a blocking caller is watching the link in the task's place.
+    lent: bool,
+    chores: VecDeque<Chore>,
+    wake_task: Arc<Notify>,
+    waiting: VecDeque<(Ticket, oneshot::Sender<Response>)>,
+    view: View,
+    observer: Observer,
+    journal: Journal,
+    closed: bool,
+}
+
+impl std::fmt::Debug for Core {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Core")
+            .field("view", &self.view)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Core {
+    pub fn new(
+        name: &str,
+        settings: Settings,
+        gate: Gate,
+        wake_task: Arc<Notify>,
+        observer: Observer,
+    ) -> Self {
+        let mut core = Self {
+            journal: Journal::new(name, settings.medium),
+            session: Session::new(settings),
+            link: None,
+            gate,
+            lent: false,
+            chores: VecDeque::new(),
+            wake_task,
+            waiting: VecDeque::new(),
+            view: View::default(),
+            observer,
+            closed: false,
+        };
+        core.settle(Instant::now());
+        core
+    }
+
+    pub fn take_chore(&mut self) -> Option<Chore> {
+        self.chores.pop_front()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    pub fn submit(&mut self, request: Request) -> (Ticket, oneshot::Receiver<Response>) {
+        let (sender, receiver) = oneshot::channel();
+        let now = Instant::now();
+        self.journal.submitted(&request);
+        let ticket = self.session.submit(now, request);
+        if !self.closed {
+            self.waiting.push_back((ticket, sender));
+        }
+        self.settle(now);
+        (ticket, receiver)
+    }
+
+    pub fn cancel(&mut self, ticket: Ticket) {
+        self.session.cancel(ticket);
+        self.settle(Instant::now());
+    }
+
+    pub fn close(&mut self) {
+        let now = Instant::now();
+        self.session.close(now);
+        self.settle(now);
+    }
+
+    /// The task is gone: empties the slots and fails every caller.
+    pub fn abandon(&mut self) {
+        self.closed = true;
+        self.link = None;
+        self.chores.clear();
+        self.view = View {
+            state: LinkState::Down,
+            ..View::default()
+        };
+        (self.observer)(&self.view);
+        self.waiting.clear();
+    }
+
+    pub fn connected(&mut self, result: io::Result<Link>) {
+        match result.and_then(|link| self.gate.add(&link).map(|()| link)) {
+            Ok(link) => {
+                let now = Instant::now();
+                self.link = Some(Arc::new(link));
+                self.session.connected(now);
+                self.settle(now);
+            }
+            Err(error) => self.link_failed(error.to_string()),
+        }
+    }
+
+    pub fn link_failed(&mut self, cause: String) {
+        let now = Instant::now();
+        self.session.link_failed(now, cause);
+        self.settle(now);
+    }
+
+    /// The task's turn. Returns whether it may sleep until the gate opens again.
+    pub fn turn(&mut self) -> bool {
+        if self.lent {
+            self.gate.set_alarm(Instant::now(), None);
+        } else {
+            let busy = !self.waiting.is_empty();
+            let now = self.pump();
+            // Between requests the alarm may stay early, since the next one
+            // would only move it back. An idle reader must not wake for nothing.
+            let due = self.session.poll_timeout();
+            if self
+                .gate
+                .alarm()
+                .is_some_and(|at| at <= now || (!busy && Some(at) != due))
+            {
+                self.gate.set_alarm(now, due);
+            }
+        }
+        self.gate.is_quiet()
+    }
+
+    /// Reads what has arrived, then lets time pass.
+    pub fn pump(&mut self) -> Instant {
+        // Taken first: what is not there after this moment is truly late.
+        let now = Instant::now();
+        let mut buffer = [0; READ_LEN];
+        match self.link.as_ref().map(|link| link.read(&mut buffer)) {
+            Some(Ok(count)) => self.session.receive(now, &buffer[..count]),
+            Some(Err(error)) => self.on_io_error(&error),
+            None => {}
+        }
+        if self.session.poll_timeout().is_some_and(|at| at <= now) {
+            self.session.handle_timeout(now);
+        }
+        self.settle(now);
+        now
+    }
+
+    /// Lets the caller watch the link, if its request would go out at once.
+    pub fn borrow_link(&mut self) -> Option<Arc<Link>> {
+        let link = self
+            .link
+            .clone()
+            .filter(|_| !self.lent && self.session.is_idle())?;
+        self.lent = true;
+        self.gate.watch(&link, Watch::Nothing);
+        Some(link)
+    }
+
+    pub fn only_awaits_input(&mut self) -> bool {
+        self.link.is_some() && self.session.output().is_empty()
+    }
+
+    pub fn return_link(&mut self) {
+        self.lent = false;
+        self.settle(Instant::now());
+    }
+
+    pub fn status(&self) -> Status {
+        let count = self
+            .view
+            .identity
+            .as_ref()
+            .map_or(0, |it| it.capabilities.slots);
+        let cards = self.view.cards.iter().take(count.into());
+        let slots = cards.map(|card| match card {
+            None => SlotState::Empty,
+            Some(card) if self.session.is_powered(*card) => SlotState::Powered,
+            Some(_) => SlotState::Present,
+        });
+        self.journal.status(slots.collect())
+    }
+
+    /// Does all that the session wants done, and sets the gate for what is next.
+    fn settle(&mut self, now: Instant) {
+        while let Some(event) = self.session.poll_event() {
+            if !self.closed {
+                self.journal.record(&event);
+                self.carry_out(event);
+            }
+        }
+        if self.closed {
+            return;
+        }
+        if self.view.answering != self.session.is_coming_up() {
+            self.publish();
+        }
+        if let Some(link) = self
+            .link
+            .as_ref()
+            .filter(|_| !self.session.output().is_empty())
+        {
+            match link.write(self.session.output()) {
+                Ok(count) => self.session.output().advance(count),
+                Err(error) => self.on_io_error(&error),
+            }
+        }
+        if self.lent {
+            return;
+        }
+        if let Some(link) = &self.link {
+            let all_sent = self.session.output().is_empty();
+            self.gate.watch(
+                link,
+                if all_sent {
+                    Watch::Input
+                } else {
+                    Watch::InputAndRoom
+                },
+            );
+        }
+        if let Some(due) = self.session.poll_timeout()
+            && self.gate.alarm().is_none_or(|at| due < at)
+        {
+            self.gate.set_alarm(now, Some(due));
+        }
+    }
+
+    fn carry_out(&mut self, event: Event) {
+        match event {
+            Event::Connect => self.assign(Chore::Connect),
+            Event::Disconnect => self.drop_link(),
+            Event::Flush => self.link.iter().for_each(|link| link.flush()),
+            Event::Reset { hold } => {
+                if let Some(Err(error)) = self.link.as_ref().map(|link| link.hold_reset(hold)) {
+                    self.journal.reset_failed(&error);
+                }
+            }
+            Event::Up(identity) => {
+                (self.view.state, self.view.identity) = (LinkState::Up, Some(identity));
+                self.publish();
+            }
+            Event::Down(_) => {
+                (self.view.state, self.view.identity) = (LinkState::Down, None);
+                self.publish();
+            }
+            Event::CardsChanged => self.publish(),
+            Event::Tamper(tamper) => {
+                self.view.tamper = tamper;
+                self.publish();
+            }
+            Event::Done(ticket, response) => {
+                let position = self
+                    .waiting
+                    .iter()
+                    .position(|(waiting, _)| *waiting == ticket);
+                if let Some((_, caller)) = position.and_then(|at| self.waiting.remove(at)) {
+                    // If the caller has gone, the reply reaches no one.
+                    let _ = caller.send(response);
+                }
+            }
+            Event::Closed => {
+                self.closed = true;
+                self.assign(Chore::Exit);
+            }
+        }
+    }
+
+    fn publish(&mut self) {
+        self.view.answering = self.session.is_coming_up();
+        for (slot, card) in (0..).zip(&mut self.view.cards) {
+            *card = self.session.card(slot);
+        }
+        (self.observer)(&self.view);
+    }
+
+    fn on_io_error(&mut self, error: &io::Error) {
+        if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) {
+            self.assign(Chore::Explain(format!("the link broke: {error}")));
+            self.drop_link();
+        }
+    }
+
+    fn drop_link(&mut self) {
+        if let Some(link) = self.link.take() {
+            self.gate.remove(&link);
+            // Unsent bytes must neither go out nor make the close wait.
+            link.flush();
+            if link.is_serial() {
+                self.assign(Chore::Dispose(link));
+            }
+        }
+    }
+
+    fn assign(&mut self, chore: Chore) {
+        self.chores.push_back(chore);
+        self.wake_task.notify_one();
+    }
+}

@@ -1,0 +1,185 @@
+//! Keeps a reader's history, for the log and for `ccid-bridge status`.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+use tracing::{debug, error, info, warn};
+
+use crate::logging::APDU;
+use crate::proto::Identity;
+use crate::session::{Event, Fault, Medium, Request, RequestError};
+use crate::text::{printable, spaced_hex};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LinkState {
+    /// The first attempt has not ended yet.
+    #[default]
+    Connecting,
+    Up,
+    Down,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SlotState {
+    Empty,
+    Present,
+    Powered,
+}
+
+/// Times are seconds since 1970; counts run from the reader's start.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub link: LinkState,
+    pub since: u64,
+    pub last_error: Option<String>,
+    pub last_error_at: Option<u64>,
+    /// The coupler that answered last.
+    pub identity: Option<Arc<Identity>>,
+    /// Empty while the link is down.
+    pub slots: Vec<SlotState>,
+    pub tamper: u8,
+    /// APDUs that applications asked to send.
+    pub apdus: u64,
+    /// Requests that failed, and times that the link was lost.
+    pub errors: u64,
+    pub reconnections: u64,
+    /// In percent, for a coupler that has a battery.
+    pub battery: Option<u8>,
+    /// From the daemon: whether a pcscd is using the reader.
+    pub client_attached: Option<bool>,
+}
+
+fn unix_time() -> u64 {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .map_or(0, |time| time.as_secs())
+}
+
+#[derive(Debug)]
+pub struct Journal {
+    name: String,
+    medium: Medium,
+    status: Status,
+    reset_failed: bool,
+}
+
+impl Journal {
+    pub fn new(name: &str, medium: Medium) -> Self {
+        Self {
+            name: printable(name),
+            medium,
+            status: Status {
+                since: unix_time(),
+                ..Status::default()
+            },
+            reset_failed: false,
+        }
+    }
+
+    pub fn status(&self, slots: Vec<SlotState>) -> Status {
+        Status {
+            slots,
+            ..self.status.clone()
+        }
+    }
+
+    pub fn submitted(&mut self, request: &Request) {
+        let name = &self.name;
+        match request {
+            Request::Transmit(_, apdu) => {
+                self.status.apdus += 1;
+                info!(target: APDU, "{name}: APDU {}", spaced_hex(apdu));
+            }
+            Request::Escape { data, .. } => {
+                info!(target: APDU, "{name}: escape {}", spaced_hex(data))
+            }
+            Request::PowerOn(_) => debug!("{name}: power on"),
+            Request::PowerOff(_) => debug!("{name}: power off"),
+        }
+    }
+
+    pub fn record(&mut self, event: &Event) {
+        let name = &self.name;
+        match event {
+            Event::Up(identity) => self.came_up(identity),
+            Event::Down(fault) => self.went_down(fault),
+            Event::Tamper(tamper) => {
+                warn!(
+                    "{name}: tamper state changed from {:02X} to {tamper:02X}",
+                    self.status.tamper
+                );
+                self.status.tamper = *tamper;
+            }
+            Event::Done(_, Ok(data)) => info!(target: APDU, "{name}: reply {}", spaced_hex(data)),
+            Event::Done(_, Err(error)) => {
+                self.status.errors += 1;
+                match error {
+                    RequestError::Length { .. } | RequestError::BadAtr(_) => {
+                        warn!("{name}: {error}")
+                    }
+                    RequestError::Failed(_) => info!("{name}: {error}"),
+                    // A card leaving is routine, and an outage has its own line.
+                    _ => return debug!("{name}: {error}"),
+                }
+                self.note_error(error.to_string());
+            }
+            _ => {}
+        }
+    }
+
+    pub fn reset_failed(&mut self, error: &io::Error) {
+        if !std::mem::replace(&mut self.reset_failed, true) {
+            warn!(
+                "{}: cannot move reset_line ({error}); recovery will take 2 s",
+                self.name
+            );
+        }
+    }
+
+    fn came_up(&mut self, identity: &Arc<Identity>) {
+        let (name, now) = (&self.name, unix_time());
+        if self.status.link == LinkState::Down {
+            // As loud as the outage's first line, so that no log has one without the other.
+            warn!(
+                "{name}: link up after {} s: {identity}",
+                now.saturating_sub(self.status.since)
+            );
+        } else {
+            info!("{name}: link up: {identity}");
+        }
+        if let Some(before) = self.status.identity.replace(identity.clone()) {
+            self.status.reconnections += 1;
+            if before != *identity {
+                warn!("{name}: this is a different coupler; before it was {before}");
+            }
+        }
+        (self.status.link, self.status.since) = (LinkState::Up, now);
+    }
+
+    fn went_down(&mut self, fault: &Fault) {
+        let cause = match (self.medium, fault) {
+            (Medium::Daemon, Fault::NoAnswer) => {
+                "the daemon does not answer, or has no link to the coupler".into()
+            }
+            (Medium::Daemon, Fault::WillNotStart) => "the daemon serves another pcscd".into(),
+            _ => printable(&fault.to_string()),
+        };
+        if self.status.link == LinkState::Down {
+            debug!("{}: still down: {cause}", self.name);
+        } else {
+            error!("{}: link down: {cause}", self.name);
+            self.status.errors += 1;
+            (self.status.link, self.status.since) = (LinkState::Down, unix_time());
+        }
+        self.note_error(cause);
+    }
+
+    fn note_error(&mut self, text: String) {
+        (self.status.last_error, self.status.last_error_at) = (Some(text), Some(unix_time()));
+    }
+}
