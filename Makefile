@@ -1,0 +1,24 @@
+CARGO ?= cargo
+# The end-to-end tests mostly wait out the protocol's delays, so many can run at once.
+TEST_THREADS ?= 12
+
+.PHONY: build demo test lint
+
+build:
+	@scripts/setup build
+	$(CARGO) build --release --locked
+
+demo:
+	@scripts/setup demo
+	$(CARGO) run --locked --quiet -- demo
+
+test:
+	@scripts/setup test
+	$(CARGO) test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS)
+
+lint:
+	@scripts/setup lint
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --all-targets -- -D warnings
+	$(CARGO) clippy --locked --lib --no-default-features -- -D warnings
+	shellcheck .ci/run scripts/*

@@ -1,0 +1,148 @@
+//! `ccid-bridge simulate`.
+
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use ccid_bridge::logging::LogFilter;
+use ccid_bridge::proto::{Duplex, EXTENDED_DATA_MAX, Framing, StartFlag};
+use ccid_bridge::sim::card::vpcd;
+use ccid_bridge::sim::{Options, Place, Profile, Simulator};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+
+use super::values;
+
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "The first line of output is the reader's `device`. Each order gets one \
+    line, `ok` and any result, or `error`; `help` lists the orders, and `quit` or a signal ends \
+    the run."
+)]
+pub struct Args {
+    /// Listen on a loopback port (0 for any) instead of a pseudo-terminal
+    #[arg(long, value_name = "[ADDRESS:]PORT", value_parser = loopback, conflicts_with_all = ["link", "mode"])]
+    tcp: Option<SocketAddr>,
+    /// Keep a symbolic link to the pseudo-terminal here
+    #[arg(long, value_name = "PATH")]
+    link: Option<PathBuf>,
+    /// The pseudo-terminal's permissions, such as 666 for a pcscd under another user
+    #[arg(long, value_name = "OCTAL", value_parser = |text: &str| u32::from_str_radix(text, 8))]
+    mode: Option<u32>,
+    /// [default: binary, or tcp with --tcp]
+    #[arg(long, value_parser = values::framing())]
+    framing: Option<Framing>,
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=16))]
+    slots: u8,
+    /// Pace bytes at this rate, and understand no host at another
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1200..))]
+    baud: Option<u32>,
+    /// Declare extended APDUs
+    #[arg(long)]
+    extended: bool,
+    /// Run in this mode even before a host starts the coupler
+    #[arg(long, value_name = "DUPLEX", value_parser = values::duplex())]
+    auto_start: Option<Duplex>,
+    /// Expect the start flag where the specification prints it, not where the vendor sends it
+    #[arg(long)]
+    printed_start_flag: bool,
+    /// Hold an external card that connects with the vpcd protocol, in slot 0 [default port: 35963]
+    #[arg(long, value_name = "PORT")]
+    vpcd: Option<Option<u16>>,
+    /// Carry out this order at the start, such as "insert"; may be repeated
+    #[arg(long = "do", value_name = "ORDER")]
+    orders: Vec<String>,
+}
+
+fn loopback(text: &str) -> Result<SocketAddr, String> {
+    let port_only = text
+        .parse()
+        .map(|port: u16| (Ipv4Addr::LOCALHOST, port).into());
+    port_only
+        .or_else(|_| text.parse())
+        .map_err(|_| "write 3999, 127.0.0.1:3999 or [::1]:3999".into())
+}
+
+impl Args {
+    fn options(&self) -> Options {
+        let usual = if self.tcp.is_some() {
+            Framing::Tcp
+        } else {
+            Framing::Binary
+        };
+        let mut profile = Profile::new(self.framing.unwrap_or(usual));
+        profile.identity.capabilities.slots = self.slots;
+        profile.auto_start = self.auto_start;
+        if self.extended {
+            profile.identity.capabilities.max_command = EXTENDED_DATA_MAX;
+        }
+        if self.printed_start_flag {
+            profile.start_flag = StartFlag::ValueH;
+        }
+        let (link, mode) = (self.link.clone(), self.mode);
+        Options {
+            profile,
+            place: self.tcp.map_or(Place::Pty { link, mode }, Place::Tcp),
+            baud: self.baud,
+        }
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+pub async fn run(args: Args) -> Result<()> {
+    super::log_to_stderr(LogFilter::default());
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
+    let simulator = Arc::new(Simulator::start(args.options()).context("cannot start the coupler")?);
+    if let Some(port) = args.vpcd {
+        let address = (Ipv4Addr::LOCALHOST, port.unwrap_or(vpcd::DEFAULT_PORT));
+        let listener = TcpListener::bind(address).context("cannot listen for a vpcd card")?;
+        tracing::info!("waiting for a vpcd card on {}", listener.local_addr()?);
+        let simulator = simulator.clone();
+        std::thread::spawn(move || vpcd::serve(&listener, &simulator, 0));
+    }
+    let result = tokio::select! {
+        result = obey(&simulator, &args.orders) => result,
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+    };
+    // The vpcd thread never lets go of the simulator, so dropping it would not remove the link.
+    let _ = simulator.command("unplug");
+    result
+}
+
+async fn obey(simulator: &Simulator, first_orders: &[String]) -> Result<()> {
+    let device = simulator.device();
+    for order in first_orders {
+        simulator
+            .command(order)
+            .map_err(|error| anyhow!("--do \"{order}\": {}", error.trim()))?;
+    }
+    writeln!(io::stdout(), "{device}")?;
+
+    let (lines, mut orders) = mpsc::channel(1);
+    std::thread::spawn(move || {
+        let mut input = io::BufRead::split(io::stdin().lock(), b'\n').map_while(Result::ok);
+        input.try_for_each(|line| lines.blocking_send(String::from_utf8_lossy(&line).into_owned()))
+    });
+    while let Some(line) = orders.recv().await {
+        match line.trim() {
+            "quit" => return Ok(()),
+            order if order.is_empty() || order.starts_with('#') => {}
+            order => match simulator.command(order) {
+                Ok(result) => writeln!(io::stdout(), "{}", format!("ok {result}").trim_end())?,
+                Err(message) => {
+                    writeln!(io::stderr(), "{}", message.trim_end())?;
+                    let asked = order.split_whitespace().any(|word| word.ends_with("help"));
+                    writeln!(io::stdout(), "{}", if asked { "ok" } else { "error" })?;
+                }
+            },
+        }
+    }
+    // In the background there is no input, and the coupler must stay.
+    std::future::pending().await
+}

@@ -1,0 +1,24 @@
+//! Parsers for the values that several commands take.
+
+use ccid_bridge::proto::{Duplex, Framing};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+fn named<T: Copy + Send + Sync + 'static, const N: usize>(
+    all: [T; N],
+    name: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(all.map(name)).try_map(move |given| {
+        let found = all
+            .into_iter()
+            .find(|value| name(*value).eq_ignore_ascii_case(&given));
+        found.ok_or("unknown value")
+    })
+}
+
+pub fn framing() -> impl TypedValueParser<Value = Framing> {
+    named(Framing::ALL, Framing::name)
+}
+
+pub fn duplex() -> impl TypedValueParser<Value = Duplex> {
+    named(Duplex::ALL, Duplex::name)
+}

@@ -1,0 +1,23 @@
+//! A PC/SC driver for SpringCard couplers on a serial port, TCP or Bluetooth LE.
+//!
+//! The interfaces that stay stable are the IFDHandler C ABI of
+//! `libccid_bridge.so`, the configuration file and the `ccid-bridge` program.
+//! There is no public Rust API: the modules are visible only so that the
+//! program, the tests and the benchmark can share them. `docs/structure.md`
+//! says how they fit together.
+
+#![doc(hidden)]
+
+pub mod config;
+mod ifd;
+pub mod link;
+pub mod logging;
+pub mod proto;
+pub mod reader;
+pub mod session;
+pub mod text;
+
+#[cfg(feature = "program")]
+pub mod private_pcscd;
+#[cfg(feature = "program")]
+pub mod sim;

@@ -1,0 +1,7 @@
+//! The `ccid-bridge` program.
+
+mod cli;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

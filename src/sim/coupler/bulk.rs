@@ -1,0 +1,151 @@
+//! One bulk command from its arrival to its reply, and the faults on the way.
+
+use std::sync::mpsc::{Receiver, TryRecvError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{ClientId, Coupler};
+use crate::proto::{BulkCommand, BulkReply, LinkStatus, Message, NAK, Op, SlotError};
+use crate::sim::fault::{self, Fault};
+use crate::sim::slots::Work;
+
+const EXTENSION_PERIOD: Duration = Duration::from_secs(1);
+/// Just after a serial host has timed out, waited and started again.
+const LATE: Duration = Duration::from_millis(3700);
+const EXTERNAL_POLL: Duration = Duration::from_millis(1);
+
+#[derive(Debug)]
+enum Source {
+    Ready(BulkReply),
+    External(Receiver<Vec<u8>>),
+}
+
+#[derive(Debug)]
+pub struct Busy {
+    client: ClientId,
+    command: BulkCommand,
+    source: Source,
+    fault: Option<Fault>,
+    /// The card that got the command.
+    uid: Option<Vec<u8>>,
+    ready_at: Option<Instant>,
+    extend_at: Option<Instant>,
+}
+
+impl Busy {
+    pub fn next_step(&self) -> Option<Instant> {
+        self.ready_at.into_iter().chain(self.extend_at).min()
+    }
+
+    pub fn survives_a_start(&self) -> bool {
+        self.fault == Some(Fault::Late)
+    }
+}
+
+impl Coupler {
+    pub(super) fn run_bulk(&mut self, now: Instant, client: ClientId, command: BulkCommand) {
+        if self.owner.is_none_or(|(owner, _)| owner != client) {
+            return self.reject(client, LinkStatus::DENIED);
+        }
+        if self.busy.is_some() {
+            return self.reject(client, LinkStatus::OVERRUN);
+        }
+        let is_apdu = command.op == Op::XfrBlock;
+        self.stats.apdus += u64::from(is_apdu);
+        self.stats.checks += u64::from(command.op == Op::GetSlotStatus);
+        self.stats.power_offs += u64::from(command.op == Op::IccPowerOff);
+        if let Some((_, reply)) = self
+            .held
+            .take_if(|(fault, _)| is_apdu || *fault != Fault::Stale)
+        {
+            self.send_raw(client, reply);
+        }
+
+        let fault = self.faults.pop_front_if(|_| is_apdu);
+        if let Some(status) = fault.and_then(Fault::fatal_status) {
+            return self.report(client, status);
+        }
+        match fault {
+            Some(Fault::CutBefore) => return self.close(client),
+            Some(Fault::Nak) => return self.send_raw(client, Bytes::from_static(&[NAK])),
+            _ => {}
+        }
+        let slot = command.tag.slot;
+        let uid = self.slots.uid(slot).map(<[u8]>::to_vec);
+        let (source, delay) = match self.slots.execute(&command) {
+            Work::Done(reply, delay) => (Source::Ready(reply), delay),
+            Work::External(answer) => (Source::External(answer), EXTERNAL_POLL),
+        };
+        let mut busy = Busy {
+            client,
+            command,
+            source,
+            fault,
+            uid,
+            ready_at: Some(now + delay),
+            extend_at: Some(now + EXTENSION_PERIOD),
+        };
+        match fault {
+            Some(Fault::Restart) => return self.restart(true),
+            Some(Fault::Late) => (busy.ready_at, busy.extend_at) = (Some(now + LATE), None),
+            Some(Fault::Endless) => busy.ready_at = None,
+            Some(Fault::Remove) => self.remove(now, slot),
+            Some(Fault::Swap) => drop(self.insert_new(now, slot)),
+            _ => {}
+        }
+        self.busy = Some(busy);
+        self.work(now);
+    }
+
+    /// Replies, or asks for more time, if either is due.
+    pub(super) fn work(&mut self, now: Instant) {
+        let Some(mut busy) = self.busy.take() else {
+            return;
+        };
+        if busy.ready_at.is_some_and(|at| at <= now) {
+            match self.result(&busy) {
+                Some(reply) => return self.finish(&busy, reply),
+                None => busy.ready_at = Some(now + EXTERNAL_POLL),
+            }
+        }
+        if busy.extend_at.is_some_and(|at| at <= now) {
+            busy.extend_at = Some(now + EXTENSION_PERIOD);
+            self.send(busy.client, &Message::Bulk(busy.command.time_extension()));
+        }
+        self.busy = Some(busy);
+    }
+
+    fn result(&mut self, busy: &Busy) -> Option<BulkReply> {
+        let (command, slot) = (&busy.command, busy.command.tag.slot);
+        let card = self.slots.status(slot);
+        let mute = Some(command.failed(card, SlotError::ICC_MUTE));
+        let card_left = command.op == Op::XfrBlock && self.slots.uid(slot) != busy.uid.as_deref();
+        let reply = match &busy.source {
+            _ if card_left || busy.fault == Some(Fault::Mute) => return mute,
+            Source::Ready(reply) => reply.clone(),
+            Source::External(answer) => match answer.try_recv() {
+                Ok(data) => command.done(card, data.into()),
+                Err(TryRecvError::Empty) => return None,
+                Err(TryRecvError::Disconnected) => return mute,
+            },
+        };
+        if reply.data.len() > self.identity().capabilities.max_reply() {
+            return Some(command.failed(card, SlotError::XFR_OVERRUN));
+        }
+        Some(reply)
+    }
+
+    fn finish(&mut self, busy: &Busy, reply: BulkReply) {
+        let bytes = fault::encode(self.framing, reply, busy.fault).freeze();
+        if let Some(fault @ (Fault::Stale | Fault::DoubleLate)) = busy.fault {
+            self.held = Some((fault, bytes.clone()));
+        }
+        if busy.fault != Some(Fault::Stale) {
+            self.send_raw(busy.client, bytes);
+        }
+        if matches!(busy.fault, Some(Fault::CutDuring | Fault::CutAfter)) {
+            self.close(busy.client);
+        }
+    }
+}

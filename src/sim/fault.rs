@@ -1,0 +1,153 @@
+//! The ways in which the simulator can misbehave on purpose.
+
+use bytes::{Bytes, BytesMut};
+
+use crate::proto::{BulkReply, DescriptorId, Framing, Identity, LinkStatus, Message};
+
+/// No start byte, start mark, NAK or endpoint is among these.
+pub const NOISE: &[u8] = &[0xFE, 0x55, 0xAA];
+
+/// Happens to one APDU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Fault {
+    /// The link is cut and the APDU never reaches the card
+    CutBefore,
+    /// The link is cut halfway through the reply
+    CutDuring,
+    /// The link is cut just after the reply
+    CutAfter,
+    /// The card gets the APDU but no reply is sent
+    NoReply,
+    /// The reply comes after 3.7 s, with no time extension
+    Late,
+    /// The reply is held back and sent just before that of the next APDU
+    Stale,
+    /// The reply is sent twice
+    Double,
+    /// The reply is sent again when the next command arrives
+    DoubleLate,
+    BadChecksum,
+    /// A wrong endpoint or, in ASCII, message type
+    BadEndpoint,
+    /// The reply declares one byte too many or, in ASCII, lacks a digit
+    BadLength,
+    /// The reply is longer than any may be
+    HugeLength,
+    BadSlot,
+    BadSequence,
+    /// The reply stops halfway
+    HalfFrame,
+    /// Stray bytes precede the reply
+    Noise,
+    Nak,
+    /// GET STATUS code FC in place of the reply
+    Overrun,
+    /// GET STATUS code FD in place of the reply
+    Denied,
+    /// GET STATUS code FE in place of the reply
+    Overflow,
+    /// GET STATUS code FF in place of the reply
+    ProtocolError,
+    /// Time extensions without end
+    Endless,
+    /// The coupler restarts before it can reply
+    Restart,
+    /// The card stays but does not answer
+    Mute,
+    /// The card leaves before it answers
+    Remove,
+    /// Another card takes its place before the reply
+    Swap,
+}
+
+impl Fault {
+    pub fn can_occur_in(self, framing: Framing) -> bool {
+        match self {
+            Self::BadChecksum => framing == Framing::Binary,
+            Self::Nak => framing == Framing::Ascii,
+            Self::BadSlot | Self::BadSequence | Self::Stale => framing != Framing::Ascii,
+            _ => true,
+        }
+    }
+
+    pub(super) fn fatal_status(self) -> Option<LinkStatus> {
+        match self {
+            Self::Overrun => Some(LinkStatus::OVERRUN),
+            Self::Denied => Some(LinkStatus::DENIED),
+            Self::Overflow => Some(LinkStatus::OVERFLOW),
+            Self::ProtocolError => Some(LinkStatus::PROTOCOL_ERROR),
+            _ => None,
+        }
+    }
+}
+
+/// The bytes that go out for `reply`.
+pub(super) fn encode(framing: Framing, mut reply: BulkReply, fault: Option<Fault>) -> BytesMut {
+    match fault {
+        Some(Fault::BadSlot) => reply.tag.slot ^= 1,
+        Some(Fault::BadSequence) => reply.tag.sequence ^= 0x80,
+        _ => {}
+    }
+    let length = u32::try_from(reply.data.len()).unwrap_or(0);
+    let mut frame = BytesMut::new();
+    framing.encode(&Message::Bulk(reply), &mut frame);
+    // Where the endpoint is, or in ASCII the message type.
+    let first = usize::from(framing != Framing::Tcp);
+    let length_field = first + 2..first + 6;
+    let end = frame.len();
+    match (fault, framing) {
+        (Some(Fault::NoReply), _) => frame.clear(),
+        (Some(Fault::HalfFrame | Fault::CutDuring), _) => frame.truncate(end / 2),
+        (Some(Fault::Double), _) => frame.extend_from_slice(&frame.clone()),
+        (Some(Fault::Noise), _) => frame = BytesMut::from(&[NOISE, &frame].concat()[..]),
+        (Some(Fault::BadChecksum), _) => frame[end - 1] ^= 0x10,
+        (Some(Fault::BadEndpoint), _) => frame[first] = b'A',
+        (Some(Fault::BadLength), Framing::Ascii) => {
+            frame.truncate(end - 3);
+            frame.extend_from_slice(b"\r\n");
+        }
+        (Some(Fault::BadLength), _) => {
+            frame[length_field].copy_from_slice(&(length + 1).to_le_bytes())
+        }
+        (Some(Fault::HugeLength), Framing::Ascii) => {
+            frame.truncate(end - 2);
+            frame.extend_from_slice(&[b'0'; 600]);
+        }
+        (Some(Fault::HugeLength), _) => frame[length_field].fill(0xFF),
+        _ => {}
+    }
+    frame
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum BrokenDescriptor {
+    /// The device descriptor is cut short
+    ShortDevice,
+    /// The configuration descriptor is cut short
+    ShortConfiguration,
+    /// A part of the configuration descriptor has length zero
+    ZeroLengthPart,
+    /// It declares 256 slots
+    TooManySlots,
+    /// It declares messages with no room for data
+    TinyMessages,
+}
+
+impl BrokenDescriptor {
+    pub(super) fn descriptor(self, identity: &Identity, id: DescriptorId) -> Bytes {
+        let mut identity = identity.clone();
+        match self {
+            Self::TooManySlots => identity.capabilities.slots = 0,
+            Self::TinyMessages => identity.capabilities.max_command = 0,
+            _ => {}
+        }
+        let mut bytes = identity.descriptor(id).to_vec();
+        match (self, id) {
+            (Self::ShortDevice, DescriptorId::DEVICE) => bytes.truncate(9),
+            (Self::ShortConfiguration, DescriptorId::CONFIGURATION) => bytes.truncate(40),
+            (Self::ZeroLengthPart, DescriptorId::CONFIGURATION) => bytes[9] = 0,
+            _ => {}
+        }
+        bytes.into()
+    }
+}

@@ -1,0 +1,22 @@
+//! A simulated coupler, for trying the driver and for testing applications.
+//!
+//! [`Coupler`] is the coupler's side of the protocol with no I/O and no clock,
+//! as strict as the specification. [`Simulator`] puts one on a pseudo-terminal
+//! or a loopback port. It models no radio and no real card's timing.
+
+pub mod card;
+mod coupler;
+mod fault;
+mod firmware;
+mod line;
+mod order;
+mod port;
+mod server;
+mod slots;
+
+pub use coupler::{ClientId, Coupler, Output, Profile, Stats};
+pub use fault::{BrokenDescriptor, Fault};
+pub use order::Order;
+pub use port::Place;
+pub use server::{Options, Simulator};
+pub use slots::Executed;

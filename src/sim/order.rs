@@ -1,0 +1,189 @@
+//! The simulator's command language: one order a line.
+
+use std::str::FromStr;
+use std::time::{Duration, Instant};
+
+use clap::builder::BoolishValueParser;
+use clap::{ArgAction, Args, Parser};
+
+use super::Coupler;
+use super::card::Kind;
+use super::fault::{BrokenDescriptor, Fault, NOISE};
+use super::server::Server;
+use crate::proto::CardStatus;
+use crate::text::parse_hex;
+
+#[derive(Clone, Debug, Args)]
+pub struct Slot {
+    /// The slot, counted from 0
+    #[arg(long, default_value_t = 0)]
+    slot: u8,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct NewCard {
+    #[arg(value_enum, default_value_t)]
+    kind: Kind,
+    /// The card's UID in hexadecimal; by default each card gets a new one
+    #[arg(long)]
+    uid: Option<String>,
+    #[command(flatten)]
+    slot: Slot,
+}
+
+#[derive(Clone, Debug, Parser)]
+#[command(multicall = true, about = None, subcommand_help_heading = "Orders")]
+#[command(help_template = "{all-args}")]
+pub enum Order {
+    /// Put a card in; over another card, this is the fastest possible swap
+    Insert(NewCard),
+    /// Take the card out
+    Remove(Slot),
+    /// Put a card in, and take it out again after a while
+    Tap {
+        #[command(flatten)]
+        card: NewCard,
+        /// How long it stays, in milliseconds
+        #[arg(long, default_value_t = 300)]
+        ms: u32,
+    },
+    /// Print the slots and what the host has done, as JSON
+    Status,
+    /// Set the tamper switches, one bit each
+    Tamper { state: u8 },
+    /// Spoil the next APDU; several faults queue up for one APDU each
+    Fault { fault: Fault },
+    /// Send a few stray bytes now
+    Noise,
+    /// Send many notifications that report no change
+    Flood {
+        #[arg(default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(..=1_000_000))]
+        count: u32,
+    },
+    /// Restart the coupler
+    Restart {
+        /// Without the start-up string
+        #[arg(long)]
+        quiet: bool,
+    },
+    /// Cut the coupler's power
+    Off,
+    /// Pull out the serial adapter or the network cable's far end
+    Unplug,
+    /// Go silent without closing anything
+    Freeze,
+    /// Undo off, unplug or freeze
+    On,
+    /// Echo the host's bytes, as a two-wire RS-485 adapter may
+    Echo {
+        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), value_name = "on|off")]
+        on: bool,
+    },
+    /// Send every byte by itself
+    Trickle {
+        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), value_name = "on|off")]
+        on: bool,
+    },
+    /// Break the descriptors or, with no argument, mend them; then restart
+    Descriptor { broken: Option<BrokenDescriptor> },
+    /// Restart as another coupler on the same address
+    Replace { serial_number: String },
+}
+
+impl FromStr for Order {
+    type Err = String;
+
+    fn from_str(line: &str) -> Result<Self, String> {
+        Self::try_parse_from(line.split_whitespace()).map_err(|error| error.to_string())
+    }
+}
+
+impl Slot {
+    fn of(&self, coupler: &mut Coupler) -> Result<u8, String> {
+        let count = coupler.identity().capabilities.slots;
+        let message = || format!("there is no slot {}: the last is {}", self.slot, count - 1);
+        Some(self.slot)
+            .filter(|slot| *slot < count)
+            .ok_or_else(message)
+    }
+}
+
+impl NewCard {
+    /// Returns the UID.
+    fn insert(&self, coupler: &mut Coupler, now: Instant) -> Result<String, String> {
+        let slot = self.slot.of(coupler)?;
+        let uid = self
+            .uid
+            .as_deref()
+            .map_or_else(|| Ok(coupler.new_uid()), parse_hex)?;
+        coupler.insert(now, slot, self.kind.make(uid));
+        Ok(hex::encode_upper(coupler.uid(slot).unwrap_or_default()))
+    }
+}
+
+impl Order {
+    pub(super) fn carry_out(self, server: &mut Server) -> Result<String, String> {
+        let (now, serial) = (Instant::now(), server.is_serial());
+        let coupler = &mut server.coupler;
+        match self {
+            Self::Insert(card) => return card.insert(coupler, now),
+            Self::Tap { card, ms } => {
+                let uid = card.insert(coupler, now)?;
+                coupler.remove_at(card.slot.slot, now + Duration::from_millis(ms.into()));
+                return Ok(uid);
+            }
+            Self::Remove(slot) => {
+                let slot = slot.of(coupler)?;
+                coupler.remove(now, slot);
+            }
+            Self::Status => return Ok(status(coupler)),
+            Self::Tamper { state } => coupler.set_tamper(now, state),
+            Self::Fault { fault } if fault.can_occur_in(coupler.framing()) => coupler.inject(fault),
+            Self::Fault { .. } => {
+                return Err(format!(
+                    "the {} framing cannot show that fault",
+                    coupler.framing().name()
+                ));
+            }
+            Self::Noise => coupler.babble(NOISE),
+            Self::Flood { count } => (0..count).for_each(|_| coupler.notify(now, true)),
+            Self::Restart { quiet } => coupler.restart(!quiet),
+            Self::Off => {
+                coupler.restart(false);
+                coupler.frozen = true;
+                if !serial {
+                    server.unplug();
+                }
+            }
+            Self::Unplug => server.unplug(),
+            Self::Freeze => coupler.frozen = true,
+            Self::On => {
+                coupler.frozen = false;
+                server.plug().map_err(|error| error.to_string())?;
+            }
+            Self::Echo { on } => server.echo = on,
+            Self::Trickle { on } => server.trickle = on,
+            Self::Descriptor { broken } => {
+                coupler.broken_descriptor = broken;
+                coupler.restart(true);
+            }
+            Self::Replace { serial_number } => {
+                coupler.identity().serial_number = serial_number;
+                coupler.restart(true);
+            }
+        }
+        Ok(String::new())
+    }
+}
+
+fn status(coupler: &mut Coupler) -> String {
+    let slots: Vec<_> = (0..coupler.identity().capabilities.slots)
+        .map(|slot| {
+            let powered = coupler.card_status(slot) == CardStatus::Active;
+            serde_json::json!({ "uid": coupler.uid(slot).map(hex::encode_upper), "powered": powered })
+        })
+        .collect();
+    let mut status = serde_json::json!(coupler.stats());
+    status["slots"] = slots.into();
+    status.to_string()
+}

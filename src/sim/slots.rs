@@ -1,0 +1,174 @@
+//! The simulated coupler's slots: what each bulk command does to their cards.
+
+use std::collections::VecDeque;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::card::{Answer, Card};
+use super::firmware::Firmware;
+use crate::proto::{BulkCommand, BulkReply, CardStatus, Op, SlotChange, SlotError};
+
+/// §9.3.1.
+const INSERTION_REPEAT: Duration = Duration::from_secs(1);
+const JOURNAL_LEN: usize = 100_000;
+
+/// An APDU that reached a card.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Executed {
+    pub slot: u8,
+    pub uid: Vec<u8>,
+    pub apdu: Bytes,
+}
+
+#[derive(Debug)]
+pub enum Work {
+    /// The reply, and how long it takes.
+    Done(BulkReply, Duration),
+    External(mpsc::Receiver<Vec<u8>>),
+}
+
+#[derive(Debug, Default)]
+struct Slot {
+    card: Option<Box<dyn Card>>,
+    /// Set while the card is powered.
+    atr: Option<Vec<u8>>,
+    /// When to tell the host about this slot next.
+    notify_at: Option<Instant>,
+    leaves_at: Option<Instant>,
+}
+
+impl Slot {
+    fn status(&self) -> CardStatus {
+        match (&self.card, &self.atr) {
+            (None, _) => CardStatus::Absent,
+            (_, None) => CardStatus::Inactive,
+            _ => CardStatus::Active,
+        }
+    }
+
+    fn power_off(&mut self) {
+        if let (Some(card), Some(_)) = (&mut self.card, self.atr.take()) {
+            card.power_off();
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Slots {
+    slots: Vec<Slot>,
+    pub firmware: Firmware,
+    pub journal: VecDeque<Executed>,
+}
+
+impl Slots {
+    pub fn new(firmware: Firmware) -> Self {
+        let count = firmware.identity.capabilities.slots;
+        Self {
+            slots: (0..count).map(|_| Slot::default()).collect(),
+            firmware,
+            journal: VecDeque::new(),
+        }
+    }
+
+    pub fn status(&self, slot: u8) -> CardStatus {
+        self.slots
+            .get(usize::from(slot))
+            .map_or(CardStatus::Absent, Slot::status)
+    }
+
+    pub fn uid(&self, slot: u8) -> Option<&[u8]> {
+        Some(self.slots.get(usize::from(slot))?.card.as_ref()?.uid())
+    }
+
+    /// Puts a card in, or none, in place of whatever was there.
+    pub fn set(&mut self, now: Instant, slot: u8, card: Option<Box<dyn Card>>) {
+        if let Some(slot) = self.slots.get_mut(usize::from(slot))
+            && (slot.card.is_some() || card.is_some())
+        {
+            *slot = Slot {
+                card,
+                notify_at: Some(now),
+                ..Slot::default()
+            };
+        }
+    }
+
+    pub fn remove_at(&mut self, slot: u8, at: Instant) {
+        if let Some(slot) = self.slots.get_mut(usize::from(slot)) {
+            slot.leaves_at = Some(at);
+        }
+    }
+
+    pub fn power_all_off(&mut self) {
+        self.slots.iter_mut().for_each(Slot::power_off);
+    }
+
+    pub fn next_change(&self) -> Option<Instant> {
+        self.slots
+            .iter()
+            .flat_map(|slot| [slot.notify_at, slot.leaves_at])
+            .flatten()
+            .min()
+    }
+
+    /// Every slot's two bits. `changed` is set for those whose notice is due.
+    pub fn take_changes(&mut self, now: Instant) -> Vec<SlotChange> {
+        let change = |slot: &mut Slot| {
+            if slot.leaves_at.is_some_and(|at| at <= now) {
+                *slot = Slot::default();
+                slot.notify_at = Some(now);
+            }
+            let present = slot.card.is_some();
+            let changed = slot.notify_at.is_some_and(|at| at <= now);
+            if changed {
+                slot.notify_at = present.then(|| now + INSERTION_REPEAT);
+            }
+            SlotChange { present, changed }
+        };
+        self.slots.iter_mut().map(change).collect()
+    }
+
+    pub fn execute(&mut self, command: &BulkCommand) -> Work {
+        let at_once = |reply| Work::Done(reply, Duration::ZERO);
+        let mute = |slot: &Slot| at_once(command.failed(slot.status(), SlotError::ICC_MUTE));
+        let Some(slot) = self.slots.get_mut(usize::from(command.tag.slot)) else {
+            return at_once(command.failed(CardStatus::Absent, SlotError::BAD_SLOT));
+        };
+        let data = match (command.op, &mut slot.card, &slot.atr) {
+            (Op::GetSlotStatus, ..) => Vec::new(),
+            (Op::Escape, ..) => self.firmware.escape(&command.data),
+            (Op::IccPowerOff, ..) => {
+                slot.power_off();
+                Vec::new()
+            }
+            (Op::IccPowerOn, Some(card), _) => {
+                (slot.atr, slot.notify_at) = (card.power_on(), None);
+                match &slot.atr {
+                    Some(atr) => atr.clone(),
+                    None => return mute(slot),
+                }
+            }
+            (Op::XfrBlock, Some(card), Some(atr)) => {
+                if self.journal.len() == JOURNAL_LEN {
+                    self.journal.pop_front();
+                }
+                self.journal.push_back(Executed {
+                    slot: command.tag.slot,
+                    uid: card.uid().to_vec(),
+                    apdu: command.data.clone(),
+                });
+                return match self.firmware.transmit(card.as_mut(), atr, &command.data) {
+                    (Answer::Now(data), delay) => {
+                        Work::Done(command.done(CardStatus::Active, data.into()), delay)
+                    }
+                    (Answer::Later(answer), _) => Work::External(answer),
+                    (Answer::Mute, _) => mute(slot),
+                };
+            }
+            (Op::IccPowerOn | Op::XfrBlock, ..) => return mute(slot),
+        };
+        at_once(command.done(slot.status(), data.into()))
+    }
+}
