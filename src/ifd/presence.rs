@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 
 /// pcscd checks a handle and then queues for the slot's lock, so calls meant
 /// for a card can still arrive just after it has learnt that the card left.
-/// The slot stays empty this long for them to fail.
+/// The slot stays empty this long for them to fail, and for applications that
+/// ignore pcscd's event counter to notice a swap.
 const DRAIN_TIME: Duration = Duration::from_millis(25);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,7 +104,7 @@ impl<Card: Copy + Eq> Presence<Card> {
             _ if self.shown == self.actual && !interrupted => return Wait::Sleep(None),
             _ if self.shown == self.actual => {}
             (Some(_), _) => {
-                if self.shown.take() == self.connected {
+                if self.shown.take() == self.connected || self.actual.is_some() {
                     self.drain = Drain::Due;
                 }
             }
@@ -130,12 +131,10 @@ mod tests {
     #[test]
     fn no_number_of_presence_checks_uses_up_a_removal() {
         let (mut presence, now) = (with_card('a'), Instant::now());
-        presence.set_actual(Some('b'));
-        assert_eq!(
-            [presence.poll(), presence.poll(), presence.poll()],
-            [None; 3]
-        );
+        presence.set_actual(None);
+        assert_eq!([presence.poll(), presence.poll()], [None; 2]);
         assert_eq!(presence.wait(now), Wait::Return);
+        presence.set_actual(Some('b'));
         assert_eq!(
             [presence.poll(), presence.poll(), presence.poll()],
             [None; 3]
@@ -146,11 +145,21 @@ mod tests {
     }
 
     #[test]
+    fn a_swap_shows_an_empty_slot_for_long_enough_to_be_seen() {
+        let (mut presence, now) = (with_card('a'), Instant::now());
+        presence.set_actual(Some('b'));
+        assert_eq!(presence.poll(), None);
+        assert_eq!(presence.wait(now), Wait::Return);
+        assert_eq!(presence.wait(now), Wait::Sleep(Some(now + DRAIN_TIME)));
+    }
+
+    #[test]
     fn calls_for_a_used_card_drain_before_the_next_is_shown_and_cannot_reach_it_after() {
         let (mut presence, now) = (with_card('a'), Instant::now());
         assert!(presence.client_connects());
-        presence.set_actual(Some('b'));
+        presence.set_actual(None);
         assert_eq!(presence.wait(now), Wait::Return);
+        presence.set_actual(Some('b'));
         let back = now + Duration::from_secs(1);
         assert_eq!(presence.wait(back), Wait::Sleep(Some(back + DRAIN_TIME)));
         assert!(!presence.client_connects());
