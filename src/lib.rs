@@ -18,6 +18,8 @@ pub mod session;
 pub mod text;
 
 #[cfg(feature = "program")]
+pub mod daemon;
+#[cfg(feature = "program")]
 pub mod private_pcscd;
 #[cfg(feature = "program")]
 pub mod sim;

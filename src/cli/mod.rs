@@ -3,6 +3,7 @@
 
 mod demo;
 mod library;
+mod serve;
 mod simulate;
 mod values;
 
@@ -33,6 +34,8 @@ enum Command {
     Demo(demo::Args),
     /// Run a simulated coupler, taking orders from standard input
     Simulate(simulate::Args),
+    /// Run the daemon that owns the links of readers with `daemon = true`
+    Serve,
 }
 
 pub fn main() -> ExitCode {
@@ -40,6 +43,7 @@ pub fn main() -> ExitCode {
     let result = match cli.command {
         Command::Demo(args) => demo::run(&args),
         Command::Simulate(args) => simulate::run(args),
+        Command::Serve => serve::run(&cli.config.unwrap_or_else(config::default_path)),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

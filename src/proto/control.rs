@@ -115,6 +115,10 @@ impl SetConfiguration {
         }
     }
 
+    pub fn stops(self) -> bool {
+        self.value == Self::STOP.value
+    }
+
     /// Whether a coupler that looks for the flag at `flag` is told to start.
     pub fn starts(self, flag: StartFlag) -> bool {
         self.value == flag.value()

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 
 use super::{
-    Block, BulkCommand, BulkReply, DescriptorId, Endpoint, FrameError, LinkStatus, Notification,
-    RunState, SetConfiguration,
+    Block, BulkCommand, BulkReply, DescriptorId, Endpoint, FrameError, Identity, LinkStatus,
+    Notification, RunState, SetConfiguration,
 };
 
 pub(super) const GET_STATUS: u8 = 0x00;
@@ -35,6 +35,26 @@ pub enum Message {
     Notify(Notification),
     /// §9.1 lists it as unsupported, yet the revision history announces it.
     HardwareError,
+}
+
+impl Identity {
+    /// What a willing coupler with this identity says to a control command. It
+    /// takes the start flag in either place, and denies a bulk command.
+    pub fn answer(&self, command: &Command) -> Message {
+        match command {
+            Command::GetStatus => Message::Status(LinkStatus::OK),
+            Command::GetDescriptor(id) => Message::Descriptor(*id, self.descriptor(*id)),
+            Command::SetConfiguration(set) => Message::Configuration {
+                value: set.value,
+                state: if set.stops() {
+                    RunState::Stopped
+                } else {
+                    RunState::Running
+                },
+            },
+            Command::Bulk(_) => Message::Status(LinkStatus::DENIED),
+        }
+    }
 }
 
 fn control(endpoint: Endpoint, message_type: u8, value: [u8; 2], last: u8, data: Bytes) -> Block {

@@ -1,0 +1,133 @@
+//! `ccid-bridge serve`: owns the links of readers with `daemon = true` and
+//! offers each on a Unix socket, where it plays a coupler in the TCP framing.
+//! It opens no network port. This file is its life cycle: start, reload, stop.
+
+mod connection;
+mod relay;
+mod station;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{error, info};
+
+use crate::config::Config;
+use crate::reader::access::Access;
+use station::{Plan, Station};
+
+#[derive(Debug, Default)]
+struct Daemon {
+    stations: BTreeMap<String, Station>,
+    access: Access,
+}
+
+/// Serves `config`, which was loaded from `path`, until SIGTERM or SIGINT.
+pub async fn serve(path: &Path, config: Config) -> io::Result<()> {
+    let mut hangup = signal(SignalKind::hangup())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    // Each reader takes seven descriptors, and the usual soft limit is 1024.
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+
+    // At the start there is nothing to fall back on, so the good readers are served.
+    config
+        .problems
+        .iter()
+        .for_each(|problem| error!("{problem}"));
+    let mut daemon = Daemon::default();
+    if let Err(error) = daemon.apply(&config).await
+        && daemon.stations.is_empty()
+    {
+        return Err(error);
+    }
+    daemon.announce_ready();
+    tokio::spawn(feed_watchdog());
+    loop {
+        tokio::select! {
+            _ = hangup.recv() => daemon.reload(path).await,
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+        }
+    }
+    notify(&[NotifyState::Stopping]);
+    station::stop_all(daemon.stations.into_values()).await;
+    Ok(())
+}
+
+impl Daemon {
+    /// Touches only the readers that differ. The error is the last one, if any could not start.
+    async fn apply(&mut self, config: &Config) -> io::Result<()> {
+        self.access.allow(&config.allow_users);
+        let readers = config.readers.iter().filter(|reader| reader.daemon);
+        let plans: Vec<Plan> = readers.map(|reader| Plan::new(config, reader)).collect();
+        // All stop before any starts, since two readers may have traded devices.
+        let outdated = self
+            .stations
+            .extract_if(.., |_, station| !plans.contains(station.plan()));
+        station::stop_all(outdated.map(|(_, station)| station)).await;
+
+        let mut result = Ok(());
+        for plan in plans {
+            let name = plan.name().to_owned();
+            if self.stations.contains_key(&name) {
+                continue;
+            }
+            match Station::start(plan, self.access.clone()) {
+                Ok(station) => drop(self.stations.insert(name, station)),
+                Err(cause) => {
+                    error!("{name}: {cause}");
+                    result = Err(io::Error::new(cause.kind(), "no reader could be served"));
+                }
+            }
+        }
+        result
+    }
+
+    async fn reload(&mut self, path: &Path) {
+        if let Ok(now) = NotifyState::monotonic_usec_now() {
+            notify(&[NotifyState::Reloading, now]);
+        }
+        let problems = match Config::load(path) {
+            Ok(config) if config.problems.is_empty() => {
+                // Each failure is logged, and the next reload tries again.
+                let _ = self.apply(&config).await;
+                info!("reloaded the configuration");
+                Vec::new()
+            }
+            Ok(config) => config.problems.iter().map(ToString::to_string).collect(),
+            Err(error) => vec![error.to_string()],
+        };
+        if !problems.is_empty() {
+            problems.iter().for_each(|problem| error!("{problem}"));
+            error!("not reloaded: the old configuration stays in force");
+        }
+        self.announce_ready();
+    }
+
+    fn announce_ready(&self) {
+        let status = format!("readers served: {}", self.stations.len());
+        info!("{status}");
+        notify(&[NotifyState::Ready, NotifyState::Status(&status)]);
+    }
+}
+
+/// Does nothing outside systemd.
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        error!("cannot notify systemd: {error}");
+    }
+}
+
+/// All readers share this task's thread, so it stalls if any of them does.
+async fn feed_watchdog() {
+    while let Some(limit) = sd_notify::watchdog_enabled() {
+        notify(&[NotifyState::Watchdog]);
+        tokio::time::sleep(limit / 2).await;
+    }
+}

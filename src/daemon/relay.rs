@@ -1,0 +1,232 @@
+//! Passes the seated client's commands to the reader, and the reader's cards to the client.
+
+use std::convert::Infallible;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::connection::{Connection, Greeted};
+use crate::proto::{
+    BulkCommand, CardStatus, Command, Identity, LinkStatus, Message, Notification, Op, SlotChange,
+    SlotError,
+};
+use crate::reader::{Reader, View};
+use crate::session::{CardId, Request, RequestError, Response};
+
+/// Well inside the client's reply timeout.
+const EXTENSION_PERIOD: Duration = Duration::from_millis(750);
+
+/// A slot as the client knows it.
+#[derive(Clone, Copy, Debug)]
+struct Told {
+    card: Option<CardId>,
+    /// Whether this client powered that card. Only then may its APDUs reach it,
+    /// so one that crosses the notice of a swap cannot go to the new card.
+    powered: bool,
+}
+
+impl Told {
+    fn status(self) -> CardStatus {
+        match (self.card, self.powered) {
+            (None, _) => CardStatus::Absent,
+            (_, false) => CardStatus::Inactive,
+            (_, true) => CardStatus::Active,
+        }
+    }
+}
+
+struct Pending {
+    command: BulkCommand,
+    card: Option<CardId>,
+    response: Pin<Box<dyn Future<Output = Response> + Send>>,
+}
+
+struct Relay {
+    connection: Connection,
+    view: watch::Receiver<View>,
+    identity: Arc<Identity>,
+    reader: Reader,
+    slots: Vec<Told>,
+    tamper: u8,
+    pending: Option<Pending>,
+}
+
+/// Serves the client, and returns why that ended. `heard` tracks its signs of life.
+pub async fn run(client: Greeted, reader: Reader, heard: Arc<Mutex<Instant>>) -> io::Error {
+    let cards = client.view.borrow().cards;
+    let cards = cards
+        .into_iter()
+        .take(client.identity.capabilities.slots.into());
+    let mut relay = Relay {
+        connection: client.connection,
+        view: client.view,
+        identity: client.identity,
+        reader,
+        slots: cards
+            .map(|card| Told {
+                card,
+                powered: false,
+            })
+            .collect(),
+        tamper: 0,
+        pending: None,
+    };
+    let Err(error) = relay
+        .serve(Command::SetConfiguration(client.start), &heard)
+        .await;
+    error
+}
+
+impl Relay {
+    async fn serve(&mut self, start: Command, heard: &Mutex<Instant>) -> io::Result<Infallible> {
+        self.on_command(start).await?;
+        self.catch_up()?;
+        // One timer runs across many quick commands, rather than one for each.
+        let mut extension = pin!(tokio::time::sleep(Duration::ZERO));
+        loop {
+            self.connection.flush().await?;
+            let waiting = self.pending.is_some();
+            if waiting && extension.is_elapsed() {
+                extension
+                    .as_mut()
+                    .reset(tokio::time::Instant::now() + EXTENSION_PERIOD);
+            }
+            tokio::select! {
+                biased;
+                response = response_to(&mut self.pending) => self.on_response(response)?,
+                changed = self.view.changed() => {
+                    changed.map_err(io::Error::other)?;
+                    self.catch_up()?;
+                }
+                command = self.connection.receive() => {
+                    *heard.lock() = Instant::now();
+                    self.on_command(command?).await?;
+                }
+                () = &mut extension, if waiting => {
+                    *heard.lock() = Instant::now();
+                    if let Some(pending) = &self.pending {
+                        self.connection.queue(&Message::Bulk(pending.command.time_extension()));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Tells the client what has changed. If the link has been down, however
+    /// briefly, the client's session must end too.
+    fn catch_up(&mut self) -> io::Result<()> {
+        let view = self.view.borrow_and_update().clone();
+        if !view
+            .identity
+            .is_some_and(|identity| Arc::ptr_eq(&identity, &self.identity))
+        {
+            return Err(io::Error::other("the link to the coupler went down"));
+        }
+        // Removals go first, so that a swap is never taken for a repeated notice.
+        let staying = |(told, now): (&Told, Option<CardId>)| now.filter(|_| told.card == now);
+        let staying: Vec<_> = self.slots.iter().zip(view.cards).map(staying).collect();
+        self.tell(&staying, view.tamper);
+        self.tell(&view.cards, view.tamper);
+        Ok(())
+    }
+
+    fn tell(&mut self, cards: &[Option<CardId>], tamper: u8) {
+        let update = |(told, &card): (&mut Told, &Option<CardId>)| {
+            let changed = told.card != card;
+            let powered = told.powered && !changed;
+            *told = Told { card, powered };
+            let present = card.is_some();
+            SlotChange { present, changed }
+        };
+        let changes: Vec<SlotChange> = self.slots.iter_mut().zip(cards).map(update).collect();
+        let tampered = std::mem::replace(&mut self.tamper, tamper) != tamper;
+        if tampered || changes.iter().any(|slot| slot.changed) {
+            self.connection
+                .queue(&Message::Notify(Notification::new(tamper, &changes)));
+        }
+    }
+
+    async fn on_command(&mut self, command: Command) -> io::Result<()> {
+        match command {
+            Command::Bulk(_) if self.pending.is_some() => {
+                return Err(self.connection.reject(LinkStatus::OVERRUN).await);
+            }
+            Command::Bulk(command) => self.on_bulk(command),
+            control => {
+                self.connection.queue(&self.identity.answer(&control));
+                // The real coupler keeps running for the next client.
+                if matches!(control, Command::SetConfiguration(set) if set.stops()) {
+                    self.connection.flush().await?;
+                    return Err(io::Error::other("it stopped the reader"));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn on_bulk(&mut self, command: BulkCommand) {
+        let (slot, data) = (command.tag.slot, command.data.clone());
+        let Some(&told) = self.slots.get(usize::from(slot)) else {
+            let reply = command.failed(CardStatus::Absent, SlotError::BAD_SLOT);
+            return self.connection.queue(&Message::Bulk(reply));
+        };
+        let request = match (command.op, told.card) {
+            (Op::Escape, _) => Ok(Request::Escape { slot, data }),
+            (Op::IccPowerOn, Some(card)) => Ok(Request::PowerOn(card)),
+            (Op::IccPowerOff, Some(card)) => Ok(Request::PowerOff(card)),
+            (Op::XfrBlock, Some(card)) if told.powered => Ok(Request::Transmit(card, data)),
+            (Op::GetSlotStatus | Op::IccPowerOff, _) => {
+                Err(command.done(told.status(), Bytes::new()))
+            }
+            (Op::IccPowerOn | Op::XfrBlock, _) => {
+                Err(command.failed(told.status(), SlotError::ICC_MUTE))
+            }
+        };
+        match request {
+            Err(reply) => self.connection.queue(&Message::Bulk(reply)),
+            Ok(request) => {
+                self.pending = Some(Pending {
+                    command,
+                    card: told.card,
+                    response: Box::pin(self.reader.request(request)),
+                });
+            }
+        }
+    }
+
+    fn on_response(&mut self, response: Response) -> io::Result<()> {
+        let Some(Pending { command, card, .. }) = self.pending.take() else {
+            return Ok(());
+        };
+        // A good reply goes ahead of news that came after it; a failure follows its cause.
+        if response.is_err() {
+            self.catch_up()?;
+        }
+        let told = &mut self.slots[usize::from(command.tag.slot)];
+        if matches!(command.op, Op::IccPowerOn | Op::IccPowerOff) {
+            told.powered = command.op == Op::IccPowerOn && response.is_ok() && told.card == card;
+        }
+        let failed = |error| command.failed(told.status(), error);
+        let reply = match response {
+            Ok(data) => command.done(told.status(), data),
+            Err(RequestError::Failed(Some(error))) => failed(error),
+            Err(RequestError::BadAtr(_)) => failed(SlotError::BAD_ATR_TS),
+            Err(error @ RequestError::Closed) => return Err(io::Error::other(error)),
+            Err(_) => failed(SlotError::ICC_MUTE),
+        };
+        self.connection.queue(&Message::Bulk(reply));
+        Ok(())
+    }
+}
+
+async fn response_to(pending: &mut Option<Pending>) -> Response {
+    match pending {
+        Some(pending) => pending.response.as_mut().await,
+        None => std::future::pending().await,
+    }
+}
