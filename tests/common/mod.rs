@@ -1,0 +1,52 @@
+//! The rig for end-to-end tests: simulated couplers, a real pcscd with the real
+//! library, perhaps the daemon, and a real PC/SC client.
+
+// Each test binary uses its own part of this.
+#![allow(dead_code, unused_imports, unused_macros)]
+
+mod client;
+mod process;
+mod rig;
+
+use std::time::{Duration, Instant};
+
+pub use client::*;
+pub use process::*;
+pub use rig::*;
+
+/// How long a test waits for something that must happen. It only bounds a
+/// failure; no test measures speed.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let end = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < end, "waited in vain until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub fn hex(text: &str) -> Vec<u8> {
+    ccid_bridge::text::parse_hex(text).unwrap()
+}
+
+/// Makes `fn case(Setup)` a test on each of the named links, in both modes.
+macro_rules! cases {
+    ($($case:ident: $($link:ident)+;)+) => {$(
+        mod $case {
+            $crate::common::cases!(@mode in_pcscd InPcscd $case $($link)+);
+            $crate::common::cases!(@mode in_daemon InDaemon $case $($link)+);
+        }
+    )+};
+    (@mode $module:ident $mode:ident $case:ident $($link:ident)+) => {
+        mod $module {$(
+            #[test]
+            fn $link() {
+                use $crate::common::{Link, Mode, Setup, isolated};
+                isolated(|| super::super::$case(Setup { link: Link::$link(), mode: Mode::$mode }));
+            }
+        )+}
+    };
+}
+pub(crate) use cases;
