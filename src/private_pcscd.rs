@@ -20,6 +20,10 @@ pub const SOCKET_VARIABLE: &str = "PCSCLITE_CSOCK_NAME";
 pub const NOBODY: u32 = 65534;
 /// pcscd gives up if this is missing and it cannot make it, though it is given a socket.
 const IPC_DIR: &str = "/run/pcscd";
+/// Gives pcscd a /run of its own. Our folder may be under the old one, as
+/// /run/user is, so it is carried over.
+const OWN_RUN: &str = "cd \"$0\" && mount -t tmpfs none /run && mkdir -p \"$0\" && \
+    mount --no-canonicalize --bind . \"$0\" && ";
 
 #[derive(Clone, Debug)]
 pub struct Launch {
@@ -72,7 +76,8 @@ impl Launch {
         // The shell moves the socket from standard input to descriptor 3, and knows the pid.
         let script = format!("{prelude}LISTEN_PID=$$ LISTEN_FDS=1 exec \"$@\" 3<&0 </dev/null");
         command
-            .args(["sh", "-c", &script, "sh"])
+            .args(["sh", "-c", &script])
+            .arg(&self.folder)
             .arg(pcscd)
             .args(["--foreground", "--config"])
             .arg(&self.reader_conf)
@@ -103,7 +108,7 @@ fn confine() -> io::Result<(Command, &'static str)> {
         command.arg("--clear-groups");
     } else if !has_ipc_dir {
         command.args(["unshare", "--map-root-user", "--mount"]);
-        return Ok((command, "mount -t tmpfs none /run && "));
+        return Ok((command, OWN_RUN));
     }
     Ok((command, ""))
 }
