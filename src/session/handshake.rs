@@ -73,7 +73,8 @@ impl Handshake {
         Ok(())
     }
 
-    /// Takes any answer and sends the next command. True once the coupler runs.
+    /// Takes any answer and sends the next command. True once the coupler runs,
+    /// or is known if that is all that was asked.
     pub fn on_answer(
         &mut self,
         now: Instant,
@@ -88,6 +89,9 @@ impl Handshake {
                     return Ok(false);
                 }
                 self.check_serial_number(wire)?;
+                if wire.settings.identify_only {
+                    return Ok(true);
+                }
             }
             (
                 _,

@@ -333,6 +333,10 @@ impl Session {
     /// A card that was there before the start may never be announced, so the
     /// slots start out unknown and are asked one by one.
     fn begin_service(&mut self, now: Instant, identity: Identity) {
+        if self.wire.settings.identify_only {
+            self.events.push_back(Event::Up(Arc::new(identity)));
+            return self.finish();
+        }
         let capabilities = identity.capabilities;
         self.wire.receiver.set_max_data(capabilities.max_reply());
         self.slots.reset(capabilities.slots);

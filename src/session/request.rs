@@ -54,7 +54,8 @@ pub enum Event {
     Reset {
         hold: bool,
     },
-    /// The coupler runs and every slot's state is known.
+    /// The coupler runs and every slot's state is known. With `identify_only`,
+    /// it has only been identified, and the session closes.
     Up(Arc<Identity>),
     /// The link was lost, or another attempt to bring it up failed.
     Down(Fault),

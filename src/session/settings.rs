@@ -68,6 +68,9 @@ pub struct Settings {
     pub poll_interval: Duration,
     /// The only coupler to accept.
     pub serial_number: Option<String>,
+    /// Close after the descriptors. With no SET CONFIGURATION, the coupler stays
+    /// as it was, and so does any other host's session with it (§4.5.1).
+    pub identify_only: bool,
 }
 
 impl Settings {
@@ -85,6 +88,7 @@ impl Settings {
             }),
             poll_interval: POLL_INTERVAL,
             serial_number: None,
+            identify_only: false,
         }
     }
 
