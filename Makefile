@@ -21,4 +21,4 @@ lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) clippy --locked --lib --no-default-features -- -D warnings
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/* tests/setup/*.sh

@@ -17,6 +17,7 @@ use ccid_bridge::text::spaced_hex;
 use nix::sys::signal::Signal;
 use pcsc::{Context, Protocols, ReaderState, Scope, ShareMode, State};
 
+use super::host::reader_conf;
 use super::library;
 
 const GET_UID: [u8; 5] = [0xFF, 0xCA, 0x00, 0x00, 0x00];
@@ -87,19 +88,9 @@ fn show(folder: &Path) -> Result<()> {
         fs::set_permissions(&path, Permissions::from_mode(0o644)).map(|()| path)
     };
     let library = readable(library::FILE_NAME, &library::contents()?)?;
-    let library = library.to_string_lossy();
-    ensure!(
-        library
-            .chars()
-            .all(|c| c.is_ascii_alphanumeric() || "/-._".contains(c)),
-        "pcscd cannot load a driver from {library}; set TMPDIR to a plainer path"
-    );
-    let entry = |(name, coupler): &(&str, Simulator)| {
-        format!(
-            "FRIENDLYNAME \"{name}\"\nDEVICENAME {}\nLIBPATH {library}\n",
-            coupler.device()
-        )
-    };
+    let library = reader_conf::libpath(&library).context("set TMPDIR to a plainer path")?;
+    let entry =
+        |(name, coupler): &(&str, Simulator)| reader_conf::entry(name, &coupler.device(), library);
     let reader_conf = readable(
         "reader.conf",
         couplers.iter().map(entry).collect::<String>().as_bytes(),

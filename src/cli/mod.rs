@@ -1,9 +1,13 @@
 //! The command line: parse, call, print. Results go to standard output and
 //! messages to standard error. Exit status: 0 done, 1 failed, 2 wrong usage.
 
+mod bluetooth;
 mod demo;
+mod diagnose;
+mod host;
 mod library;
 mod serve;
+mod setup;
 mod simulate;
 mod values;
 
@@ -36,6 +40,24 @@ enum Command {
     Simulate(simulate::Args),
     /// Run the daemon that owns the links of readers with `daemon = true`
     Serve,
+    /// Put the driver library, the service and a starting configuration in place
+    Install(setup::install::Args),
+    /// Take the readers out of service and remove what `install` placed
+    Uninstall(host::Root),
+    /// Probe a coupler, record it in the configuration and put it in service
+    Add(setup::add::Args),
+    /// Take a reader out of the configuration and out of service
+    Remove(setup::remove::Args),
+    /// Validate the configuration
+    Check(host::Root),
+    /// Write pcscd's reader.conf from the configuration and restart what needs it
+    Apply(host::Root),
+    /// Find a coupler's framing and baud rate, and print its identity
+    Probe(diagnose::probe::Args),
+    /// Show each reader's link, coupler, cards and counts
+    Status(diagnose::status::Args),
+    /// Check everything between pcscd and the couplers, and say how to fix it
+    Doctor(diagnose::doctor::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -44,6 +66,15 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => demo::run(&args),
         Command::Simulate(args) => simulate::run(args),
         Command::Serve => serve::run(&cli.config.unwrap_or_else(config::default_path)),
+        Command::Install(args) => setup::install::install(&args, cli.config),
+        Command::Uninstall(root) => setup::install::uninstall(&root.host(cli.config)),
+        Command::Add(args) => setup::add::run(&args, cli.config),
+        Command::Remove(args) => setup::remove::run(&args, cli.config),
+        Command::Check(root) => setup::check::run(&root.host(cli.config)),
+        Command::Apply(root) => setup::apply::run(&root.host(cli.config)),
+        Command::Probe(args) => diagnose::probe::run(&args, cli.config),
+        Command::Status(args) => diagnose::status::run(&args, cli.config),
+        Command::Doctor(args) => diagnose::doctor::run(&args, cli.config),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

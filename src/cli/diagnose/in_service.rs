@@ -1,0 +1,65 @@
+//! Whether something on this machine is using a coupler.
+
+use std::io::{self, ErrorKind};
+
+use anyhow::{Result, bail};
+use ccid_bridge::config::{Config, Device};
+use ccid_bridge::link::TcpConnector;
+use ccid_bridge::reader::Status;
+use ccid_bridge::reader::monitor::{self, Owner};
+
+use super::search;
+use crate::cli::host::holders::{self, Holder};
+
+pub fn owner_name(owner: Owner) -> &'static str {
+    match owner {
+        Owner::Driver => "pcscd",
+        Owner::Daemon => "daemon",
+    }
+}
+
+/// Which of our processes has the device, and what it says. The daemon comes
+/// first: where it has the link, the driver knows only of its link to the daemon.
+pub fn ask(device: &Device) -> Option<(Owner, io::Result<Status>)> {
+    [Owner::Daemon, Owner::Driver]
+        .into_iter()
+        .find_map(|owner| {
+            let answer = monitor::query(owner, device).map_err(|error| match error.kind() {
+                ErrorKind::WouldBlock => io::Error::new(ErrorKind::TimedOut, "it does not answer"),
+                _ => error,
+            });
+            Some((owner, answer.transpose()?))
+        })
+}
+
+/// Any process at all, ours included, that has the port or a connection right now.
+pub fn holders(device: &Device) -> Vec<Holder> {
+    match device {
+        Device::Serial(port) => holders::of_port(port),
+        Device::Tcp { host, port } => {
+            let addresses = search::block_on(TcpConnector::new(host.clone(), *port).resolve());
+            holders::of_connection_to(&addresses.and_then(|it| it).unwrap_or_default())
+        }
+        Device::Ble(_) => Vec::new(),
+    }
+}
+
+pub fn listed(holders: &[Holder]) -> String {
+    Vec::from_iter(holders.iter().map(Holder::to_string)).join(" and ")
+}
+
+pub fn ensure_free(config: &Config, device: &Device) -> Result<()> {
+    // An owner is found under the spelling that it was given, and holds nothing between attempts.
+    let canonical = device.canonical();
+    let configured = config.readers.iter().map(|reader| &reader.device);
+    let aliases = configured.filter(|other| other.canonical() == canonical);
+    let user = match aliases.chain([device, &canonical]).find_map(ask) {
+        Some((Owner::Driver, _)) => "pcscd has it, and `ccid-bridge status` shows it".into(),
+        Some((Owner::Daemon, _)) => "the daemon has it, and `ccid-bridge status` shows it".into(),
+        None => match &holders(device)[..] {
+            [] => return Ok(()),
+            holders => format!("it is held by {}", listed(holders)),
+        },
+    };
+    bail!("{device} is in service: {user}; to probe it all the same, use --force")
+}

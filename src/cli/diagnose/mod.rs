@@ -1,0 +1,50 @@
+//! The commands that find a coupler, show its state and find what is wrong.
+
+pub mod doctor;
+pub mod in_service;
+pub mod probe;
+pub mod search;
+pub mod status;
+
+use std::io::{self, Write};
+
+use anyhow::{Result, anyhow};
+use ccid_bridge::config::{Config, ReaderConfig};
+
+use super::host::Host;
+use super::host::reader_conf::Others;
+
+/// The configured readers, then those that a reader.conf gives our library directly.
+fn all_readers(host: &Host, config: &Config) -> Vec<ReaderConfig> {
+    let mut readers = config.readers.clone();
+    for direct in Others::read(host)
+        .entries
+        .iter()
+        .filter_map(|it| it.direct_reader())
+    {
+        if readers.iter().all(|known| known.device != direct.device) {
+            readers.push(direct);
+        }
+    }
+    readers
+}
+
+pub fn no_such_reader<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> anyhow::Error {
+    match Vec::from_iter(known).join(", ") {
+        known if known.is_empty() => anyhow!("there is no reader {name}, nor any other"),
+        known => anyhow!("there is no reader {name}, only {known}"),
+    }
+}
+
+/// "1 slot", "2 slots".
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    Ok(writeln!(
+        io::stdout(),
+        "{}",
+        serde_json::to_string_pretty(value)?
+    )?)
+}

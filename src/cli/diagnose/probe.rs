@@ -1,0 +1,132 @@
+//! `ccid-bridge probe`.
+
+use std::io::{self, ErrorKind, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
+use ccid_bridge::config::{Config, Device, ReaderConfig};
+use ccid_bridge::proto::Identity;
+use ccid_bridge::text::printable;
+use serde_json::{Value, json};
+
+use super::search::{self, Failure, Found};
+use super::{in_service, print_json};
+use crate::cli::setup::keys::{self, Keys};
+
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Only the coupler's descriptors are read; it is neither started nor stopped."
+)]
+pub struct Args {
+    /// A serial port's path, tcp://HOST[:PORT] or ble://AA:BB:CC:DD:EE:FF
+    device: Device,
+    #[command(flatten)]
+    keys: Keys,
+    /// Probe even if something else is using the coupler
+    #[arg(long)]
+    force: bool,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
+    let device = &args.device;
+    // The file only helps here, so one that cannot be read is no reason to stop.
+    let config = Config::load(&config.unwrap_or_else(ccid_bridge::config::default_path));
+    let config = config.unwrap_or_default();
+    let mut table = args.keys.table(device);
+    keys::fill_in(
+        &mut table,
+        "daemon",
+        matches!(device, Device::Ble(_)).then_some(true),
+    );
+    let reader = with_wiring(keys::reader("probe", &table)?, &config);
+    if !args.force {
+        in_service::ensure_free(&config, device)?;
+    }
+    let found = search::find(&reader, keys::fixed(&table)).map_err(|failure| match failure {
+        Failure::Link(error) if error.kind() == ErrorKind::ResourceBusy => {
+            let holders = in_service::listed(&in_service::holders(device));
+            let by = if holders.is_empty() {
+                "another program"
+            } else {
+                &holders
+            };
+            anyhow!(
+                "{device} is locked by {by}; a serial line cannot be shared, so stop that first"
+            )
+        }
+        Failure::Link(error) if error.kind() == ErrorKind::PermissionDenied => {
+            anyhow!("no permission to open {device}: run this as root, or join the port's group")
+        }
+        other => other.into(),
+    })?;
+    if args.json {
+        return print_json(&json!({
+            "device": device.to_string(),
+            "framing": found.framing.map(|it| it.name()),
+            "baud": found.baud,
+            "identity": identity_json(&found.identity),
+        }));
+    }
+    for (name, value) in rows(device, found) {
+        writeln!(io::stdout(), "{name:<15}{}", printable(&value))?;
+    }
+    Ok(())
+}
+
+/// A coupler that is configured with a reset line or RS-485 may not answer without.
+fn with_wiring(reader: ReaderConfig, config: &Config) -> ReaderConfig {
+    let device = reader.device.canonical();
+    match config
+        .readers
+        .iter()
+        .find(|it| it.device.canonical() == device)
+    {
+        Some(known) => ReaderConfig {
+            reset_line: reader.reset_line.or(known.reset_line),
+            rs485: reader.rs485.or(known.rs485),
+            ..reader
+        },
+        None => reader,
+    }
+}
+
+pub fn identity_json(identity: &Identity) -> Value {
+    json!({
+        "vendor": identity.vendor,
+        "product": identity.product,
+        "firmware": identity.device.firmware(),
+        "serial_number": identity.serial_number,
+        "vendor_id": identity.device.vendor_id,
+        "product_id": identity.device.product_id,
+        "slots": identity.capabilities.slots,
+        "max_apdu": identity.capabilities.max_command,
+    })
+}
+
+fn rows(device: &Device, found: Found) -> Vec<(&'static str, String)> {
+    let Identity {
+        vendor,
+        product,
+        serial_number,
+        device: ids,
+        capabilities,
+    } = found.identity;
+    let mut rows = vec![("device", device.to_string())];
+    rows.extend(found.framing.map(|it| ("framing", it.name().into())));
+    rows.extend(found.baud.map(|baud| ("baud", baud.to_string())));
+    rows.extend([
+        ("vendor", format!("{vendor} ({:04X})", ids.vendor_id)),
+        ("product", format!("{product} ({:04X})", ids.product_id)),
+        ("firmware", ids.firmware()),
+        ("serial number", serial_number),
+        ("slots", capabilities.slots.to_string()),
+        (
+            "longest APDU",
+            format!("{} bytes", capabilities.max_command),
+        ),
+    ]);
+    rows
+}

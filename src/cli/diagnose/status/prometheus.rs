@@ -1,0 +1,141 @@
+//! The status in the Prometheus text format, for a textfile collector.
+
+use ccid_bridge::reader::{LinkState, SlotState, Status};
+use ccid_bridge::text::printable;
+
+use super::Row;
+
+/// A sample's labels besides `reader`, and its value.
+type Sample = (Vec<(&'static str, String)>, String);
+
+struct Metrics<'a> {
+    rows: &'a [Row],
+    text: String,
+}
+
+impl Metrics<'_> {
+    fn family(&mut self, name: &str, help: &str, samples: impl Fn(&Row) -> Vec<Sample>) {
+        let kind = if name.ends_with("_total") {
+            "counter"
+        } else {
+            "gauge"
+        };
+        let name = format!("ccid_bridge_{name}");
+        self.text += &format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
+        for row in self.rows {
+            for (labels, value) in samples(row) {
+                let labels = [("reader", row.name.clone())].into_iter().chain(labels);
+                let labels = labels.map(|(label, text)| format!("{label}=\"{}\"", escape(&text)));
+                self.text += &format!("{name}{{{}}} {value}\n", Vec::from_iter(labels).join(","));
+            }
+        }
+    }
+
+    /// One number for each reader whose owner tells it.
+    fn plain<T: ToString>(&mut self, name: &str, help: &str, value: fn(&Status) -> Option<T>) {
+        self.family(name, help, |row| {
+            Vec::from_iter(
+                row.status()
+                    .and_then(value)
+                    .map(|it| (Vec::new(), it.to_string())),
+            )
+        });
+    }
+}
+
+fn escape(text: &str) -> String {
+    printable(text).replace('\\', "\\\\").replace('"', "\\\"")
+}
+
+fn flag(on: bool) -> String {
+    u8::from(on).to_string()
+}
+
+pub fn render(rows: &[Row]) -> String {
+    let mut metrics = Metrics {
+        rows,
+        text: String::new(),
+    };
+    metrics.family("up", "Whether the link to the coupler is up.", |row| {
+        let is_up = row.status().is_some_and(|it| it.link == LinkState::Up);
+        vec![(Vec::new(), flag(is_up))]
+    });
+    metrics.family(
+        "running",
+        "Whether pcscd or the daemon has the reader.",
+        |row| vec![(Vec::new(), flag(row.owner.is_some()))],
+    );
+    metrics.family("reader_info", "The reader and its coupler.", |row| {
+        vec![(info(row), flag(true))]
+    });
+    metrics.family("card_present", "Whether the slot holds a card.", |row| {
+        let slots = row
+            .status()
+            .into_iter()
+            .flat_map(|it| &it.slots)
+            .enumerate();
+        let sample = |(at, slot): (usize, &SlotState)| {
+            (
+                vec![("slot", at.to_string())],
+                flag(*slot != SlotState::Empty),
+            )
+        };
+        slots.map(sample).collect()
+    });
+    metrics.plain(
+        "link_change_timestamp_seconds",
+        "When the link last came up or went down.",
+        |it| Some(it.since),
+    );
+    metrics.plain(
+        "last_error_timestamp_seconds",
+        "When the last error was.",
+        |it| it.last_error_at,
+    );
+    metrics.plain("tamper", "The tamper switches, one bit each.", |it| {
+        Some(it.tamper)
+    });
+    metrics.plain(
+        "battery_ratio",
+        "The battery's charge, from 0 to 1.",
+        |it| Some(f64::from(it.battery?) / 100.0),
+    );
+    metrics.plain(
+        "pcscd_attached",
+        "Whether pcscd is using the daemon's reader.",
+        |it| it.client_attached.map(flag),
+    );
+    metrics.plain(
+        "apdus_total",
+        "APDUs that applications asked to send.",
+        |it| Some(it.apdus),
+    );
+    metrics.plain("errors_total", "Failed requests and lost links.", |it| {
+        Some(it.errors)
+    });
+    metrics.plain(
+        "reconnections_total",
+        "Times that the link came back.",
+        |it| Some(it.reconnections),
+    );
+    metrics.text
+}
+
+fn info(row: &Row) -> Vec<(&'static str, String)> {
+    let mut labels = Vec::from_iter(row.owner.map(|owner| ("owner", owner.into())));
+    if let Some(config) = &row.config {
+        labels.extend([
+            ("label", config.pcsc_name()),
+            ("device", config.device.to_string()),
+        ]);
+    }
+    if let Some(identity) = row.status().and_then(|it| it.identity.as_ref()) {
+        labels.extend([
+            ("vendor", identity.vendor.clone()),
+            ("product", identity.product.clone()),
+            ("firmware", identity.device.firmware()),
+            ("serial_number", identity.serial_number.clone()),
+        ]);
+    }
+    labels
+}

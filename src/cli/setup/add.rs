@@ -1,0 +1,137 @@
+//! `ccid-bridge add`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, anyhow, ensure};
+use ccid_bridge::config::{Config, Device, ReaderConfig, check_name};
+use ccid_bridge::proto::Duplex;
+
+use super::document::{Document, Table};
+use super::keys::{self, Keys, fill_in};
+use super::{apply, check, concerns, done, warn};
+use crate::cli::diagnose::{in_service, search};
+use crate::cli::host::systemd::Systemd;
+use crate::cli::host::{Host, Root, files};
+use crate::cli::values;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// A short name for the reader: letters, digits, "-", "_" and "."
+    #[arg(value_parser = |name: &str| check_name(name).map(|()| name.to_owned()))]
+    name: String,
+    /// A serial port's path, tcp://HOST[:PORT] or ble://AA:BB:CC:DD:EE:FF
+    device: Device,
+    /// The name that applications see [default: NAME]
+    #[arg(long)]
+    label: Option<String>,
+    #[command(flatten)]
+    keys: Keys,
+    /// half for RS-485, lpcd to let the coupler sleep between cards [default: full]
+    #[arg(long, value_parser = values::duplex(), ignore_case = true)]
+    duplex: Option<Duplex>,
+    /// How many slots to list [default: as many as the coupler has]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..=16))]
+    slots: Option<u8>,
+    /// Let the daemon own the link [default for Bluetooth, and for serial ports under systemd]
+    #[arg(long)]
+    daemon: bool,
+    /// Let pcscd own the link
+    #[arg(long, conflicts_with = "daemon")]
+    no_daemon: bool,
+    /// Do not probe: the coupler is off, or not connected yet
+    #[arg(long, alias = "no-probe")]
+    offline: bool,
+    /// Probe even if something else is using the coupler
+    #[arg(long, conflicts_with = "offline")]
+    force: bool,
+    /// Only change the configuration; leave the rest to `apply`
+    #[arg(long)]
+    no_apply: bool,
+    #[command(flatten)]
+    root: Root,
+}
+
+impl Args {
+    fn table(&self, host: &Host) -> Table {
+        let mut table = self.keys.table(&self.device);
+        let wants_daemon = match self.device {
+            // From 2.4 on pcscd may not open a port, and under systemd it exits when idle.
+            Device::Serial(_) => Systemd::of(host).is_some(),
+            Device::Tcp { .. } => false,
+            Device::Ble(_) => true,
+        };
+        let daemon = self.daemon || (wants_daemon && !self.no_daemon);
+        fill_in(&mut table, "label", self.label.as_deref());
+        fill_in(&mut table, "duplex", self.duplex.map(Duplex::name));
+        fill_in(&mut table, "slots", self.slots);
+        fill_in(&mut table, "daemon", daemon.then_some(true));
+        table
+    }
+}
+
+pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
+    let (host, name) = (args.root.host(config), &args.name);
+    let mut table = args.table(&host);
+    let reader = keys::reader(name, &table)?;
+    let _turn = files::lock(&host.config)?;
+    let document = Document::open(&host.config)?;
+    let before = check::flawless(document.config())?;
+    ensure_new(&before, &reader)?;
+
+    if !args.offline {
+        if !args.force {
+            in_service::ensure_free(&before, &reader.device)?;
+        }
+        let found = search::find(&reader, keys::fixed(&table)).map_err(|failure| {
+            anyhow!("{failure}\nnothing was added; to add a coupler that is off, use --offline")
+        })?;
+        done(format_args!("found {found}"));
+        fill_in(&mut table, "baud", found.baud);
+        fill_in(&mut table, "framing", found.framing.map(|it| it.name()));
+        fill_in(&mut table, "slots", Some(found.identity.capabilities.slots));
+    }
+
+    let document = document.with_reader(name, &table);
+    let after = check::flawless(document.config())?;
+    concerns::about(&host, &after).iter().for_each(warn);
+    document.save()?;
+    done(format_args!("added {name} to {}", host.config.display()));
+    if args.offline && !keys::has(&table, "slots") {
+        warn(
+            "if the coupler is off when pcscd starts, only one slot is listed; --slots or `slots` lists more",
+        );
+    }
+    if let Some(stable) = stable_name(&reader.device) {
+        warn(format_args!(
+            "{} may get another number when it is plugged in again; {} stays the same",
+            reader.device,
+            stable.display()
+        ));
+    }
+    apply::after_edit(&host, &after, args.no_apply)
+}
+
+fn ensure_new(config: &Config, new: &ReaderConfig) -> Result<()> {
+    for ReaderConfig { name, device, .. } in &config.readers {
+        ensure!(
+            *name != new.name,
+            "there is a reader {name} already, on {device}: choose another name, or run `ccid-bridge remove {name}`"
+        );
+        ensure!(
+            device.canonical() != new.device.canonical(),
+            "reader {name} already uses {device}"
+        );
+    }
+    Ok(())
+}
+
+/// The link that udev keeps for an adapter that was given by its number.
+fn stable_name(device: &Device) -> Option<PathBuf> {
+    let Device::Serial(port) = device else {
+        return None;
+    };
+    let links = fs::read_dir("/dev/serial/by-id").ok()?.flatten();
+    let leads_there = |link: &Path| link.canonicalize().is_ok_and(|target| target == *port);
+    links.map(|link| link.path()).find(|link| leads_there(link))
+}

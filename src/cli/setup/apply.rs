@@ -1,0 +1,156 @@
+//! `ccid-bridge apply`: brings reader.conf, the daemon and pcscd into line
+//! with the configuration, and disturbs none that is so already.
+
+use anyhow::{Context, Result, ensure};
+use ccid_bridge::config::{self, Config};
+
+use super::{check, done, warn};
+use crate::cli::host::reader_conf::{self, Others};
+use crate::cli::host::systemd::{PCSCD_SERVICE, SERVICE, Systemd};
+use crate::cli::host::{Host, files};
+
+pub fn run(host: &Host) -> Result<()> {
+    // Before the lock, which would make the folder of a file that is not there.
+    Config::load(&host.config)?;
+    let _turn = files::lock(&host.config)?;
+    let config = check::load(host)?;
+    if !host.has_usual_config {
+        warn(only_by_variable(host));
+    }
+    if !bring_into_line(host, &config)? {
+        done("nothing needed a change");
+    }
+    Ok(())
+}
+
+fn only_by_variable(host: &Host) -> String {
+    format!(
+        "pcscd and the daemon read {} only if {} names it in their environment",
+        host.config.display(),
+        config::PATH_VARIABLE
+    )
+}
+
+/// The last step of `add` and `remove`.
+pub fn after_edit(host: &Host, config: &Config, no_apply: bool) -> Result<()> {
+    if no_apply {
+        return Ok(());
+    }
+    if !host.has_usual_config && host.root.is_none() {
+        // Trying out another file must not replace the machine's readers.
+        warn(only_by_variable(host) + "; if it does, run `ccid-bridge apply` with this file");
+    } else if !host.has_library() && !config.readers.is_empty() {
+        warn("the driver is not installed yet; `ccid-bridge install` puts the readers in service");
+    } else {
+        bring_into_line(host, config)
+            .context("the configuration is saved, but `ccid-bridge apply` has yet to succeed")?;
+    }
+    Ok(())
+}
+
+/// Returns whether there was anything to do.
+pub fn bring_into_line(host: &Host, config: &Config) -> Result<bool> {
+    let rewritten = update_reader_conf(host, config)?;
+    // The daemon first, so that pcscd finds its sockets. But if it fails, the
+    // readers that do not need it must still get their restart.
+    let daemon = update_daemon(host, config);
+    let restarted = update_pcscd(host, rewritten)?;
+    Ok(daemon? | rewritten | restarted)
+}
+
+fn update_reader_conf(host: &Host, config: &Config) -> Result<bool> {
+    let path = reader_conf::our_path(host);
+    let old = files::read(&path)?;
+    let is_foreign = path.is_symlink() || old.as_ref().is_some_and(|it| !reader_conf::is_ours(it));
+    let Some(new) = reader_conf::render(host, config)? else {
+        let is_left_over = old.is_some() && !is_foreign;
+        if is_left_over {
+            files::remove(&path)?;
+            done(format_args!("removed {}", path.display()));
+        }
+        return Ok(is_left_over);
+    };
+    ensure!(
+        !is_foreign,
+        "{} was not written by ccid-bridge: give it another name",
+        path.display()
+    );
+    ensure!(
+        host.has_library(),
+        "{} is missing, and pcscd would not start without it: run `ccid-bridge install`",
+        host.on_disk(host.library()).display()
+    );
+    if old.as_deref() == Some(new.as_bytes()) {
+        return Ok(false);
+    }
+    files::write(&path, new.as_bytes(), files::READABLE)?;
+    done(format_args!("wrote {}", path.display()));
+    Ok(true)
+}
+
+fn update_daemon(host: &Host, config: &Config) -> Result<bool> {
+    let is_needed = config.readers.iter().any(|reader| reader.daemon);
+    let Some(systemd) = Systemd::of(host) else {
+        if is_needed && host.root.is_none() {
+            warn("systemd is not running: start `ccid-bridge serve` yourself, or send it SIGHUP");
+        }
+        return Ok(false);
+    };
+    let (enabled, active) = (systemd.is_enabled(SERVICE), systemd.is_active(SERVICE));
+    let steps = [
+        (is_needed && !enabled, "enable", "enabled"),
+        (
+            is_needed && !active && host.root.is_none(),
+            "start",
+            "started",
+        ),
+        // A reload leaves unchanged readers alone.
+        (is_needed && active, "reload", "reloaded"),
+        (!is_needed && enabled, "disable", "disabled"),
+        (!is_needed && active, "stop", "stopped"),
+    ];
+    for (_, verb, past) in steps.iter().filter(|(is_due, ..)| *is_due) {
+        systemd.order(&[verb, SERVICE])?;
+        done(format_args!("{past} {SERVICE}"));
+    }
+    Ok(steps.iter().any(|(is_due, ..)| *is_due))
+}
+
+/// Whether the running pcscd has older readers or an older library than are on disk.
+pub fn pcscd_is_behind(host: &Host) -> bool {
+    let reader_conf = reader_conf::our_path(host);
+    let has_readers = || {
+        reader_conf.exists()
+            || Others::read(host)
+                .entries
+                .iter()
+                .any(|it| it.uses_our_library())
+    };
+    host.pcscd.started_before(&reader_conf)
+        || (host.pcscd.started_before(&host.library()) && has_readers())
+}
+
+fn update_pcscd(host: &Host, rewritten: bool) -> Result<bool> {
+    if host.root.is_some() || !(rewritten || pcscd_is_behind(host)) {
+        return Ok(false);
+    }
+    match Systemd::running(host) {
+        _ if !host.pcscd.is_installed() => {
+            warn("pcscd is not installed; on Debian: apt install pcscd")
+        }
+        Some(systemd) if systemd.is_active(PCSCD_SERVICE) => {
+            ensure!(
+                Others::read(host).errors.is_empty(),
+                "pcscd was not restarted: with that reader.conf it would not come back"
+            );
+            // Several changes in a row would otherwise run into the unit's start limit.
+            systemd.order(&["reset-failed", PCSCD_SERVICE])?;
+            systemd.order(&["restart", PCSCD_SERVICE])?;
+            done(format_args!("restarted {PCSCD_SERVICE}"));
+        }
+        // The next application starts it.
+        Some(_) => {}
+        None => warn("systemd is not running: restart pcscd yourself"),
+    }
+    Ok(true)
+}

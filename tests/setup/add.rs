@@ -1,0 +1,209 @@
+//! `add` and `remove`, up to a card read through pcscd.
+
+use std::process::Stdio;
+
+use ccid_bridge::config::Config;
+
+use crate::common::*;
+use crate::machine::*;
+
+tests! { on_a_machine:
+    an_added_coupler_is_recorded_as_found_and_reads_cards
+    a_coupler_that_is_off_can_be_added_and_works_once_it_is_on
+    removing_undoes_adding
+    a_refused_reader_changes_nothing
+    a_coupler_in_service_is_not_probed_unless_forced
+    serial_readers_get_the_daemon_where_there_is_systemd
+    any_key_can_be_set_from_the_command_line
+    another_configuration_file_leaves_the_machines_readers_alone
+    readers_added_at_the_same_time_are_all_kept
+    a_port_that_may_be_renumbered_gets_its_stable_name_suggested
+}
+
+fn config() -> Config {
+    Config::load(CONFIG.as_ref()).unwrap()
+}
+
+fn an_added_coupler_is_recorded_as_found_and_reads_cards() {
+    let desk = Setup::in_pcscd(Link::ascii()).coupler_with("port", |options| {
+        options.baud = Some(115_200);
+        options.profile.identity.capabilities.slots = 2;
+    });
+    let gate = network("gate");
+    let add = format!("add desk {} --label", desk.device);
+    bridge_with(&add, &["Front desk"])
+        .exits(0)
+        .prints("2 slots, ascii framing, 115200 bit/s");
+    bridge(&format!("add gate {}", gate.device))
+        .exits(0)
+        .says("restart pcscd");
+    let tables = format!(
+        "\n\n[reader.desk]\ndevice = \"{}\"\nlabel = \"Front desk\"\nbaud = 115200\nframing = \"ascii\"\nslots = 2\n\
+         \n[reader.gate]\ndevice = \"{}\"\nframing = \"tcp\"\nslots = 1\n",
+        desk.device, gate.device
+    );
+    assert!(read(CONFIG).ends_with(&tables), "{}", read(CONFIG));
+    let _pcscd = start_pcscd();
+    assert_eq!(
+        reader_names(),
+        ["Front desk 00 00", "Front desk 00 01", "gate 01 00"]
+    );
+    assert_reads_a_card(&desk, "Front desk");
+    assert_reads_a_card(&gate, "gate");
+}
+
+fn a_coupler_that_is_off_can_be_added_and_works_once_it_is_on() {
+    let desk = serial("port");
+    desk.order("unplug");
+    let add = format!("add desk {}", desk.device);
+    bridge(&add)
+        .exits(1)
+        .says("is the adapter plugged in?")
+        .says("use --offline");
+    assert!(!exists(CONFIG));
+    bridge(&format!("{add} --offline"))
+        .exits(0)
+        .says("only one slot is listed");
+    let _pcscd = start_pcscd();
+    desk.order("on");
+    assert_reads_a_card(&desk, "desk");
+}
+
+fn removing_undoes_adding() {
+    bridge("add one /dev/ttyOne --offline").exits(0);
+    let before = (read(CONFIG), read(READER_CONF));
+    bridge("add two.b /dev/ttyTwo --offline").exits(0);
+    bridge("remove two")
+        .exits(1)
+        .says("there is no reader two, only one, two.b");
+    bridge("remove two.b").exits(0);
+    assert_eq!((read(CONFIG), read(READER_CONF)), before);
+    bridge("remove one").exits(0);
+    assert_eq!(read(CONFIG), include_str!("../../config/config.toml"));
+    assert!(!exists(READER_CONF));
+}
+
+fn a_refused_reader_changes_nothing() {
+    let desk = serial("port");
+    bridge(&format!("add desk {}", desk.device)).exits(0);
+    let before = (read(CONFIG), read(READER_CONF));
+    let pty = std::fs::canonicalize(&desk.device).unwrap();
+    bridge(&format!("add again {}", pty.display()))
+        .exits(1)
+        .says("reader desk already uses");
+    for (line, code, message) in [
+        ("add desk /dev/ttyTwo", 1, "there is a reader desk already"),
+        ("add a/b /dev/ttyTwo", 2, "other text belongs in label"),
+        ("add two tcp://localhost:0", 2, "from 1 to 65535"),
+        ("add two /dev/ttyTwo --slots 17", 2, "1..=16"),
+        (
+            "add two /dev/ttyTwo --set rs485=true",
+            1,
+            "set duplex = \"half\"",
+        ),
+        (
+            "add two /dev/ttyTwo --baud 9600 --set baud=1200",
+            1,
+            "duplicate key",
+        ),
+        (
+            "add two ble://00:11:22:33:44:55 --no-daemon",
+            1,
+            "only the daemon speaks Bluetooth",
+        ),
+    ] {
+        bridge(&format!("{line} --offline"))
+            .exits(code)
+            .says(message);
+    }
+    assert_eq!((read(CONFIG), read(READER_CONF)), before);
+
+    let broken = before.0 + "bad = 1\n";
+    write(CONFIG, &broken);
+    bridge("add two /dev/ttyTwo --offline")
+        .exits(1)
+        .says("unknown key \"bad\"");
+    assert_eq!((read(CONFIG), read(READER_CONF)), (broken, before.1));
+}
+
+fn a_coupler_in_service_is_not_probed_unless_forced() {
+    let desk = serial("port");
+    let _minicom = hold(&desk.device, "minicom");
+    bridge(&format!("add desk {}", desk.device))
+        .exits(1)
+        .says("held by minicom");
+    bridge(&format!("add desk {} --force", desk.device))
+        .exits(0)
+        .prints("found SpringCard");
+}
+
+fn serial_readers_get_the_daemon_where_there_is_systemd() {
+    let add = |line: &str| bridge(&format!("add {line} --offline --no-apply")).exits(0);
+    add("a /dev/ttyA");
+    add("b /dev/ttyB --daemon");
+    add("c ble://00:11:22:33:44:55");
+    shell("mkdir -p /run/systemd/system");
+    add("d /dev/ttyD");
+    add("e /dev/ttyE --no-daemon");
+    add("f tcp://localhost");
+    let readers = config().readers.into_iter().filter(|reader| reader.daemon);
+    assert_eq!(
+        Vec::from_iter(readers.map(|reader| reader.name)),
+        ["b", "c", "d"]
+    );
+    assert!(!exists(READER_CONF));
+}
+
+fn any_key_can_be_set_from_the_command_line() {
+    let keys =
+        "--duplex half --set rs485=true --set serial_number=00123456 --set poll-interval-ms=20";
+    bridge(&format!("add barrier /dev/ttyOne --offline {keys}")).exits(0);
+    let wanted =
+        "rs485 = true\nserial_number = \"00123456\"\npoll_interval_ms = 20\nduplex = \"half\"\n";
+    assert!(read(CONFIG).ends_with(wanted), "{}", read(CONFIG));
+}
+
+fn another_configuration_file_leaves_the_machines_readers_alone() {
+    bridge("add desk /dev/ttyOne --offline").exits(0);
+    let (before, other) = (read(READER_CONF), folder().join("other.toml"));
+    let other = other.display();
+    bridge(&format!("--config {other} add two /dev/ttyTwo --offline"))
+        .exits(0)
+        .says("CCID_BRIDGE_CONFIG");
+    assert_eq!(read(READER_CONF), before);
+    bridge(&format!("--config {other} apply"))
+        .exits(0)
+        .says("CCID_BRIDGE_CONFIG");
+    assert!(read(READER_CONF).contains("ccid-bridge:two\n"));
+}
+
+fn readers_added_at_the_same_time_are_all_kept() {
+    let start = |n| {
+        let mut add = program(&[
+            "add",
+            &format!("r{n}"),
+            &format!("/dev/tty-{n}"),
+            "--offline",
+        ]);
+        add.stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap()
+    };
+    for mut add in Vec::from_iter((0..12).map(start)) {
+        assert!(add.wait().unwrap().success());
+    }
+    assert_eq!(config().readers.len(), 12);
+    assert_eq!(read(READER_CONF).matches("DEVICENAME").count(), 12);
+}
+
+fn a_port_that_may_be_renumbered_gets_its_stable_name_suggested() {
+    // A /dev of its own, in which a file stands in for the port.
+    shell(
+        "dev=/run/dev; mkdir -p $dev/serial/by-id; touch $dev/null $dev/ttyUSB0
+         ln -s ../../ttyUSB0 $dev/serial/by-id/usb-FTDI-port0
+         mount --bind /dev/null $dev/null; mount --rbind $dev /dev",
+    );
+    let ran = bridge("add desk /dev/ttyUSB0 --offline").exits(0);
+    ran.says("/dev/serial/by-id/usb-FTDI-port0 stays the same");
+}

@@ -1,0 +1,324 @@
+//! `doctor`: each fault is named with its fix, and with nothing else blamed.
+
+use std::os::unix::fs::MetadataExt;
+
+use nix::sys::signal::Signal;
+use nix::sys::stat::{major, minor};
+
+use crate::common::*;
+use crate::machine::*;
+
+tests! { on_a_machine:
+    a_healthy_machine_passes_and_its_readers_are_not_disturbed
+    a_missing_damaged_or_foreign_library_is_found
+    a_reader_conf_that_is_missing_old_or_broken_is_found
+    a_pcscd_that_is_stopped_or_behind_is_found
+    a_daemon_that_is_not_running_is_found
+    a_port_that_is_missing_or_forbidden_is_found
+    whoever_holds_the_port_is_named
+    a_coupler_that_is_unreachable_or_silent_is_found
+    a_wrong_baud_rate_is_found_while_pcscd_keeps_trying
+    a_wrong_framing_is_found_while_the_daemon_keeps_trying
+    a_replaced_coupler_is_found
+    another_driver_for_the_same_coupler_is_found
+    an_ftdi_latency_timer_is_found
+}
+
+/// Each finding at this level as "SUBJECT: FINDING => FIX", and the exit status to match.
+#[track_caller]
+fn findings(level: &str) -> Vec<String> {
+    let ran = bridge("doctor --json");
+    let all = ran.json()["findings"].as_array().unwrap().clone();
+    ran.exits(all.iter().any(|it| it["level"] == "fail").into());
+    let wanted = all.iter().filter(|it| it["level"] == level);
+    let lines = wanted.map(|it| {
+        let [subject, finding, fix] =
+            ["subject", "finding", "fix"].map(|key| it[key].as_str().unwrap());
+        format!("{subject}: {finding} => {fix}")
+    });
+    lines.collect()
+}
+
+/// There must be just these findings, in this order, each with both of its texts.
+#[track_caller]
+fn assert_finds(level: &str, wanted: &[(&str, &str)]) {
+    let found = findings(level);
+    let fits = |(line, (finding, fix)): (&String, &(&str, &str))| {
+        line.split_once(" => ")
+            .is_some_and(|line| line.0.contains(finding) && line.1.contains(fix))
+    };
+    assert!(
+        found.len() == wanted.len() && found.iter().zip(wanted).all(fits),
+        "{found:#?}"
+    );
+}
+
+const NO_PCSCD: (&str, &str) = ("pcscd: it is not running", "restart pcscd");
+
+fn a_healthy_machine_passes_and_its_readers_are_not_disturbed() {
+    let (desk, gate) = (
+        Setup::in_daemon(Link::binary()).coupler("desk"),
+        network("gate"),
+    );
+    let _services = Services::start(&(desk.table() + &gate.table()));
+    assert_reads_a_card(&desk, "desk");
+    assert_reads_a_card(&gate, "gate");
+    let ran = bridge("doctor").exits(0);
+    let subjects = ran
+        .stdout
+        .lines()
+        .map(|line| line.split(':').next().unwrap());
+    let chain = [
+        "configuration",
+        "library",
+        "reader.conf",
+        "pcscd",
+        "daemon",
+        "desk",
+        "gate",
+    ];
+    assert_eq!(
+        Vec::from_iter(subjects),
+        chain.map(|it| format!("ok    {it}"))
+    );
+    assert_eq!((desk.stats().starts, gate.stats().connections), (1, 1));
+    gate.order("tamper 1");
+    eventually("the tamper switch is seen", || {
+        await_link("gate", "up")["tamper"] == 1
+    });
+    assert_finds("warn", &[("gate: its tamper switches read 01", "housing")]);
+}
+
+fn a_missing_damaged_or_foreign_library_is_found() {
+    let no_readers = ("there are no readers", "ccid-bridge add");
+    shell(&format!("echo >> {LIBRARY}"));
+    assert_finds(
+        "warn",
+        &[("is from another build", "ccid-bridge install"), no_readers],
+    );
+    write(LIBRARY, "");
+    assert_finds(
+        "fail",
+        &[
+            ("libccid_bridge.so is damaged", "ccid-bridge install"),
+            NO_PCSCD,
+        ],
+    );
+    shell(&format!("rm {LIBRARY}"));
+    assert_finds(
+        "fail",
+        &[
+            ("libccid_bridge.so is missing", "ccid-bridge install"),
+            NO_PCSCD,
+        ],
+    );
+    let ran = bridge("doctor").exits(1).says("found 2 problems");
+    ran.prints("is missing\n      fix: run `ccid-bridge install`");
+}
+
+fn a_reader_conf_that_is_missing_old_or_broken_is_found() {
+    let gate = network("gate");
+    write(CONFIG, gate.table());
+    assert_finds(
+        "fail",
+        &[
+            ("ccid-bridge has not been written", "ccid-bridge apply"),
+            NO_PCSCD,
+        ],
+    );
+    bridge("apply").exits(0);
+    write(CONFIG, gate.table() + "label = 'Gate'\n");
+    assert_finds(
+        "fail",
+        &[
+            ("does not match the configuration", "ccid-bridge apply"),
+            NO_PCSCD,
+        ],
+    );
+    write(CONFIG, gate.table() + "lable = 'Gate'\n");
+    assert_finds(
+        "fail",
+        &[
+            (
+                "config.toml:6: reader gate: unknown key",
+                "correct that line",
+            ),
+            NO_PCSCD,
+        ],
+    );
+    write(CONFIG, gate.table());
+    write(
+        "/etc/reader.conf.d/old",
+        "# gone\nLIBPATH /usr/lib/gone.so\n",
+    );
+    let broken = (
+        "/etc/reader.conf.d/old:2: LIBPATH /usr/lib/gone.so does not exist",
+        "correct that file",
+    );
+    assert_finds("fail", &[broken, NO_PCSCD]);
+}
+
+fn a_pcscd_that_is_stopped_or_behind_is_found() {
+    let (gate, door) = (network("gate"), network("door"));
+    let mut services = Services::start(&gate.table());
+    await_link("gate", "up");
+    // Times are compared to a clock tick or so.
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    write(CONFIG, gate.table() + "heartbeat_s = 2\n");
+    bridge("apply").exits(0);
+    assert_finds("fail", &[("pcscd: it started before", "restart pcscd")]);
+    bridge(&format!("add door {}", door.device)).exits(0);
+    assert_finds(
+        "fail",
+        &[("pcscd: it has not loaded door", "restart pcscd")],
+    );
+    services.pcscd.stop(Signal::SIGTERM);
+    assert_finds("fail", &[NO_PCSCD]);
+}
+
+fn a_daemon_that_is_not_running_is_found() {
+    let desk = Setup::in_daemon(Link::binary()).coupler("desk");
+    let mut services = Services::start(&desk.table());
+    services.daemon.take().unwrap().stop(Signal::SIGTERM);
+    assert_finds(
+        "fail",
+        &[(
+            "daemon: it is not running, or has not loaded desk",
+            "ccid-bridge serve",
+        )],
+    );
+}
+
+fn a_port_that_is_missing_or_forbidden_is_found() {
+    let (direct, served) = (serial("a"), Setup::in_daemon(Link::binary()).coupler("b"));
+    set_mode(&direct.device, 0);
+    set_mode(&served.device, 0);
+    let others = "[reader.c]\ndevice = '/dev/ttyNone'\n[reader.d]\ndevice = '/etc/passwd'\n";
+    let _services = Services::start(&(direct.table() + &served.table() + others));
+    assert_finds(
+        "fail",
+        &[
+            ("a: pcscd has no permission to open", "set daemon = true"),
+            (
+                "b: the daemon has no permission to open",
+                "group dialout and mode 0660",
+            ),
+            ("c: cannot find /dev/ttyNone", "plug the adapter in"),
+            ("d: /etc/passwd is not a serial port", "correct `device`"),
+        ],
+    );
+}
+
+fn whoever_holds_the_port_is_named() {
+    let couplers = ["a", "b", "c"].map(serial);
+    couplers[0].order("off");
+    let _holders = [("ModemManager", 0), ("agetty", 1), ("minicom", 2)]
+        .map(|(name, at)| hold(&couplers[at].device, name));
+    let _services = Services::start(&String::from_iter(couplers.iter().map(Coupler::table)));
+    assert_finds(
+        "fail",
+        &[
+            ("is held by ModemManager (process ", "70-ccid-bridge.rules"),
+            ("is held by agetty (process ", "login console"),
+            ("is held by minicom (process ", "stop that program"),
+        ],
+    );
+}
+
+fn a_coupler_that_is_unreachable_or_silent_is_found() {
+    let (off, frozen, unpowered) = (network("a"), network("b"), serial("c"));
+    off.order("off");
+    frozen.order("freeze");
+    unpowered.order("off");
+    // This machine has no route to anywhere but itself.
+    shell("ip route add unreachable 127.9.9.9/32 table local");
+    let lost = "[reader.d]\ndevice = 'tcp://127.9.9.9'\n";
+    let _services = Services::start(&(off.table() + &frozen.table() + &unpowered.table() + lost));
+    assert_finds(
+        "fail",
+        &[
+            ("Connection refused", "check that the coupler is on"),
+            ("b: no coupler answers", "restart the coupler"),
+            ("c: no coupler answers", "RX and TX"),
+            ("d: cannot connect to 127.9.9.9:3999", "firewall"),
+        ],
+    );
+}
+
+/// Doing as the fix says must cure it.
+fn assert_corrects(coupler: &Coupler, wrong: &str, right: &str) {
+    let table = coupler.table().replace("framing", "#");
+    let services = Services::start(&format!("{table}{wrong}\n"));
+    await_link(&coupler.name, "down");
+    assert_finds(
+        "fail",
+        &[("the coupler is not as configured", &format!("set {right}"))],
+    );
+    services.stop();
+    let _services = Services::start(&format!("{table}{right}\n"));
+    assert_reads_a_card(coupler, &coupler.name);
+    assert_finds("fail", &[]);
+}
+
+fn a_wrong_baud_rate_is_found_while_pcscd_keeps_trying() {
+    let desk = Setup::in_pcscd(Link::binary()).coupler_with("desk", |it| it.baud = Some(115_200));
+    assert_corrects(&desk, "baud = 38400", "baud = 115200");
+}
+
+fn a_wrong_framing_is_found_while_the_daemon_keeps_trying() {
+    let desk = Setup::in_daemon(Link::ascii()).coupler("desk");
+    assert_corrects(&desk, "framing = \"binary\"", "framing = \"ascii\"");
+}
+
+fn a_replaced_coupler_is_found() {
+    let gate = network("gate");
+    gate.order("replace 22222222");
+    assert_corrects(
+        &gate,
+        "serial_number = \"11111111\"",
+        "serial_number = \"22222222\"",
+    );
+}
+
+fn another_driver_for_the_same_coupler_is_found() {
+    let gate = network("gate");
+    let address = gate.device.trim_start_matches("tcp://");
+    write(
+        "/etc/reader.conf.d/vendor",
+        format!("FRIENDLYNAME G\nDEVICENAME {address}:\nLIBPATH /bin/sh\n"),
+    );
+    write(CONFIG, gate.table());
+    bridge("apply")
+        .exits(0)
+        .says("/etc/reader.conf.d/vendor also lists");
+    assert_finds(
+        "fail",
+        &[
+            ("the coupler of reader gate", "take it out of that file"),
+            NO_PCSCD,
+        ],
+    );
+}
+
+fn an_ftdi_latency_timer_is_found() {
+    let desk = serial("desk");
+    let _services = Services::start(&desk.table());
+    // Where the kernel's FTDI driver shows it.
+    let number = std::fs::metadata(&desk.device).unwrap().rdev();
+    let timer = format!(
+        "/sys/dev/char/{}:{}/device/latency_timer",
+        major(number),
+        minor(number)
+    );
+    shell("mount -t tmpfs sys /sys/dev/char");
+    write(&timer, "16\n");
+    assert_finds(
+        "warn",
+        &[(
+            "holds each reply for up to 16 ms",
+            &format!("echo 1 > {timer}"),
+        )],
+    );
+    write(&timer, "1\n");
+    assert_finds("warn", &[]);
+}

@@ -1,0 +1,17 @@
+//! The set-up and diagnosis commands, each test on a throw-away machine.
+
+#![allow(clippy::unwrap_used)]
+
+#[path = "../common/mod.rs"]
+mod common;
+mod machine;
+
+mod add;
+mod apply;
+mod demo;
+mod doctor;
+mod editing;
+mod install;
+mod probe;
+mod status;
+mod unit;

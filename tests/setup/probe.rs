@@ -1,0 +1,180 @@
+//! `probe`.
+
+use serde_json::json;
+
+use crate::common::*;
+use crate::machine::*;
+
+tests! { on_a_machine:
+    framing_and_baud_rate_are_found_on_a_serial_port
+    the_framing_is_found_behind_a_device_server
+    an_echoing_line_is_no_coupler_but_hides_none
+    a_search_that_fails_says_what_it_tried
+    a_coupler_in_service_is_left_alone_in_either_mode
+    a_coupler_that_another_program_uses_is_left_alone_under_any_name
+    forcing_a_probe_does_not_throw_pcscd_off
+    a_couplers_text_cannot_move_the_cursor
+    wrong_usage_is_told_from_failure
+}
+
+fn framing_and_baud_rate_are_found_on_a_serial_port() {
+    for (link, baud) in [
+        (Link::binary(), 38_400),
+        (Link::ascii(), 38_400),
+        (Link::binary(), 115_200),
+        (Link::ascii(), 115_200),
+        (Link::binary(), 19_200),
+    ] {
+        let coupler = Setup::in_pcscd(link).coupler_with("port", |options| {
+            options.baud = Some(baud);
+            options.profile.identity.capabilities.slots = 3;
+            options.profile.identity.serial_number = "00C0FFEE".into();
+        });
+        let found = bridge(&format!("probe {} --json", coupler.device))
+            .exits(0)
+            .json();
+        assert_eq!(
+            json!([
+                found["framing"],
+                found["baud"],
+                found["identity"]["slots"],
+                found["identity"]["serial_number"]
+            ]),
+            json!([link.framing.name(), baud, 3, "00C0FFEE"])
+        );
+        let stats = coupler.stats();
+        assert_eq!((stats.starts, stats.stops), (0, 0));
+    }
+}
+
+fn the_framing_is_found_behind_a_device_server() {
+    for link in [Link::tcp(), Link::binary_over_tcp(), Link::ascii_over_tcp()] {
+        let coupler = Setup::in_pcscd(link).coupler("gate");
+        let ran = bridge(&format!("probe {}", coupler.device)).exits(0);
+        let ran = ran.prints(&format!("framing        {}\n", link.framing.name()));
+        let ran = ran.prints("SpringCard").prints("slots          1\n");
+        assert!(
+            !ran.stdout.contains("baud") && ran.stderr.is_empty(),
+            "{ran:?}"
+        );
+    }
+}
+
+fn an_echoing_line_is_no_coupler_but_hides_none() {
+    let coupler = Setup::in_pcscd(Link::ascii()).coupler("port");
+    coupler.order("echo on");
+    let probe = format!("probe {} --baud 38400", coupler.device);
+    bridge(&probe).exits(0).prints("ascii");
+    coupler.order("off");
+    bridge(&probe).exits(1).says("no coupler answers");
+}
+
+fn a_search_that_fails_says_what_it_tried() {
+    let (port, gate) = (serial("port"), network("gate"));
+    let ran = bridge(&format!(
+        "probe {} --framing ASCII --baud 9600",
+        port.device
+    ));
+    assert_eq!(ran.exits(1).says("(tried ascii at 9600 bit/s)").stdout, "");
+    gate.order("off");
+    bridge(&format!("probe {}", gate.device))
+        .exits(1)
+        .says("Connection refused");
+    bridge("probe /dev/ttyNone")
+        .exits(1)
+        .says("is the adapter plugged in?");
+    bridge("probe /dev/full")
+        .exits(1)
+        .says("cannot open /dev/full");
+    set_mode(&port.device, 0);
+    Ran::of(powerless(PROGRAM).args(["probe", &port.device]))
+        .exits(1)
+        .says("no permission");
+}
+
+fn a_coupler_in_service_is_left_alone_in_either_mode() {
+    for setup in [Setup::in_pcscd, Setup::in_daemon] {
+        let couplers = [
+            setup(Link::binary()).coupler("desk"),
+            setup(Link::tcp()).coupler("gate"),
+        ];
+        let services = Services::start(&(couplers[0].table() + &couplers[1].table()));
+        let pty = std::fs::canonicalize(&couplers[0].device).unwrap();
+        for device in [
+            &*couplers[0].device,
+            pty.to_str().unwrap(),
+            &couplers[1].device,
+        ] {
+            bridge(&format!("probe {device}"))
+                .exits(1)
+                .says("is in service")
+                .says("--force");
+        }
+        await_link("gate", "up");
+        assert_eq!(couplers[1].stats().connections, 1);
+        // Between its attempts the owner holds nothing, and it is still the owner.
+        couplers[1].order("off");
+        await_link("gate", "down");
+        bridge(&format!("probe {}", couplers[1].device))
+            .exits(1)
+            .says("is in service");
+        services.stop();
+    }
+}
+
+fn a_coupler_that_another_program_uses_is_left_alone_under_any_name() {
+    let (port, gate) = (serial("port"), network("gate"));
+    let number = gate.device.rsplit(':').next().unwrap();
+    let _minicom = hold(&port.device, "minicom");
+    let _driver = hold(&format!("/dev/tcp/127.0.0.1/{number}"), "other-driver");
+    for (device, holder) in [
+        (&port.device, "minicom"),
+        (&format!("tcp://localhost:{number}"), "other-driver"),
+    ] {
+        bridge(&format!("probe {device}"))
+            .exits(1)
+            .says(&format!("held by {holder} (process "));
+        bridge(&format!("probe {device} --force"))
+            .exits(0)
+            .prints("SpringCard");
+    }
+}
+
+fn forcing_a_probe_does_not_throw_pcscd_off() {
+    let desk = Setup::in_pcscd(Link::binary()).coupler_with("desk", |it| it.baud = Some(115_200));
+    let gate = network("gate");
+    let _services = Services::start(&(gate.table() + &desk.table() + "baud = 115200\n"));
+    let cards = [&desk, &gate].map(|coupler| {
+        assert_reads_a_card(coupler, &coupler.name);
+        Client::new(&coupler.name, 0).connect()
+    });
+    bridge(&format!("probe {} --force", gate.device))
+        .exits(0)
+        .prints("SpringCard");
+    bridge(&format!("probe {} --force", desk.device))
+        .exits(1)
+        .says("locked by pcscd");
+    cards.iter().for_each(|card| card.assert_echoes(1));
+    assert_eq!((desk.stats().starts, gate.stats().starts), (1, 1));
+}
+
+fn a_couplers_text_cannot_move_the_cursor() {
+    let coupler = Setup::in_pcscd(Link::tcp()).coupler_with("gate", |options| {
+        options.profile.identity.product = "E\x1b[2J\nslots 9".into();
+    });
+    let ran = bridge(&format!("probe {}", coupler.device)).exits(0);
+    ran.prints("E\\u{1b}[2J\\nslots 9");
+}
+
+fn wrong_usage_is_told_from_failure() {
+    bridge("probe ttyUSB0")
+        .exits(2)
+        .says("a serial port's full path");
+    bridge("probe /dev/null --baud 12").exits(2);
+    bridge("probe /dev/null --set reset_line")
+        .exits(2)
+        .says("KEY=VALUE");
+    bridge("probe /dev/null --set reset_lin=dtr")
+        .exits(1)
+        .says("did you mean \"reset_line\"?");
+}

@@ -1,0 +1,251 @@
+//! `status`.
+
+use std::io::Write;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener};
+use std::process::{Command, Stdio};
+use std::time::UNIX_EPOCH;
+
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::common::*;
+use crate::machine::*;
+
+tests! { on_a_machine:
+    a_reader_in_pcscd_shows_its_whole_history
+    a_reader_in_the_daemon_shows_its_whole_history
+    readers_that_nothing_runs_or_that_have_a_mistake_are_shown_too
+    a_reader_that_only_reader_conf_names_is_shown
+    an_owner_that_hangs_is_a_failure_and_hides_no_other_reader
+    outside_text_stays_text_in_every_format
+    a_battery_is_shown_where_there_is_one
+    a_closed_pipe_is_no_error
+}
+
+/// As the reference parser reads them: `{"NAME": [[LABELS, VALUE], …]}`.
+fn metrics() -> Value {
+    let script = "import json, sys
+from prometheus_client.parser import text_string_to_metric_families as parse
+families = [family.samples for family in parse(sys.argv[1])]
+print(json.dumps({it[0].name: [[s.labels, s.value] for s in it] for it in families if it}))";
+    let text = bridge("status --prometheus").stdout;
+    Ran::of(Command::new("/usr/bin/python3").args(["-c", script, &text]))
+        .exits(0)
+        .json()
+}
+
+fn a_reader_in_pcscd_shows_its_whole_history() {
+    history_is_shown(Setup::in_pcscd(Link::binary()), "pcscd");
+}
+
+fn a_reader_in_the_daemon_shows_its_whole_history() {
+    history_is_shown(Setup::in_daemon(Link::binary()), "daemon");
+}
+
+fn history_is_shown(setup: Setup, owner: &str) {
+    let coupler = setup.coupler_with("desk", |it| it.profile.identity.capabilities.slots = 2);
+    let _services = Services::start(&(coupler.table() + "slots = 2\n"));
+    assert_eq!(await_link("desk", "up")["last_error"], Value::Null);
+    let cut_at = UNIX_EPOCH.elapsed().unwrap().as_secs();
+    coupler.order("unplug");
+    let down = await_link("desk", "down");
+    assert!(
+        down["since"].as_u64().unwrap() >= cut_at && down["last_error"].is_string(),
+        "{down}"
+    );
+    assert_eq!(
+        metrics()["ccid_bridge_up"],
+        json!([[{"reader": "desk"}, 0.0]])
+    );
+    coupler.order("on");
+    await_link("desk", "up");
+    coupler.order("tamper 2");
+    coupler.order("insert");
+    let client = Client::new("desk", 0);
+    client.await_card();
+    let mut card = client.connect().into_card();
+    // An application's transaction does not hold `status` up.
+    let transaction = card.transaction().unwrap();
+    for mark in 0..3 {
+        transaction.transmit(&marked(mark), &mut [0; 64]).unwrap();
+    }
+
+    let reader = await_link("desk", "up");
+    let keys = [
+        "owner",
+        "slots",
+        "tamper",
+        "apdus",
+        "errors",
+        "reconnections",
+    ];
+    assert_eq!(
+        json!(keys.map(|key| &reader[key])),
+        json!([owner, ["powered", "empty"], 2, 3, 1, 1])
+    );
+    assert_eq!(reader["identity"]["vendor"], "SpringCard");
+
+    let table = bridge("status")
+        .exits(0)
+        .prints("  coupler     SpringCard")
+        .prints("  last error  20");
+    let mut cells = Vec::from_iter(table.stdout.lines().nth(1).unwrap().split_whitespace());
+    let since = shell(&format!("date -u -d @{} +%FT%TZ", reader["since"]));
+    assert_eq!(cells.remove(3), since.trim());
+    assert_eq!(cells, ["desk", owner, "up", "1/2", "02", "3", "1", "1"]);
+
+    let metrics = metrics();
+    let names = [
+        "up",
+        "card_present",
+        "tamper",
+        "apdus_total",
+        "errors_total",
+        "reconnections_total",
+    ];
+    let values = names.map(|name| {
+        metrics[format!("ccid_bridge_{name}")][0][1]
+            .as_f64()
+            .unwrap()
+    });
+    assert_eq!(values, [1.0, 1.0, 2.0, 3.0, 1.0, 1.0]);
+    assert_eq!(
+        metrics["ccid_bridge_card_present"][1],
+        json!([{"reader": "desk", "slot": "1"}, 0.0])
+    );
+}
+
+fn readers_that_nothing_runs_or_that_have_a_mistake_are_shown_too() {
+    bridge("status").exits(0).says("there are no readers");
+    assert_eq!(
+        bridge("status --json").exits(0).json(),
+        json!({"readers": []})
+    );
+    bridge("status --config /nowhere.toml")
+        .exits(1)
+        .says("cannot read /nowhere.toml");
+    write(
+        CONFIG,
+        "[reader.a]\ndevice = '/dev/a'\ndaemon = true\n[reader.b]\ndevice = 'b'\nbaud = 1\n",
+    );
+    bridge("status")
+        .exits(0)
+        .prints("the daemon is not running")
+        .prints("config.toml:5: reader b");
+    let readers = &bridge("status --json").exits(0).json()["readers"];
+    assert_eq!(
+        json!([readers[0]["link"], readers[1]["link"], readers[2]]),
+        json!(["stopped", "invalid", null])
+    );
+    assert_eq!(
+        metrics()["ccid_bridge_up"],
+        json!([[{"reader": "a"}, 0.0], [{"reader": "b"}, 0.0]])
+    );
+    bridge("status c")
+        .exits(1)
+        .says("there is no reader c, only a, b");
+    bridge("status --json --prometheus").exits(2);
+}
+
+fn a_reader_that_only_reader_conf_names_is_shown() {
+    let gate = network("gate");
+    let address = gate.device.trim_start_matches("tcp://");
+    let entry = format!("FRIENDLYNAME \"Gate\"\nDEVICENAME {address}:0:\nLIBPATH {LIBRARY}\n");
+    write("/etc/reader.conf.d/site", entry);
+    let _pcscd = start_pcscd();
+    assert_eq!(await_link(&gate.device, "up")["label"], "Gate");
+    bridge("doctor").exits(0).prints("the link is up");
+}
+
+fn an_owner_that_hangs_is_a_failure_and_hides_no_other_reader() {
+    let (desk, gate) = (
+        Setup::in_daemon(Link::binary()).coupler("desk"),
+        network("gate"),
+    );
+    let services = Services::start(&(desk.table() + &gate.table()));
+    await_link("gate", "up");
+    services.daemon.as_ref().unwrap().signal(Signal::SIGSTOP);
+    let ran = bridge("status --json")
+        .exits(1)
+        .says("cannot get the state of desk: it does not answer");
+    let readers = &ran.json()["readers"];
+    assert_eq!(
+        [&readers[0]["link"], &readers[1]["link"]],
+        ["unknown", "up"]
+    );
+    bridge("doctor")
+        .exits(1)
+        .prints("desk: the daemon does not answer");
+}
+
+fn outside_text_stays_text_in_every_format() {
+    let gate = Setup::in_pcscd(Link::tcp()).coupler_with("gate", |options| {
+        options.profile.identity.product = "x\"} 1\nup{a=\"\\\x1b[2J".into();
+    });
+    let rest = "label = \"a\\\\n\\u001B\"\n[reader.\"bad\\n\\u001B\\\"\"]\n";
+    write(CONFIG, gate.table());
+    bridge("apply").exits(0);
+    let _pcscd = start_pcscd();
+    write(CONFIG, gate.table() + rest);
+    let shown = "x\"} 1\\nup{a=\"\\\\u{1b}[2J";
+    assert_eq!(await_link("gate", "up")["identity"]["product"], shown);
+    let info = &metrics()["ccid_bridge_reader_info"];
+    assert_eq!(
+        [&info[0][0]["product"], &info[0][0]["label"]],
+        [shown, "a\\n"]
+    );
+    assert_eq!(info[1][0]["reader"], "bad\\n\\u{1b}\"");
+    for command in [
+        "status",
+        "status --json",
+        "status --prometheus",
+        "doctor",
+        "check",
+    ] {
+        let ran = bridge(command);
+        assert!(!(ran.stdout + &ran.stderr).contains('\x1b'), "{command}");
+    }
+}
+
+fn a_battery_is_shown_where_there_is_one() {
+    write(CONFIG, "[reader.a]\ndevice = '/dev/a'\ndaemon = true\n");
+    let mut daemon = start_daemon(PROGRAM);
+    assert!(!bridge("status").exits(0).stdout.contains("battery"));
+    // No serial coupler has one, so the test answers in the daemon's place.
+    let sockets = read("/proc/net/unix");
+    let name = sockets
+        .lines()
+        .find_map(|line| line.split_once('@'))
+        .unwrap()
+        .1;
+    daemon.stop(Signal::SIGTERM);
+    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap();
+    std::thread::spawn(move || {
+        for stream in listener.incoming() {
+            stream
+                .unwrap()
+                .write_all(br#"{"link": "up", "battery": 85}"#)
+                .unwrap();
+        }
+    });
+    bridge("status").exits(0).prints("battery     85 %");
+    assert_eq!(await_link("a", "up")["battery"], 85);
+    assert_eq!(metrics()["ccid_bridge_battery_ratio"][0][1], 0.85);
+}
+
+fn a_closed_pipe_is_no_error() {
+    for line in [
+        "add a /dev/a --offline",
+        "check",
+        "status",
+        "status --json",
+        "status --prometheus",
+    ] {
+        let (reading, writing) = std::io::pipe().unwrap();
+        drop(reading);
+        let mut command = program(&Vec::from_iter(line.split(' ')));
+        Ran::of(command.stdout(Stdio::from(writing))).exits(0);
+    }
+    assert!(exists(READER_CONF), "`add` stopped halfway");
+}
