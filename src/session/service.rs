@@ -27,6 +27,14 @@ enum Errand {
     Confirm(Ticket, Response),
 }
 
+/// What the request at the head of the queue needs.
+enum Step {
+    Answer(Response),
+    Send(Op, u8, Bytes),
+    CheckFirst(u8),
+    PowerOffFirst(CardId),
+}
+
 /// What the service works on, all owned by the session.
 pub struct Context<'a> {
     pub now: Instant,
@@ -44,6 +52,8 @@ pub struct Service {
     answered: Instant,
     /// Whether that answer finished a request.
     after_request: bool,
+    /// The last request that `Step::CheckFirst` was taken for.
+    checked_for: Option<Ticket>,
     /// ASCII only: the reply to the last request.
     last_reply: Option<BulkReply>,
 }
@@ -56,6 +66,7 @@ impl Service {
             errand: None,
             answered: now,
             after_request: false,
+            checked_for: None,
             last_reply: None,
         }
     }
@@ -146,44 +157,58 @@ impl Service {
     /// Settles the requests that need no exchange, up to the first that does.
     fn start_request(&mut self, cx: &mut Context<'_>) -> bool {
         while let Some((ticket, request)) = self.queue.pop_front() {
-            let power = request.card().map(|card| cx.slots.power(card));
-            let command = match (&request, power) {
-                (_, Some(None)) => Err(Err(RequestError::CardGone)),
-                (Request::PowerOn(card), Some(Some(Power::On | Power::Unclaimed))) => {
-                    self.power_off(cx, *card);
-                    self.queue.push_front((ticket, request));
-                    return true;
+            match self.next_step(cx, ticket, &request) {
+                Step::Answer(response) => {
+                    cx.events.push_back(Event::Done(ticket, response));
+                    continue;
                 }
-                (Request::PowerOn(card), _) => Ok((Op::IccPowerOn, card.slot, Bytes::new())),
-                (Request::PowerOff(_), Some(Some(Power::Off { .. }))) => Err(Ok(Bytes::new())),
-                (Request::PowerOff(card), _) => Ok((Op::IccPowerOff, card.slot, Bytes::new())),
-                (Request::Transmit(card, apdu), Some(Some(Power::On))) => {
-                    self.sized(Op::XfrBlock, card.slot, apdu)
-                }
-                (Request::Transmit(..), _) => Err(Err(RequestError::NotPowered)),
-                (Request::Escape { slot, .. }, _) if !cx.slots.exists(*slot) => {
-                    Err(Err(RequestError::NoSuchSlot(*slot)))
-                }
-                (Request::Escape { slot, data }, _) => self.sized(Op::Escape, *slot, data),
-            };
-            match command {
-                Ok((op, slot, data)) => {
+                Step::Send(op, slot, data) => {
                     cx.wire.send_bulk(cx.now, op, slot, data);
                     self.errand = Some(Errand::Request(ticket, request));
                     return true;
                 }
-                Err(response) => cx.events.push_back(Event::Done(ticket, response)),
+                Step::CheckFirst(slot) => {
+                    self.checked_for = Some(ticket);
+                    self.check(cx, slot, true);
+                }
+                Step::PowerOffFirst(card) => self.power_off(cx, card),
             }
+            self.queue.push_front((ticket, request));
+            return true;
         }
         false
     }
 
-    fn sized(&self, op: Op, slot: u8, data: &Bytes) -> Result<(Op, u8, Bytes), Response> {
-        let (length, max) = (data.len(), self.max_command);
-        if (1..=max).contains(&length) {
-            Ok((op, slot, data.clone()))
-        } else {
-            Err(Err(RequestError::Length { length, max }))
+    fn next_step(&self, cx: &Context<'_>, ticket: Ticket, request: &Request) -> Step {
+        let refuse = |error| Step::Answer(Err(error));
+        let sized = |op, slot, data: &Bytes| match (data.len(), self.max_command) {
+            (length, max) if (1..=max).contains(&length) => Step::Send(op, slot, data.clone()),
+            (length, max) => refuse(RequestError::Length { length, max }),
+        };
+        let unchecked = cx.wire.settings.duplex == Duplex::Half && self.checked_for != Some(ticket);
+        match (
+            request,
+            request.card().and_then(|card| cx.slots.power(card)),
+        ) {
+            (Request::Escape { slot, data }, _) if cx.slots.exists(*slot) => {
+                sized(Op::Escape, *slot, data)
+            }
+            (Request::Escape { slot, .. }, _) => refuse(RequestError::NoSuchSlot(*slot)),
+            (_, None) => refuse(RequestError::CardGone),
+            (Request::Transmit(card, apdu), Some(Power::On)) => {
+                sized(Op::XfrBlock, card.slot, apdu)
+            }
+            (Request::Transmit(..), _) => refuse(RequestError::NotPowered),
+            (Request::PowerOff(_), Some(Power::Off { .. })) => Step::Answer(Ok(Bytes::new())),
+            (Request::PowerOn(card), Some(Power::Off { .. })) => {
+                Step::Send(Op::IccPowerOn, card.slot, Bytes::new())
+            }
+            // Powering off would wipe out the only trace of a swap since the last poll.
+            (Request::PowerOn(card) | Request::PowerOff(card), Some(Power::On)) if unchecked => {
+                Step::CheckFirst(card.slot)
+            }
+            (Request::PowerOn(card), _) => Step::PowerOffFirst(*card),
+            (Request::PowerOff(card), _) => Step::Send(Op::IccPowerOff, card.slot, Bytes::new()),
         }
     }
 

@@ -1,0 +1,282 @@
+//! A session and a simulated coupler, joined by a wire, on a made-up clock.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use ccid_bridge::proto::{Command, Decoded, Decoder, Duplex, Framing, Message, Op, Side};
+use ccid_bridge::session::{
+    CardId, Event, Fault, Medium, Request, Response, Session, Settings, Ticket,
+};
+use ccid_bridge::sim::{ClientId, Coupler, Output, Profile};
+
+/// How long bytes take to cross, and the most that a piece of them is held up.
+const TRANSIT: Duration = Duration::from_micros(200);
+
+pub fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub fn settings(framing: Framing, duplex: Duplex) -> Settings {
+    let medium = if framing == Framing::Tcp {
+        Medium::Tcp
+    } else {
+        Medium::Serial
+    };
+    Settings::new(medium, framing, duplex)
+}
+
+pub struct World {
+    pub now: Instant,
+    pub session: Session,
+    pub coupler: Coupler,
+    pub events: Vec<(Instant, Event)>,
+    pub sent: Vec<(Instant, Command)>,
+    pub reachable: bool,
+    pub echo: bool,
+    /// Splits what the coupler sends at random.
+    pub chunker: Option<fastrand::Rng>,
+    settings: Settings,
+    client: Option<ClientId>,
+    open: bool,
+    tap: Decoder,
+    to_coupler: VecDeque<(Instant, ClientId, Bytes)>,
+    /// `None` is the end of the connection.
+    to_host: VecDeque<(Instant, Option<Bytes>)>,
+}
+
+impl World {
+    pub fn new(settings: Settings, slots: u8) -> Self {
+        let mut profile = Profile::new(settings.framing);
+        profile.identity.capabilities.slots = slots;
+        Self::with(settings, profile)
+    }
+
+    pub fn with(settings: Settings, profile: Profile) -> Self {
+        let mut tap = Decoder::new(settings.framing, Side::Host);
+        tap.set_max_data(usize::MAX / 4);
+        Self {
+            now: Instant::now(),
+            session: Session::new(settings.clone()),
+            coupler: Coupler::new(profile),
+            events: Vec::new(),
+            sent: Vec::new(),
+            reachable: true,
+            echo: false,
+            chunker: None,
+            settings,
+            client: None,
+            open: false,
+            tap,
+            to_coupler: VecDeque::new(),
+            to_host: VecDeque::new(),
+        }
+    }
+
+    /// A running link with a powered card in slot 0, and empty records.
+    pub fn with_card(settings: Settings, slots: u8) -> (Self, CardId) {
+        let mut world = Self::new(settings, slots);
+        world.coupler.insert_new(world.now, 0);
+        world.run_until(|event| matches!(event, Event::Up(_)));
+        let card = world.session.card(0).unwrap();
+        world.request(Request::PowerOn(card)).unwrap();
+        world.events.clear();
+        world.sent.clear();
+        (world, card)
+    }
+
+    pub fn run(&mut self, time: Duration) {
+        let end = self.now + time;
+        while self.step(end) {}
+    }
+
+    /// Runs until a new event matches, and returns it and how long that took.
+    #[track_caller]
+    pub fn run_until(&mut self, wanted: impl Fn(&Event) -> bool) -> (Duration, Event) {
+        let (start, mut seen) = (self.now, self.events.len());
+        loop {
+            self.flush();
+            if let Some((at, event)) = self.events[seen..].iter().find(|(_, event)| wanted(event)) {
+                return (*at - start, event.clone());
+            }
+            seen = self.events.len();
+            assert!(
+                self.step(start + Duration::from_secs(600)),
+                "it never happened"
+            );
+        }
+    }
+
+    #[track_caller]
+    pub fn await_fault(&mut self) -> (Duration, Fault) {
+        match self.run_until(|event| matches!(event, Event::Down(_))) {
+            (took, Event::Down(fault)) => (took, fault),
+            _ => unreachable!(),
+        }
+    }
+
+    pub fn submit(&mut self, request: Request) -> Ticket {
+        self.session.submit(self.now, request)
+    }
+
+    #[track_caller]
+    pub fn await_response(&mut self, ticket: Ticket) -> Response {
+        match self.run_until(|event| matches!(event, Event::Done(done, _) if *done == ticket)) {
+            (_, Event::Done(_, response)) => response,
+            _ => unreachable!(),
+        }
+    }
+
+    #[track_caller]
+    pub fn request(&mut self, request: Request) -> Response {
+        let ticket = self.submit(request);
+        self.await_response(ticket)
+    }
+
+    /// The frame that the coupler would send for `message`.
+    pub fn frame(&self, message: &Message) -> Bytes {
+        let mut frame = BytesMut::new();
+        self.settings.framing.encode(message, &mut frame);
+        frame.freeze()
+    }
+
+    /// Hands bytes to the session as if the coupler had sent them.
+    pub fn hear(&mut self, bytes: &[u8]) {
+        self.session.receive(self.now, bytes);
+    }
+
+    pub fn sent_ops(&self) -> Vec<Op> {
+        let op = |(_, command): &(Instant, Command)| match command {
+            Command::Bulk(bulk) => Some(bulk.op),
+            _ => None,
+        };
+        self.sent.iter().filter_map(op).collect()
+    }
+
+    pub fn faults(&self) -> Vec<Fault> {
+        let fault = |(_, event): &(Instant, Event)| match event {
+            Event::Down(fault) => Some(fault.clone()),
+            _ => None,
+        };
+        self.events.iter().filter_map(fault).collect()
+    }
+
+    /// Does the next thing that is due by `end`; false if there is none.
+    fn step(&mut self, end: Instant) -> bool {
+        self.flush();
+        let due = [
+            self.to_coupler.front().map(|(at, ..)| *at),
+            self.to_host.front().map(|(at, _)| *at),
+            self.coupler.poll_timeout(),
+            self.session.poll_timeout(),
+        ];
+        let next = due
+            .iter()
+            .enumerate()
+            .filter_map(|(who, at)| Some(((*at)?, who)))
+            .min();
+        let Some((at, who)) = next.filter(|(at, _)| *at <= end) else {
+            self.now = end;
+            return false;
+        };
+        self.now = self.now.max(at);
+        match who {
+            0 => {
+                let (_, client, bytes) = self.to_coupler.pop_front().unwrap();
+                self.coupler.receive(self.now, client, &bytes);
+            }
+            1 => match self.to_host.pop_front().unwrap() {
+                _ if !self.open => {}
+                (_, Some(bytes)) => self.hear(&bytes),
+                (_, None) => self.session.link_failed(self.now, "cut".into()),
+            },
+            2 => self.coupler.handle_timeout(self.now),
+            _ => self.session.handle_timeout(self.now),
+        }
+        true
+    }
+
+    /// Takes from both sides what they have to say.
+    pub fn flush(&mut self) {
+        while let Some(event) = self.session.poll_event() {
+            self.events.push((self.now, event.clone()));
+            match event {
+                Event::Connect if self.reachable => {
+                    self.client = self.client.or_else(|| Some(self.coupler.connect(self.now)));
+                    self.open = true;
+                    self.to_host.retain(|(_, bytes)| bytes.is_some());
+                    self.session.connected(self.now);
+                }
+                Event::Connect => self.session.link_failed(self.now, "unreachable".into()),
+                Event::Disconnect => {
+                    self.open = false;
+                    // A serial coupler cannot tell that the port was closed.
+                    if let Some(client) =
+                        self.client.take_if(|_| self.settings.medium == Medium::Tcp)
+                    {
+                        self.coupler.disconnect(client);
+                        self.to_host.clear();
+                    }
+                }
+                _ => {}
+            }
+        }
+        let bytes = self.session.output().split().freeze();
+        self.tap.push(&bytes);
+        while let Some(Decoded::Block(block)) = self.tap.decode().unwrap() {
+            self.sent.push((self.now, block.try_into().unwrap()));
+        }
+        if let Some(client) = self.client.filter(|_| !bytes.is_empty()) {
+            self.to_coupler
+                .push_back((self.now + TRANSIT, client, bytes.clone()));
+            if self.echo {
+                self.send_to_host(Some(bytes));
+            }
+        }
+        while let Some(output) = self.coupler.poll_output() {
+            match output {
+                Output::Send(client, bytes) if Some(client) == self.client => {
+                    self.split_to_host(bytes)
+                }
+                Output::Close(client) if Some(client) == self.client => {
+                    self.client = None;
+                    self.send_to_host(None);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn split_to_host(&mut self, mut bytes: Bytes) {
+        while !bytes.is_empty() {
+            let length = self
+                .chunker
+                .as_mut()
+                .map_or(bytes.len(), |rng| rng.usize(1..=2 * bytes.len()));
+            self.send_to_host(Some(bytes.split_to(length.min(bytes.len()))));
+        }
+    }
+
+    fn send_to_host(&mut self, item: Option<Bytes>) {
+        let after = self
+            .to_host
+            .back()
+            .map_or(self.now, |(at, _)| self.now.max(*at));
+        self.to_host.push_back((after + TRANSIT, item));
+    }
+}
+
+/// An APDU that the echo card answers with `echo_of(mark)`.
+pub fn marked(mark: u32) -> Bytes {
+    [&[0x80, 0xEE, 0, 0], &mark.to_be_bytes()[..]]
+        .concat()
+        .into()
+}
+
+pub fn echo_of(mark: u32) -> Bytes {
+    [&mark.to_be_bytes()[..], &[0x90, 0x00]].concat().into()
+}
+
+pub fn hex(text: &str) -> Bytes {
+    ccid_bridge::text::parse_hex(text).unwrap().into()
+}
