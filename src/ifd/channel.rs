@@ -15,6 +15,7 @@ use crate::reader::access::Access;
 use crate::reader::monitor::{self, Owner};
 use crate::reader::{LinkState, Reader, View};
 
+pub const THREAD_NAME: &str = "ccid-bridge";
 /// How long closing waits for a helper thread, which only a name lookup that
 /// hangs will outlast.
 const HELPER_LIMIT: Duration = Duration::from_millis(500);
@@ -97,11 +98,11 @@ impl Channel {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .max_io_events_per_tick(8)
-            .thread_name("ccid-bridge-io")
+            .thread_name(format!("{THREAD_NAME}-io"))
             .thread_keep_alive(Duration::ZERO)
             .build()?;
         let thread = std::thread::Builder::new()
-            .name("ccid-bridge".into())
+            .name(THREAD_NAME.into())
             .spawn(move || {
                 runtime.block_on(async {
                     tokio::select! {

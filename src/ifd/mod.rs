@@ -15,6 +15,7 @@ mod log;
 mod presence;
 mod registry;
 mod slot;
+mod stragglers;
 mod target;
 
 use std::ffi::{CStr, c_char, c_int};

@@ -8,25 +8,27 @@
 
 use std::time::{Duration, Instant};
 
-/// pcscd checks a handle and then queues for the slot's lock, so calls meant
-/// for a card can still arrive just after it has learnt that the card left.
-/// The slot stays empty this long for them to fail, and for applications that
-/// ignore pcscd's event counter to notice a swap.
-const DRAIN_TIME: Duration = Duration::from_millis(25);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Drain {
-    Done,
-    /// It starts when the event thread is back, having invalidated the handles.
-    Due,
-    Until(Instant),
-}
+/// After a direct swap the slot stays empty this long, so that applications
+/// that ignore pcscd's event counter see the first card leave.
+const SWAP_GAP: Duration = Duration::from_millis(25);
+/// The longest that calls for one card may keep the next from being shown.
+const DRAIN_LIMIT: Duration = Duration::from_secs(2);
 
 /// What the event thread is to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
     Return,
     Sleep(Option<Instant>),
+    /// Let calls for the last card arrive and fail, until this moment at most.
+    Drain(Instant),
+}
+
+/// The time between two cards.
+#[derive(Clone, Copy, Debug)]
+struct Gap {
+    /// When the event thread came back, having invalidated the handles.
+    began: Option<Instant>,
+    least: Duration,
 }
 
 #[derive(Debug)]
@@ -35,7 +37,9 @@ pub struct Presence<Card> {
     shown: Option<Card>,
     /// The last card that a client connected to.
     connected: Option<Card>,
-    drain: Drain,
+    gap: Option<Gap>,
+    /// Whether calls for the last card may still be on their way.
+    stragglers: bool,
     interrupted: bool,
     /// Whether the host has an event thread. If not, its polls move things on.
     pushed: bool,
@@ -47,7 +51,8 @@ impl<Card: Copy + Eq> Presence<Card> {
             actual: None,
             shown: None,
             connected: None,
-            drain: Drain::Done,
+            gap: None,
+            stragglers: false,
             interrupted: false,
             pushed: false,
         }
@@ -92,25 +97,33 @@ impl<Card: Copy + Eq> Presence<Card> {
         self.interrupted = true;
     }
 
+    /// An APDU has failed for want of its card, and more may be queued behind it.
+    pub fn note_straggler(&mut self) {
+        self.stragglers = true;
+    }
+
     /// Returns only for a reason, since each return lets pcscd power an idle card down.
     pub fn wait(&mut self, now: Instant) -> Wait {
-        self.drain = match self.drain {
-            Drain::Due => Drain::Until(now + DRAIN_TIME),
-            Drain::Until(end) if now < end => Drain::Until(end),
-            _ => Drain::Done,
-        };
-        let interrupted = std::mem::take(&mut self.interrupted);
-        match (self.shown, self.drain) {
-            _ if self.shown == self.actual && !interrupted => return Wait::Sleep(None),
-            _ if self.shown == self.actual => {}
-            (Some(_), _) => {
-                if self.shown.take() == self.connected || self.actual.is_some() {
-                    self.drain = Drain::Due;
-                }
+        if self.shown.is_some() && self.shown != self.actual {
+            self.stragglers |= self.shown.take() == self.connected;
+            let least = self.actual.map_or(Duration::ZERO, |_| SWAP_GAP);
+            self.gap = Some(Gap { began: None, least });
+            self.interrupted = false;
+            return Wait::Return;
+        }
+        let mut next_card_at = now;
+        if let Some(gap) = &mut self.gap {
+            let began = *gap.began.get_or_insert(now);
+            if now < began + DRAIN_LIMIT && std::mem::take(&mut self.stragglers) {
+                return Wait::Drain(began + DRAIN_LIMIT);
             }
-            (None, Drain::Until(_)) if interrupted => {}
-            (None, Drain::Until(end)) => return Wait::Sleep(Some(end)),
-            (None, _) => self.shown = self.actual,
+            next_card_at = began + gap.least;
+        }
+        let interrupted = std::mem::take(&mut self.interrupted);
+        if self.shown != self.actual && next_card_at <= now {
+            (self.shown, self.gap, self.stragglers) = (self.actual, None, false);
+        } else if !interrupted {
+            return Wait::Sleep((self.shown != self.actual).then_some(next_card_at));
         }
         Wait::Return
     }
@@ -150,7 +163,7 @@ mod tests {
         presence.set_actual(Some('b'));
         assert_eq!(presence.poll(), None);
         assert_eq!(presence.wait(now), Wait::Return);
-        assert_eq!(presence.wait(now), Wait::Sleep(Some(now + DRAIN_TIME)));
+        assert_eq!(presence.wait(now), Wait::Sleep(Some(now + SWAP_GAP)));
     }
 
     #[test]
@@ -161,9 +174,12 @@ mod tests {
         assert_eq!(presence.wait(now), Wait::Return);
         presence.set_actual(Some('b'));
         let back = now + Duration::from_secs(1);
-        assert_eq!(presence.wait(back), Wait::Sleep(Some(back + DRAIN_TIME)));
+        assert_eq!(presence.wait(back), Wait::Drain(back + DRAIN_LIMIT));
         assert!(!presence.client_connects());
-        assert_eq!(presence.wait(back + DRAIN_TIME), Wait::Return);
+        presence.note_straggler();
+        assert_eq!(presence.wait(back), Wait::Drain(back + DRAIN_LIMIT));
+        presence.note_straggler();
+        assert_eq!(presence.wait(back + DRAIN_LIMIT), Wait::Return);
         assert_eq!(presence.card(), Some('b'));
         assert!(presence.has_only_old_handles());
         assert!(presence.client_connects());

@@ -9,6 +9,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::channel::Channel;
 use super::codes::Code;
 use super::presence::{Presence, Wait};
+use super::stragglers;
 use crate::session::{CardId, Request, RequestError};
 
 /// What the reader's observer and pcscd's threads share. No lock here is held
@@ -80,13 +81,17 @@ impl Slot {
     pub fn wait(&self, timeout: Duration) {
         let end = Instant::now() + timeout;
         let mut presence = self.presence();
-        while let Wait::Sleep(until) = presence.wait(Instant::now()) {
-            if Instant::now() >= end {
-                return;
+        loop {
+            match presence.wait(Instant::now()) {
+                Wait::Drain(limit) => {
+                    MutexGuard::unlocked(&mut presence, || stragglers::outwait(limit));
+                }
+                Wait::Sleep(until) if Instant::now() < end => {
+                    let until = until.map_or(end, |at| at.min(end));
+                    self.state().changed.wait_until(&mut presence, until);
+                }
+                Wait::Sleep(_) | Wait::Return => return,
             }
-            self.state()
-                .changed
-                .wait_until(&mut presence, until.map_or(end, |at| at.min(end)));
         }
     }
 
@@ -121,6 +126,14 @@ impl Slot {
 
     /// `raw` APDUs come from clients for which pcscd selects no protocol.
     pub fn transmit(&self, apdu: &[u8], raw: bool) -> Result<Bytes, Code> {
+        let result = self.transmit_to_shown_card(apdu, raw);
+        if result == Err(Code::IccNotPresent) {
+            self.presence().note_straggler();
+        }
+        result
+    }
+
+    fn transmit_to_shown_card(&self, apdu: &[u8], raw: bool) -> Result<Bytes, Code> {
         let presence = self.presence();
         let card = presence.card().ok_or(Code::IccNotPresent)?;
         // Not `IccNotPresent`: pcscd would mark the slot empty, and hide the new card.
