@@ -1,6 +1,8 @@
 CARGO ?= cargo
 # The end-to-end tests mostly wait out the protocol's delays, so many can run at once.
 TEST_THREADS ?= 12
+# The few tests that need two users show as ignored for anyone but root.
+AS_ROOT := $(if $(filter 0,$(shell id -u)),--include-ignored)
 
 .PHONY: build demo test lint
 
@@ -14,7 +16,7 @@ demo:
 
 test:
 	@scripts/setup test
-	$(CARGO) test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS)
+	$(CARGO) test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(AS_ROOT)
 
 lint:
 	@scripts/setup lint

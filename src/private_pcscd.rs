@@ -7,7 +7,7 @@ use std::fs::{self, File, Permissions};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 
@@ -41,6 +41,7 @@ pub struct Launch {
 pub struct PrivatePcscd {
     child: Child,
     log: PathBuf,
+    socket: PathBuf,
 }
 
 pub fn socket_in(folder: &Path) -> PathBuf {
@@ -90,7 +91,7 @@ impl Launch {
             .stdout(log_file.try_clone()?)
             .stderr(log_file);
         let child = command.spawn()?;
-        Ok(PrivatePcscd { child, log })
+        Ok(PrivatePcscd { child, log, socket })
     }
 }
 
@@ -130,6 +131,11 @@ impl PrivatePcscd {
     pub fn stop(&mut self, signal: Signal) -> io::Result<ExitStatus> {
         if self.is_running() {
             kill(Pid::from_raw(self.pid().cast_signed()), signal)?;
+        }
+        // On a busy machine pcscd's main loop can miss SIGINT until the next client calls.
+        while signal == Signal::SIGINT && self.is_running() {
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            let _ = UnixStream::connect(&self.socket);
         }
         self.child.wait()
     }

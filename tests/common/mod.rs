@@ -5,6 +5,7 @@
 #![allow(dead_code, unused_imports, unused_macros)]
 
 mod client;
+pub mod driver;
 mod process;
 mod rig;
 

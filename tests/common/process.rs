@@ -21,7 +21,10 @@ pub fn isolated(test: impl FnOnce()) {
     }
     let name = std::thread::current().name().unwrap().to_owned();
     let folder = public_folder();
-    let output = Command::new(std::env::current_exe().unwrap())
+    // A test that hangs must fail, not stop the run.
+    let output = Command::new("timeout")
+        .args(["--foreground", "--verbose", "--signal=KILL", "240"])
+        .arg(std::env::current_exe().unwrap())
         .args([&name, "--exact", "--nocapture", "--include-ignored"])
         .envs(environment_for(folder.path()))
         .output()

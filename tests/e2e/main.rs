@@ -1,8 +1,17 @@
-//! The driver, end to end, through a real pcscd.
+//! The driver and the daemon, end to end, through a real pcscd.
 
 #![allow(clippy::unwrap_used)]
 
 #[path = "../common/mod.rs"]
 mod common;
 
+mod abi;
+mod configuration;
+mod daemon;
 mod everyday;
+mod faults;
+mod handles;
+mod outages;
+mod ports;
+mod simulate;
+mod third_party;

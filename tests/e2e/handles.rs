@@ -1,0 +1,102 @@
+//! A handle never outlives its card.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+
+use pcsc::{Disposition, Error, Protocols, ShareMode};
+
+use crate::common::*;
+
+cases! {
+    a_swapped_card_invalidates_the_old_handle: binary binary_half lpcd ascii ascii_half tcp;
+    a_card_that_leaves_or_is_swapped_during_an_apdu_fails_it: binary binary_half ascii tcp;
+    a_reset_by_one_client_does_not_hand_the_new_card_to_another: binary binary_half tcp;
+    busy_clients_never_reach_the_next_card: binary binary_half ascii tcp;
+}
+
+fn a_swapped_card_invalidates_the_old_handle(setup: Setup) {
+    let (coupler, _rig, client) = setup.with_card();
+    for _ in 0..10 {
+        let (old, events) = (client.connect(), client.events());
+        let uid = coupler.order("insert");
+        old.assert_removed();
+        client.await_card_after(events + 2);
+        assert_eq!(client.connect().uid(), uid);
+        assert_eq!(old.send(&marked(1)), Err(Error::RemovedCard));
+    }
+}
+
+fn a_card_that_leaves_or_is_swapped_during_an_apdu_fails_it(setup: Setup) {
+    let (coupler, _rig, client) = setup.with_card();
+    for fault in ["swap", "remove"] {
+        client.await_card();
+        let card = client.connect();
+        coupler.order(&format!("fault {fault}"));
+        assert_eq!(card.send(&marked(1)), Err(Error::NoSmartcard));
+        card.assert_removed();
+    }
+    client.await_empty();
+    assert_eq!((coupler.journal().len(), coupler.stats().starts), (2, 1));
+}
+
+fn a_reset_by_one_client_does_not_hand_the_new_card_to_another(setup: Setup) {
+    let (coupler, rig, client) = setup.with_card();
+    let (bystander, events) = (rig.client("reader", 0).connect(), client.events());
+    let mut resetter = client.connect().into_card();
+    coupler.order("insert");
+    let _ = resetter.reconnect(ShareMode::Shared, Protocols::ANY, Disposition::ResetCard);
+    client.await_card_after(events + 2);
+    // pcscd keeps only the latest of the two warnings for each handle.
+    assert!(matches!(
+        bystander.send(&marked(1)),
+        Err(Error::RemovedCard | Error::ResetCard)
+    ));
+    assert_eq!(coupler.journal(), []);
+}
+
+/// Each APDU carries its handle's number, so the coupler's journal shows which
+/// cards each handle reached.
+fn busy_clients_never_reach_the_next_card(setup: Setup) {
+    let (coupler, _rig, watcher) = setup.with_card();
+    let (done, handles) = (AtomicBool::new(false), AtomicU32::new(0));
+    let mut reached = HashMap::new();
+    std::thread::scope(|scope| {
+        for _ in 0..5 {
+            scope.spawn(|| {
+                let client = Client::new("reader", 0);
+                while !done.load(Relaxed) {
+                    client.await_card();
+                    let Ok(card) = client.try_connect() else {
+                        continue;
+                    };
+                    let number = handles.fetch_add(1, Relaxed);
+                    // Like a careless application, it gives up only when told that the card left.
+                    for _ in 0..200 {
+                        match card.send(&marked(number)) {
+                            Ok(reply) => assert_eq!(reply, echo_of(number)),
+                            Err(Error::RemovedCard) => break,
+                            Err(_) => {}
+                        }
+                    }
+                }
+            });
+        }
+        let swaps = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            for _ in 0..25 {
+                let uid = hex(&coupler.order("insert"));
+                eventually("the new card is in use", || {
+                    let journal = coupler.journal();
+                    for done in &journal {
+                        let first = reached.entry(done.apdu.clone()).or_insert(done.uid.clone());
+                        assert_eq!(*first, done.uid, "one handle reached two cards");
+                    }
+                    journal.iter().any(|done| done.uid == uid)
+                });
+            }
+        }));
+        done.store(true, Relaxed);
+        swaps.unwrap();
+    });
+    assert!(reached.len() >= 25);
+    watcher.await_card();
+}

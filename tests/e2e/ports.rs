@@ -1,0 +1,193 @@
+//! Serial ports and host names that misbehave, and the port's extra lines.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+
+use nix::sys::signal::Signal;
+
+use crate::common::*;
+
+cases! {
+    a_busy_port_is_taken_when_it_is_free: binary;
+    a_port_is_usable_again_after_its_owner_was_killed: binary;
+    the_configured_baud_rate_is_the_one_on_the_line: binary ascii;
+    names_that_fail_or_hang_hold_nothing_up_and_are_tried_again: tcp;
+    the_reset_line_is_pulsed_after_a_fault: binary;
+    a_port_without_modem_lines_recovers_the_slow_way: binary;
+    rs485_and_low_latency_are_asked_of_the_kernel: binary_half;
+    a_port_without_rs485_says_so: binary_half;
+}
+
+fn with_shim(tables: &str) -> Rig {
+    let mut rig = Rig::prepare(tables);
+    let shim = compile_library("shim.so", include_str!("shim.c"), &["-ldl"]);
+    rig.environment.push(("LD_PRELOAD".into(), shim.into()));
+    rig.environment
+        .push(("SHIM_DNS_UP".into(), folder().join("dns-up").into()));
+    rig.start_all();
+    rig
+}
+
+fn a_busy_port_is_taken_when_it_is_free(setup: Setup) {
+    let coupler = setup.coupler("reader");
+    coupler.order("insert");
+    let holder = File::options()
+        .read(true)
+        .custom_flags(nix::libc::O_NOCTTY)
+        .open(&coupler.device)
+        .unwrap();
+    holder.lock().unwrap();
+    let rig = Rig::start(&coupler.table());
+    rig.await_log("another program holds it");
+    let client = rig.client("reader", 0);
+    client.await_empty();
+    holder.unlock().unwrap();
+    client.await_card();
+    assert!(holder.try_lock_shared().is_err(), "now the driver holds it");
+}
+
+/// The daemon may be run by root here, who is forbidden nothing; its code for this is the same.
+#[test]
+fn a_forbidden_port_names_the_fix_and_is_taken_when_it_is_allowed() {
+    isolated(|| {
+        let coupler = Setup::in_pcscd(Link::binary()).coupler("reader");
+        coupler.order("insert");
+        fs::set_permissions(&coupler.device, Permissions::from_mode(0o000)).unwrap();
+        let rig = Rig::start(&coupler.table());
+        rig.await_log("Permission denied; set daemon = true");
+        let client = rig.client("reader", 0);
+        client.await_empty();
+        fs::set_permissions(&coupler.device, Permissions::from_mode(0o666)).unwrap();
+        client.await_card();
+    });
+}
+
+fn a_port_is_usable_again_after_its_owner_was_killed(setup: Setup) {
+    let (coupler, mut rig, _) = setup.with_card();
+    rig.daemon = None;
+    rig.pcscd().stop(Signal::SIGKILL).unwrap();
+    rig.start_all();
+    let client = rig.client("reader", 0);
+    client.await_card();
+    client.connect().assert_echoes(1);
+    assert_eq!(
+        coupler.stats().power_offs,
+        1,
+        "the card that was left powered is reset"
+    );
+}
+
+fn the_configured_baud_rate_is_the_one_on_the_line(setup: Setup) {
+    let [right, wrong] =
+        ["right", "wrong"].map(|name| setup.coupler_with(name, |it| it.baud = Some(115_200)));
+    right.order("insert");
+    let rig = Rig::start(&(wrong.table() + &right.table() + "baud = 115200\n"));
+    let client = rig.client("right", 0);
+    client.await_card();
+    client.connect().assert_echoes(1);
+    rig.await_log("wrong: link down: the coupler does not answer");
+}
+
+fn names_that_fail_or_hang_hold_nothing_up_and_are_tried_again(setup: Setup) {
+    let couplers = ["fails", "hangs", "live"].map(|name| setup.coupler(name));
+    let table = |coupler: &Coupler| match &*coupler.name {
+        "live" => coupler.table(),
+        name => coupler
+            .table()
+            .replace("127.0.0.1", &format!("{name}.test")),
+    };
+    couplers
+        .iter()
+        .for_each(|coupler| drop(coupler.order("insert")));
+    let rig = with_shim(&couplers.iter().map(table).collect::<String>());
+    rig.client("live", 0).await_card();
+    rig.await_log("cannot resolve fails.test");
+    rig.await_log("cannot resolve hangs.test: the lookup hangs");
+    eventually("both have been tried again", || {
+        rig.log().matches("lookup fails.test").count() >= 4
+    });
+    assert_eq!(
+        rig.log().matches("lookup hangs.test").count(),
+        1,
+        "hung lookups must not pile up"
+    );
+    write_public("dns-up", "");
+    rig.client("fails", 0).await_card();
+    rig.client("hangs", 0).await_card();
+}
+
+#[test]
+fn a_lookup_that_hangs_keeps_neither_process_from_ending() {
+    isolated(|| {
+        let table = |name, port, daemon| {
+            format!("[reader.{name}]\ndevice = \"tcp://hangs.test:{port}\"\ndaemon = {daemon}\n")
+        };
+        let mut rig = with_shim(&(table("a", 1, false) + &table("b", 2, true)));
+        assert_eq!(reader_names().len(), 2);
+        assert!(rig.pcscd().stop(Signal::SIGINT).unwrap().code().is_some());
+        assert!(rig.daemon().stop(Signal::SIGTERM).success());
+    });
+}
+
+fn the_reset_line_is_pulsed_after_a_fault(setup: Setup) {
+    let couplers = ["dtr", "rts-inverted"].map(|line| setup.coupler(line));
+    let table =
+        |coupler: &Coupler| format!("{}reset_line = \"{}\"\n", coupler.table(), coupler.name);
+    let rig = with_shim(&couplers.iter().map(table).collect::<String>());
+    let moves = |line: &str| -> Vec<String> {
+        let log = rig.log();
+        log.lines()
+            .filter_map(|it| Some(it.strip_prefix("shim: ")?.strip_suffix(line)?.into()))
+            .collect()
+    };
+    for (coupler, line, pulse) in [
+        (&couplers[0], " DTR", ["assert", "clear"]),
+        (&couplers[1], " RTS", ["clear", "assert"]),
+    ] {
+        let client = rig.client(&coupler.name, 0);
+        coupler.order("insert");
+        client.await_card();
+        assert_eq!(moves(line), pulse, "once when the port opens");
+        coupler.order("fault bad-checksum");
+        assert!(client.connect().send(&marked(1)).is_err());
+        eventually("the line is pulsed again", || {
+            moves(line) == [pulse, pulse].concat()
+        });
+        coupler.order("restart");
+        eventually("the coupler is started again", || {
+            coupler.stats().starts == 2
+        });
+        client.await_card();
+    }
+}
+
+fn a_port_without_modem_lines_recovers_the_slow_way(setup: Setup) {
+    let coupler = setup.coupler("reader");
+    coupler.order("insert");
+    let rig = Rig::start(&(coupler.table() + "reset_line = \"dtr\"\n"));
+    rig.client("reader", 0).await_card();
+    assert_eq!(rig.log().matches("cannot move reset_line").count(), 1);
+}
+
+fn rs485_and_low_latency_are_asked_of_the_kernel(setup: Setup) {
+    let [usual, inverted] = ["usual", "inverted"].map(|name| setup.coupler(name));
+    usual.order("insert");
+    let rig = with_shim(
+        &(usual.table() + "rs485 = true\n" + &inverted.table() + "rs485 = \"inverted\"\n"),
+    );
+    rig.client("usual", 0).await_card();
+    for line in [
+        "shim: rs485 flags 3",
+        "shim: rs485 flags 5",
+        "shim: low latency",
+    ] {
+        rig.await_log(line);
+    }
+}
+
+fn a_port_without_rs485_says_so(setup: Setup) {
+    let coupler = setup.coupler("reader");
+    let rig = Rig::start(&(coupler.table() + "rs485 = true\n"));
+    rig.await_log("has no RS-485 mode");
+    rig.client("reader", 0).await_empty();
+}
