@@ -16,6 +16,7 @@ mod slots;
 
 pub use coupler::{ClientId, Coupler, Output, Profile, Stats};
 pub use fault::{BrokenDescriptor, Fault};
+pub use firmware::Panel;
 pub use order::Order;
 pub use port::Place;
 pub use server::{Options, Simulator};

@@ -1,5 +1,6 @@
 //! The simulator's command language: one order a line.
 
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::{Duration, Instant};
 
@@ -7,9 +8,10 @@ use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, Parser};
 
 use super::Coupler;
-use super::card::Kind;
+use super::card::{self, Kind};
 use super::fault::{BrokenDescriptor, Fault, NOISE};
 use super::server::Server;
+use crate::config::read_limited;
 use crate::proto::CardStatus;
 use crate::text::parse_hex;
 
@@ -22,8 +24,12 @@ pub struct Slot {
 
 #[derive(Clone, Debug, Args)]
 pub struct NewCard {
-    #[arg(value_enum, default_value_t)]
-    kind: Kind,
+    /// [default: echo, or the card that has the dump's size]
+    #[arg(value_enum)]
+    kind: Option<Kind>,
+    /// Fill a storage card from this raw image, whose path has no spaces
+    #[arg(long, value_name = "FILE")]
+    dump: Option<PathBuf>,
     /// The card's UID in hexadecimal; by default each card gets a new one
     #[arg(long)]
     uid: Option<String>,
@@ -112,11 +118,18 @@ impl NewCard {
     /// Returns the UID.
     fn insert(&self, coupler: &mut Coupler, now: Instant) -> Result<String, String> {
         let slot = self.slot.of(coupler)?;
-        let uid = self
-            .uid
-            .as_deref()
-            .map_or_else(|| Ok(coupler.new_uid()), parse_hex)?;
-        coupler.insert(now, slot, self.kind.make(uid));
+        let uid = self.uid.as_deref().map(parse_hex).transpose()?;
+        let kind = self.kind.unwrap_or_default();
+        let card = match (&self.dump, uid) {
+            (Some(path), uid) => {
+                let unreadable = |error| format!("cannot read {path:?}: {error}");
+                let image = read_limited(path).map_err(unreadable)?;
+                card::from_image(self.kind, &image, uid, coupler.new_uid())?
+            }
+            (None, Some(uid)) => kind.make(kind.check_uid(uid)?),
+            (None, None) => kind.make(coupler.new_uid()),
+        };
+        coupler.insert(now, slot, card);
         Ok(hex::encode_upper(coupler.uid(slot).unwrap_or_default()))
     }
 }
@@ -185,5 +198,6 @@ fn status(coupler: &mut Coupler) -> String {
         .collect();
     let mut status = serde_json::json!(coupler.stats());
     status["slots"] = slots.into();
+    status["panel"] = serde_json::json!(coupler.panel());
     status.to_string()
 }

@@ -37,11 +37,14 @@ struct Slot {
     /// When to tell the host about this slot next.
     notify_at: Option<Instant>,
     leaves_at: Option<Instant>,
+    /// The slot or its field is switched off, so it sees no card.
+    blind: bool,
 }
 
 impl Slot {
     fn status(&self) -> CardStatus {
         match (&self.card, &self.atr) {
+            _ if self.blind => CardStatus::Absent,
             (None, _) => CardStatus::Absent,
             (_, None) => CardStatus::Inactive,
             _ => CardStatus::Active,
@@ -89,7 +92,8 @@ impl Slots {
         {
             *slot = Slot {
                 card,
-                notify_at: Some(now),
+                notify_at: (!slot.blind).then_some(now),
+                blind: slot.blind,
                 ..Slot::default()
             };
         }
@@ -99,6 +103,22 @@ impl Slots {
         if let Some(slot) = self.slots.get_mut(usize::from(slot)) {
             slot.leaves_at = Some(at);
         }
+    }
+
+    /// Hides or shows cards after a command has switched a slot or the field.
+    pub fn follow_panel(&mut self, now: Instant) {
+        for (index, slot) in (0..).zip(&mut self.slots) {
+            if slot.blind == self.firmware.panel.is_on(index) {
+                slot.blind = !slot.blind;
+                slot.power_off();
+                slot.notify_at = slot.card.as_ref().map(|_| now);
+            }
+        }
+    }
+
+    pub fn restart(&mut self) {
+        self.firmware.restart();
+        self.slots.iter_mut().for_each(|slot| slot.blind = false);
     }
 
     pub fn power_all_off(&mut self) {
@@ -117,10 +137,10 @@ impl Slots {
     pub fn take_changes(&mut self, now: Instant) -> Vec<SlotChange> {
         let change = |slot: &mut Slot| {
             if slot.leaves_at.is_some_and(|at| at <= now) {
-                *slot = Slot::default();
+                (slot.card, slot.atr, slot.leaves_at) = (None, None, None);
                 slot.notify_at = Some(now);
             }
-            let present = slot.card.is_some();
+            let present = slot.status() != CardStatus::Absent;
             let changed = slot.notify_at.is_some_and(|at| at <= now);
             if changed {
                 slot.notify_at = present.then(|| now + INSERTION_REPEAT);
@@ -138,12 +158,12 @@ impl Slots {
         };
         let data = match (command.op, &mut slot.card, &slot.atr) {
             (Op::GetSlotStatus, ..) => Vec::new(),
-            (Op::Escape, ..) => self.firmware.escape(&command.data),
+            (Op::Escape, ..) => self.firmware.escape(command.tag.slot, &command.data),
             (Op::IccPowerOff, ..) => {
                 slot.power_off();
                 Vec::new()
             }
-            (Op::IccPowerOn, Some(card), _) => {
+            (Op::IccPowerOn, Some(card), _) if !slot.blind => {
                 (slot.atr, slot.notify_at) = (card.power_on(), None);
                 match &slot.atr {
                     Some(atr) => atr.clone(),

@@ -77,6 +77,7 @@ impl Coupler {
             Work::Done(reply, delay) => (Source::Ready(reply), delay),
             Work::External(answer) => (Source::External(answer), EXTERNAL_POLL),
         };
+        self.slots.follow_panel(now);
         let mut busy = Busy {
             client,
             command,

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::card::{Card, Kind};
 use super::fault::{BrokenDescriptor, Fault};
-use super::firmware::Firmware;
+use super::firmware::{Firmware, Panel};
 use super::slots::{Executed, Slots};
 use crate::proto::{
     Capabilities, CardStatus, Command, Decoded, Decoder, DeviceDescriptor, Duplex, Endpoint,
@@ -124,9 +124,7 @@ impl Coupler {
             framing: profile.framing,
             start_flag: profile.start_flag,
             auto_start: profile.auto_start,
-            slots: Slots::new(Firmware {
-                identity: profile.identity,
-            }),
+            slots: Slots::new(Firmware::new(profile.identity)),
             clients: BTreeMap::new(),
             owner: None,
             busy: None,
@@ -147,6 +145,10 @@ impl Coupler {
 
     pub fn identity(&mut self) -> &mut Identity {
         &mut self.slots.firmware.identity
+    }
+
+    pub fn panel(&mut self) -> &mut Panel {
+        &mut self.slots.firmware.panel
     }
 
     pub fn stats(&self) -> Stats {
@@ -219,6 +221,7 @@ impl Coupler {
     /// A serial coupler forgets that it was started; a TCP one also loses its connections.
     pub fn restart(&mut self, startup_string: bool) {
         self.stop();
+        self.slots.restart();
         if self.framing == Framing::Tcp {
             while let Some((&client, _)) = self.clients.first_key_value() {
                 self.close(client);

@@ -1,27 +1,50 @@
 //! What a coupler answers by itself: APDUs of class FF, and escapes.
 //! It follows SpringCard's K663 developer's guide (PMD15305).
 
+mod panel;
+mod storage;
+
 use std::time::Duration;
 
 use super::card::{Answer, Card};
 use crate::proto::Identity;
+pub use panel::Panel;
+use panel::UNKNOWN_FUNCTION;
+use storage::Storage;
 
 const CLASS_COUPLER: u8 = 0xFF;
 const GET_DATA: u8 = 0xCA;
+const SLOT_CONTROL: u8 = 0xFB;
 const TEST: u8 = 0xFD;
 
 const SW_OK: [u8; 2] = [0x90, 0x00];
 const SW_WRONG_LENGTH: [u8; 2] = [0x67, 0x00];
+const SW_WRONG_PARAMETERS: [u8; 2] = [0x6B, 0x00];
 
 const ESCAPE_OK: u8 = 0x00;
-const ESCAPE_UNKNOWN_FUNCTION: u8 = 0x64;
 
 #[derive(Debug)]
 pub struct Firmware {
     pub identity: Identity,
+    pub panel: Panel,
+    storage: Storage,
 }
 
 impl Firmware {
+    pub fn new(identity: Identity) -> Self {
+        Self {
+            identity,
+            panel: Panel::default(),
+            storage: Storage::default(),
+        }
+    }
+
+    /// Forgets all but the non-volatile registers.
+    pub fn restart(&mut self) {
+        self.panel.restart();
+        self.storage = Storage::default();
+    }
+
     /// The answer to an APDU for a powered card, and how long it takes to come.
     pub fn transmit(&mut self, card: &mut dyn Card, atr: &[u8], apdu: &[u8]) -> (Answer, Duration) {
         let response = match *apdu {
@@ -29,28 +52,40 @@ impl Firmware {
                 let delay = Duration::from_secs((p2 & 0x3F).into());
                 return (Answer::Now(test(p1, p2, body)), delay);
             }
+            [CLASS_COUPLER, SLOT_CONTROL, p1, p2] => self.slot_control([p1, p2]),
             [CLASS_COUPLER, GET_DATA, p1, p2] => self.get_data(card, atr, [p1, p2], 0),
             [CLASS_COUPLER, GET_DATA, p1, p2, le] => self.get_data(card, atr, [p1, p2], le),
             [CLASS_COUPLER, GET_DATA, ..] => SW_WRONG_LENGTH.to_vec(),
-            [CLASS_COUPLER, ..] => vec![0x6A, 0x81],
+            [CLASS_COUPLER, ref rest @ ..] => match self.storage.run(card.memory(), rest) {
+                Ok(data) => [&data[..], &SW_OK].concat(),
+                Err(status) => status.to_be_bytes().into(),
+            },
             _ => return (card.transmit(apdu), Duration::ZERO),
         };
         (Answer::Now(response), Duration::ZERO)
     }
 
-    /// A status byte, then any data.
-    pub fn escape(&mut self, command: &[u8]) -> Vec<u8> {
+    /// A status byte, then any data; for an APDU that needs no card, its response.
+    pub fn escape(&mut self, slot: u8, command: &[u8]) -> Vec<u8> {
         let data = match *command {
-            [0x58, 0x20, item] => self.information(item),
-            [0x58, 0x21] | [0x58, 0x21, 0] => Some(b"Contactless".to_vec()),
+            [CLASS_COUPLER, TEST, p1, p2, ref body @ ..] => return test(p1, p2, body),
+            [CLASS_COUPLER, SLOT_CONTROL, p1, p2] => return self.slot_control([p1, p2]),
+            [0x58, 0x20, item] => self.information(item).ok_or(UNKNOWN_FUNCTION),
+            [0x58, 0x21] | [0x58, 0x21, 0] => Ok(b"Contactless".to_vec()),
             [0x58, 0x21, slot] if slot < self.identity.capabilities.slots => {
-                Some(format!("Slot {slot}").into())
+                Ok(format!("Slot {slot}").into())
             }
-            _ => None,
+            [0x58, ref rest @ ..] => self.panel.control(slot, rest),
+            _ => Err(UNKNOWN_FUNCTION),
         };
-        data.map_or(vec![ESCAPE_UNKNOWN_FUNCTION], |data| {
-            [&[ESCAPE_OK], &data[..]].concat()
-        })
+        data.map_or_else(|code| vec![code], |data| [&[ESCAPE_OK], &data[..]].concat())
+    }
+
+    fn slot_control(&mut self, parameters: [u8; 2]) -> Vec<u8> {
+        match self.panel.slot_control(parameters) {
+            true => SW_OK.into(),
+            false => SW_WRONG_PARAMETERS.into(),
+        }
     }
 
     fn information(&self, item: u8) -> Option<Vec<u8>> {
@@ -74,17 +109,21 @@ impl Firmware {
         })
     }
 
-    fn get_data(&self, card: &dyn Card, atr: &[u8], what: [u8; 2], le: u8) -> Vec<u8> {
+    fn get_data(&self, card: &mut dyn Card, atr: &[u8], what: [u8; 2], le: u8) -> Vec<u8> {
+        let uid = card.uid().to_vec();
         let data = match what {
-            [0x00, 0x00] => Some(card.uid().to_vec()),
+            [0x00, 0x00] => Some(uid),
             [0x01, 0x00] => atr.get(4..atr.len().saturating_sub(1)).map(<[u8]>::to_vec),
+            [0xF0, 0x00] => card
+                .memory()
+                .and_then(|memory| memory.system_information(&uid)),
             [0xFA, 0x00] => Some(atr.to_vec()),
             [0xFF, 0x00] => self.information(0x83),
             [0xFF, item @ 0x81..=0x85] => self.information(item & 0x7F),
             _ => None,
         };
         let Some(data) = data else {
-            return vec![0x6B, 0x00];
+            return SW_WRONG_PARAMETERS.into();
         };
         match u8::try_from(data.len()).unwrap_or(u8::MAX) {
             length if le == 0 || le == length => [&data[..], &SW_OK].concat(),
