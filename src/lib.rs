@@ -18,8 +18,12 @@ pub mod session;
 pub mod text;
 
 #[cfg(feature = "program")]
+pub mod card;
+#[cfg(feature = "program")]
 pub mod daemon;
 #[cfg(feature = "program")]
 pub mod private_pcscd;
 #[cfg(feature = "program")]
 pub mod sim;
+#[cfg(feature = "program")]
+pub mod vendor;
