@@ -1,15 +1,20 @@
 //! The command line: parse, call, print. Results go to standard output and
 //! messages to standard error. Exit status: 0 done, 1 failed, 2 wrong usage.
 
+mod apdu;
 mod bluetooth;
+mod card;
+mod client;
 mod demo;
 mod diagnose;
 mod host;
 mod library;
+mod reader;
 mod serve;
 mod setup;
 mod simulate;
 mod values;
+mod watch;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -58,6 +63,14 @@ enum Command {
     Status(diagnose::status::Args),
     /// Check everything between pcscd and the couplers, and say how to fix it
     Doctor(diagnose::doctor::Args),
+    /// Print a line for each tap and removal
+    Watch(watch::Args),
+    /// Send APDUs to a card, and explain its answers
+    Apdu(apdu::Args),
+    /// Identify, read, write and dump cards
+    Card(card::Args),
+    /// Inspect, test and configure a coupler
+    Reader(reader::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -75,6 +88,10 @@ pub fn main() -> ExitCode {
         Command::Probe(args) => diagnose::probe::run(&args, cli.config),
         Command::Status(args) => diagnose::status::run(&args, cli.config),
         Command::Doctor(args) => diagnose::doctor::run(&args, cli.config),
+        Command::Watch(args) => watch::run(&args, cli.config.as_deref()),
+        Command::Apdu(args) => apdu::run(&args, cli.config.as_deref()),
+        Command::Card(args) => card::run(&args, cli.config.as_deref()),
+        Command::Reader(args) => reader::run(&args, cli.config.as_deref()),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

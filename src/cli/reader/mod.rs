@@ -1,0 +1,123 @@
+//! `ccid-bridge reader`.
+
+mod info;
+mod link_test;
+mod register;
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use ccid_bridge::card::script::Kind;
+use ccid_bridge::vendor::escape::{Action, Led, MAX_BEEP_MS};
+
+use super::apdu::Commands;
+use super::client::terminal::Output;
+use super::client::{Choice, Connection};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    choice: Choice,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    /// Show the product, its serial number and its firmware
+    Info,
+    /// Set the LEDs; red and green go off unless named, and with no option the coupler drives them again
+    Led {
+        #[arg(long, value_name = "STATE")]
+        red: Option<Led>,
+        #[arg(long, value_name = "STATE")]
+        green: Option<Led>,
+        /// The third LED, where there is one
+        #[arg(long, visible_alias = "yellow", value_name = "STATE")]
+        blue: Option<Led>,
+    },
+    /// Sound the buzzer
+    Beep {
+        /// For how many milliseconds; 0 ends a tone
+        #[arg(default_value_t = 200, value_parser = clap::value_parser!(u16).range(..=i64::from(MAX_BEEP_MS)))]
+        ms: u16,
+        /// Instead, let the coupler beep for each card again
+        #[arg(long, conflicts_with = "ms")]
+        auto: bool,
+    },
+    /// Stop or start a slot; a stopped slot sees no card
+    Slot { action: Run },
+    /// Switch the RF field
+    #[command(visible_alias = "rf")]
+    Field { action: Field },
+    /// Switch the coupler's checks that the card is still there
+    Tracking { action: Switch },
+    /// Test the link with the TEST instruction, and report errors and throughput
+    Test(link_test::Args),
+    /// Send escape commands, and explain the answers
+    Escape(Commands),
+    /// Show and change configuration registers
+    Register(register::Args),
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Run {
+    Stop,
+    Start,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Field {
+    Off,
+    On,
+    Reset,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Switch {
+    Off,
+    On,
+}
+
+pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
+    let connect = || Ok(Connection::to_reader(&args.choice.find(config)?));
+    // To another vendor's reader the same bytes could mean anything.
+    let springcard = || {
+        let connection: Connection = connect()?;
+        ensure!(
+            connection.reader.dialect.springcard,
+            "only SpringCard's couplers have this command, and {} is taken for a {} (see --dialect)",
+            connection.reader.name(),
+            connection.reader.dialect.name
+        );
+        Ok(connection)
+    };
+    let action = match &args.command {
+        Command::Info => return info::run(connect()?, args.output),
+        Command::Escape(commands) => return commands.run(Kind::Escapes, args.output, connect),
+        Command::Test(test) => return link_test::run(test, &springcard()?.reader, args.output),
+        Command::Register(register) => return register::run(register, springcard()?, args.output),
+        Command::Led { red, green, blue } => match red.or(*green).or(*blue) {
+            Some(_) => Action::Leds(red.unwrap_or(Led::Off), green.unwrap_or(Led::Off), *blue),
+            None => Action::LedsAuto,
+        },
+        Command::Beep { auto: true, .. } => Action::BeepAuto,
+        Command::Beep { ms, .. } => Action::Beep(*ms),
+        Command::Slot { action: Run::Stop } => Action::StopSlot,
+        Command::Slot { action: Run::Start } => Action::StartSlot,
+        Command::Field { action: Field::Off } => Action::FieldOff,
+        Command::Field { action: Field::On } => Action::FieldOn,
+        Command::Field {
+            action: Field::Reset,
+        } => Action::FieldReset,
+        Command::Tracking {
+            action: Switch::Off,
+        } => Action::SuspendTracking,
+        Command::Tracking { action: Switch::On } => Action::ResumeTracking,
+    };
+    let mut connection = springcard()?;
+    let name = connection.reader.name();
+    connection.transaction(|coupler| action.run(coupler).context(name))
+}

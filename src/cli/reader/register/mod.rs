@@ -1,0 +1,198 @@
+//! `reader register`: its arguments, and the commands that only read.
+
+mod change;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use ccid_bridge::vendor::escape::{self, Item};
+use ccid_bridge::vendor::register::file::{self, Entry, Origin};
+use ccid_bridge::vendor::register::{self, Family, Register, Secrets};
+use serde_json::{Value, json};
+
+use crate::cli::client::Connection;
+use crate::cli::client::files::{self, Destination, Existing};
+use crate::cli::client::terminal::{Output, labelled, wrong_usage};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+    /// Which registers the coupler has [default: by its product name]
+    #[arg(long, global = true)]
+    family: Option<Family>,
+    /// Print or export the Telnet password
+    #[arg(long, global = true)]
+    show_password: bool,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    /// Show every register of this coupler
+    List,
+    /// Show one register, and the values that its fields take
+    Get {
+        /// A name from `list`, or an address in hexadecimal
+        register: String,
+    },
+    /// Change a register, or some of its fields
+    Set(change::SetArgs),
+    /// Return a register to its default
+    Erase(change::EraseArgs),
+    /// Save the registers as TOML
+    Export {
+        #[arg(default_value = "-")]
+        file: PathBuf,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Show how the registers differ from a file, and then set them alike
+    Import(change::ImportArgs),
+}
+
+struct Coupler {
+    connection: Connection,
+    origin: Origin,
+    secrets: Secrets,
+    output: Output,
+}
+
+impl Coupler {
+    fn register(&self, name: &str) -> Register {
+        Register::find(name, self.origin.family).unwrap_or_else(|error| wrong_usage(error))
+    }
+
+    fn read(&mut self, registers: impl IntoIterator<Item = Register>) -> Result<Vec<Entry>> {
+        self.connection.transaction(|coupler| {
+            let entry = |register| Ok((register, register::read(coupler, &register)?));
+            registers.into_iter().map(entry).collect()
+        })
+    }
+
+    fn read_one(&mut self, register: Register) -> Result<Option<Vec<u8>>> {
+        self.connection
+            .transaction(|coupler| register::read(coupler, &register))
+    }
+
+    /// A value as JSON.
+    fn value(&self, register: &Register, stored: Option<&[u8]>) -> Value {
+        if register.is_hidden(self.secrets) {
+            return json!({ "stored": stored.is_some(), "hidden": true });
+        }
+        let fields = register.settings(stored).into_iter();
+        json!({
+            "stored": stored.is_some(),
+            "hex": hex::encode_upper(register.effective(stored)),
+            "meaning": register.describe(stored, self.secrets),
+            "fields": fields.map(|(name, value)| (name.into(), json!(value))).collect::<serde_json::Map<_, _>>(),
+        })
+    }
+
+    fn entry(&self, (register, stored): &Entry) -> Value {
+        let mut json = self.value(register, stored.as_deref());
+        json["name"] = register.name().into();
+        json["address"] = format!("{:02X}", register.address).into();
+        json
+    }
+
+    fn list(&mut self) -> Result<()> {
+        let entries = self.read(Register::all(self.origin.family))?;
+        let line = |(register, stored): &Entry| {
+            let source = if stored.is_some() {
+                "stored"
+            } else {
+                "default"
+            };
+            let meaning = register.describe(stored.as_deref(), self.secrets);
+            format!(
+                "{:15}  {:02X}  {source:7}  {meaning}",
+                register.name(),
+                register.address
+            )
+        };
+        let json = entries.iter().map(|entry| self.entry(entry)).collect();
+        Ok(self.output.print(&json, entries.iter().map(line))?)
+    }
+
+    fn get(&mut self, name: &str) -> Result<()> {
+        let register = self.register(name);
+        let entry = (register, self.read_one(register)?);
+        let stored = entry.1.as_deref();
+        let shown = !register.is_hidden(self.secrets);
+        let bytes = ccid_bridge::text::spaced_hex(&register.effective(stored));
+        let (name, address, summary) = (register.name(), register.address, register.summary);
+        let mut lines = labelled([
+            (
+                "Register",
+                Some(format!("{name} ({address:02X}), {summary}")),
+            ),
+            ("Value", Some(register.describe(stored, self.secrets))),
+            ("Bytes", (shown && !bytes.is_empty()).then_some(bytes)),
+            (
+                "Source",
+                Some(
+                    if stored.is_some() {
+                        "stored"
+                    } else {
+                        "default"
+                    }
+                    .into(),
+                ),
+            ),
+        ]);
+        let settings = register.settings(stored);
+        for ((field, values), (_, value)) in
+            register.fields().iter().zip(settings).filter(|_| shown)
+        {
+            lines.push(format!(
+                "  {field} = {}  ({values})",
+                register::spell(&value)
+            ));
+        }
+        Ok(self.output.print(&self.entry(&entry), lines)?)
+    }
+}
+
+pub fn run(args: &Args, mut connection: Connection, output: Output) -> Result<()> {
+    let name = connection.reader.name();
+    let origin = connection.transaction(|coupler| {
+        let product = escape::text(coupler, Item::Product).context(name)?;
+        Ok(Origin {
+            family: args
+                .family
+                .or(product.as_deref().and_then(Family::of_product)),
+            serial_number: escape::text(coupler, Item::SerialNumber)?,
+        })
+    })?;
+    let secrets = if args.show_password {
+        Secrets::Show
+    } else {
+        Secrets::Hide
+    };
+    let mut coupler = Coupler {
+        connection,
+        origin,
+        secrets,
+        output,
+    };
+    match &args.command {
+        Command::List => coupler.list(),
+        Command::Get { register } => coupler.get(register),
+        Command::Set(args) => coupler.set(args),
+        Command::Erase(args) => coupler.erase(args),
+        Command::Import(args) => coupler.import(args),
+        Command::Export { file, force } => {
+            if output.json && files::is_standard(file) {
+                wrong_usage("an export is TOML; `list --json` gives the registers as JSON");
+            }
+            let existing = Existing::forced(*force);
+            let destination = Destination::prepare(file, existing)?;
+            let entries = coupler.read(Register::all(coupler.origin.family))?;
+            destination.save(
+                file::write(&coupler.origin, &entries, secrets)?.as_bytes(),
+                existing,
+            )
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! The commands that use cards and commission couplers: the real program
+//! through a real pcscd, and each vendor's dialect against its manual.
+
+#![allow(clippy::unwrap_used)]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod apdu;
+mod bench;
+mod classic;
+mod formats;
+mod identify;
+mod manuals;
+mod reader;
+mod registers;
+mod tags;
+mod transcript;
+mod transfer;
+mod watch;
