@@ -15,6 +15,7 @@ tests! { on_a_machine:
     a_coupler_in_service_is_not_probed_unless_forced
     serial_readers_get_the_daemon_where_there_is_systemd
     any_key_can_be_set_from_the_command_line
+    a_user_who_may_not_write_the_configuration_is_told_so_first
     another_configuration_file_leaves_the_machines_readers_alone
     readers_added_at_the_same_time_are_all_kept
     a_port_that_may_be_renumbered_gets_its_stable_name_suggested
@@ -152,6 +153,14 @@ fn serial_readers_get_the_daemon_where_there_is_systemd() {
         ["b", "c", "d"]
     );
     assert!(!exists(READER_CONF));
+}
+
+fn a_user_who_may_not_write_the_configuration_is_told_so_first() {
+    write(CONFIG, "");
+    set_mode("/etc/ccid-bridge", 0o555);
+    let ran = Ran::of(powerless(PROGRAM).args(["add", "desk", "/dev/ttyNone"]));
+    ran.exits(1)
+        .says("cannot write /etc/ccid-bridge/config.toml: Permission denied");
 }
 
 fn any_key_can_be_set_from_the_command_line() {

@@ -45,6 +45,9 @@ pub fn holders(device: &Device) -> Vec<Holder> {
 }
 
 pub fn listed(holders: &[Holder]) -> String {
+    if holders.is_empty() {
+        return "a program that only root can see".into();
+    }
     Vec::from_iter(holders.iter().map(Holder::to_string)).join(" and ")
 }
 

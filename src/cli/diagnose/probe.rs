@@ -9,7 +9,7 @@ use ccid_bridge::proto::Identity;
 use ccid_bridge::text::printable;
 use serde_json::{Value, json};
 
-use super::search::{self, Failure, Found};
+use super::search::{self, Failure, Fixed, Found};
 use super::{in_service, print_json};
 use crate::cli::setup::keys::{self, Keys};
 
@@ -45,23 +45,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     if !args.force {
         in_service::ensure_free(&config, device)?;
     }
-    let found = search::find(&reader, keys::fixed(&table)).map_err(|failure| match failure {
-        Failure::Link(error) if error.kind() == ErrorKind::ResourceBusy => {
-            let holders = in_service::listed(&in_service::holders(device));
-            let by = if holders.is_empty() {
-                "another program"
-            } else {
-                &holders
-            };
-            anyhow!(
-                "{device} is locked by {by}; a serial line cannot be shared, so stop that first"
-            )
-        }
-        Failure::Link(error) if error.kind() == ErrorKind::PermissionDenied => {
-            anyhow!("no permission to open {device}: run this as root, or join the port's group")
-        }
-        other => other.into(),
-    })?;
+    let found = find(&reader, keys::fixed(&table))?;
     if args.json {
         return print_json(&json!({
             "device": device.to_string(),
@@ -74,6 +58,23 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         writeln!(io::stdout(), "{name:<15}{}", printable(&value))?;
     }
     Ok(())
+}
+
+/// A search whose errors speak to the user at the keyboard, not of the reader's owner.
+pub fn find(reader: &ReaderConfig, fixed: Fixed) -> Result<Found> {
+    let device = &reader.device;
+    search::find(reader, fixed).map_err(|failure| match failure {
+        Failure::Link(error) if error.kind() == ErrorKind::ResourceBusy => {
+            let by = in_service::listed(&in_service::holders(device));
+            anyhow!(
+                "{device} is locked by {by}; a serial line cannot be shared, so stop that first"
+            )
+        }
+        Failure::Link(error) if error.kind() == ErrorKind::PermissionDenied => {
+            anyhow!("no permission to open {device}: run this as root")
+        }
+        other => other.into(),
+    })
 }
 
 /// A coupler that is configured with a reset line or RS-485 may not answer without.

@@ -6,7 +6,10 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, anyhow};
+use nix::unistd::{AccessFlags, eaccess};
 use xattr::FileExt;
+
+use crate::cli::setup::warn;
 
 pub const READABLE: u32 = 0o644;
 pub const EXECUTABLE: u32 = 0o755;
@@ -114,6 +117,13 @@ fn make_folder(folder: &Path) -> io::Result<()> {
     }
 }
 
+/// For a file whose folder exists.
+pub fn ensure_replaceable(path: &Path) -> Result<()> {
+    let path = real_path(path);
+    let allowed = eaccess(path.parent().unwrap_or(&path), AccessFlags::W_OK);
+    allowed.map_err(|errno| failure("write", &path, &errno.into()))
+}
+
 pub fn remove(path: &Path) -> Result<()> {
     let removed = unless_missing(fs::remove_file(path));
     removed
@@ -128,7 +138,14 @@ pub fn lock(path: &Path) -> Result<File> {
     let folder = path.parent().unwrap_or(&path);
     let locked = make_folder(folder).and_then(|()| {
         let folder = File::open(folder)?;
-        folder.lock().map(|()| folder)
+        if folder.try_lock().is_err() {
+            warn(format_args!(
+                "waiting for another command that is changing {}",
+                path.display()
+            ));
+            folder.lock()?;
+        }
+        Ok(folder)
     });
     locked.map_err(|error| failure("write in", folder, &error))
 }

@@ -10,7 +10,7 @@ use ccid_bridge::proto::Duplex;
 use super::document::{Document, Table};
 use super::keys::{self, Keys, fill_in};
 use super::{apply, check, concerns, done, warn};
-use crate::cli::diagnose::{in_service, search};
+use crate::cli::diagnose::{in_service, probe};
 use crate::cli::host::systemd::Systemd;
 use crate::cli::host::{Host, Root, files};
 use crate::cli::values;
@@ -75,6 +75,8 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     let mut table = args.table(&host);
     let reader = keys::reader(name, &table)?;
     let _turn = files::lock(&host.config)?;
+    // Before a search that may take seconds, and fail for the same lack of rights.
+    files::ensure_replaceable(&host.config)?;
     let document = Document::open(&host.config)?;
     let before = check::flawless(document.config())?;
     ensure_new(&before, &reader)?;
@@ -83,7 +85,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         if !args.force {
             in_service::ensure_free(&before, &reader.device)?;
         }
-        let found = search::find(&reader, keys::fixed(&table)).map_err(|failure| {
+        let found = probe::find(&reader, keys::fixed(&table)).map_err(|failure| {
             anyhow!("{failure}\nnothing was added; to add a coupler that is off, use --offline")
         })?;
         done(format_args!("found {found}"));

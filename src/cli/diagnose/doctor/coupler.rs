@@ -225,10 +225,7 @@ impl Visit<'_> {
         } else {
             "stop that program; a coupler serves one at a time".into()
         };
-        let by = match holders {
-            [] => "a program that only root can see".into(),
-            _ => in_service::listed(holders),
-        };
+        let by = in_service::listed(holders);
         self.fail(format!("{} is held by {by}", self.reader.device), fix);
     }
 
