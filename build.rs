@@ -1,8 +1,78 @@
-//! Link options for the driver library.
+//! Link options for the driver library, and a copy of it for the program to carry.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     // pcscd unloads the library with its last reader. A name lookup that hangs
     // or a thread-local destructor may still run then, so the code must stay.
     println!("cargo::rustc-link-arg-cdylib=-Wl,-z,nodelete");
+
+    println!("cargo::rustc-check-cfg=cfg(embedded_library)");
+    if env::var_os("CARGO_FEATURE_PROGRAM").is_some() && variable("PROFILE") == "release" {
+        for source in ["src", "Cargo.toml", "Cargo.lock"] {
+            println!("cargo::rerun-if-changed={source}");
+        }
+        println!("cargo::rustc-cfg=embedded_library");
+        println!(
+            "cargo::rustc-env=EMBEDDED_LIBRARY={}",
+            build_library().display()
+        );
+    }
+}
+
+fn variable(name: &str) -> String {
+    env::var(name).unwrap_or_else(|error| panic!("{name}: {error}"))
+}
+
+/// Stable cargo cannot make a program wait for its own package's cdylib, so a
+/// second cargo builds it, and without the program's features.
+fn build_library() -> PathBuf {
+    let (target, folder) = (
+        variable("TARGET"),
+        Path::new(&variable("OUT_DIR")).join("library"),
+    );
+    // Whether the outer cargo may use the network is not known here. It has all
+    // the crates already, unless it ignored Cargo.lock as `cargo install` does.
+    let built = ["--frozen", "--locked"].into_iter().any(|mode| {
+        let status = cargo(&target, &folder).arg(mode).status();
+        status.expect("cannot run cargo").success()
+    });
+    let library = folder.join(target).join("release/libccid_bridge.so");
+    assert!(
+        built && library.is_file(),
+        "cannot build the driver library"
+    );
+    library
+}
+
+fn cargo(target: &str, folder: &Path) -> Command {
+    let mut cargo = Command::new(variable("CARGO"));
+    cargo
+        .args([
+            "rustc",
+            "--lib",
+            "--crate-type=cdylib",
+            "--no-default-features",
+        ])
+        .args(["--release", "--target", target])
+        // The outer cargo holds the locks on its own folders.
+        .env("CARGO_TARGET_DIR", folder)
+        .env("CARGO_BUILD_BUILD_DIR", folder)
+        // Under clippy this is the linter.
+        .env_remove("RUSTC_WORKSPACE_WRAPPER");
+    // Inherited, they would make the inner run of this script start a third.
+    for (name, _) in env::vars_os() {
+        if name.to_string_lossy().starts_with("CARGO_FEATURE_") {
+            cargo.env_remove(name);
+        }
+    }
+    // It may come from `--config` or another folder's settings, which are not inherited.
+    if let Some(linker) = env::var_os("RUSTC_LINKER") {
+        let target = target.to_uppercase().replace(['-', '.'], "_");
+        cargo.env(format!("CARGO_TARGET_{target}_LINKER"), linker);
+    }
+    cargo
 }
