@@ -2,7 +2,7 @@
 //! processes. Commands run on it with no `--root`, and pcscd with no options.
 
 // Each test binary uses its own part of this.
-#![allow(dead_code)]
+#![allow(dead_code, unused_imports, unused_macros)]
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -29,36 +29,54 @@ pub fn has_other_users() -> bool {
     read("/proc/self/uid_map").contains(&u32::MAX.to_string())
 }
 
-/// Runs the calling test again behind `wrapper`, which gets an empty folder and the command.
-pub fn rerun(mut wrapper: Command, marker: &str) {
+/// Runs the calling test again under `unshare`, which starts a script with an
+/// empty folder and the test's command.
+fn rerun(unshare: &[&str], test: impl FnOnce()) {
+    if is_isolated() {
+        return test();
+    }
     let name = std::thread::current().name().unwrap().to_owned();
     let folder = public_folder();
-    let [own_folder, others @ ..] = environment_for(folder.path());
-    for (variable, _) in others {
-        wrapper.env_remove(variable);
-    }
     let scratch = folder.path().join("scratch");
     fs::create_dir(&scratch).unwrap();
-    wrapper.arg(scratch).arg(std::env::current_exe().unwrap());
-    wrapper.args([&name, "--exact", "--nocapture", "--include-ignored"]);
-    let output = run(wrapper.envs([own_folder]).env(marker, "1"));
+    let mut command = Background::command("unshare");
+    command.args((!is_root()).then_some("--map-root-user"));
+    command
+        .args(unshare)
+        .arg(scratch)
+        .arg(std::env::current_exe().unwrap());
+    command.args([&name, "--exact", "--nocapture", "--include-ignored"]);
+    // pcscd's socket and the configuration are where the system has them.
+    let [own_folder, others @ ..] = environment_for(folder.path());
+    for (variable, _) in others {
+        command.env_remove(variable);
+    }
+    let output = run(command.envs([own_folder]));
     assert!(output.contains("1 passed"), "{output}");
 }
 
-/// Runs the calling test on a machine with nothing of ours installed.
+/// Runs the calling test on a machine with nothing of ours installed, and no systemd.
 pub fn on_a_bare_machine(test: impl FnOnce()) {
-    const MARKER: &str = "CCID_BRIDGE_TEST_MACHINE";
-    if std::env::var_os(MARKER).is_some() {
-        return test();
-    }
-    let mut unshare = Background::command("unshare");
-    unshare.args((!is_root()).then_some("--map-root-user"));
-    unshare.args(["--mount", "--net", "--pid", "--kill-child", "--mount-proc"]);
-    unshare.arg(concat!(
-        env!("CARGO_MANIFEST_DIR"),
-        "/tests/setup/machine.sh"
-    ));
-    rerun(unshare, MARKER);
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/setup/machine.sh");
+    rerun(
+        &[
+            "--mount",
+            "--net",
+            "--pid",
+            "--kill-child",
+            "--mount-proc",
+            script,
+        ],
+        test,
+    );
+}
+
+/// Runs the calling test on a machine that a real systemd has booted.
+pub fn under_systemd(test: impl FnOnce()) {
+    assert!(is_root(), "only root can boot a container");
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/setup/boot.sh");
+    let built = concat!(env!("CARGO_TARGET_TMPDIR"), "/..");
+    rerun(&["--mount", "--net", script, built], test);
 }
 
 /// The same, with the driver library in place.
@@ -72,8 +90,15 @@ pub fn on_a_machine(test: impl FnOnce()) {
 /// Makes each `fn case()` a test that runs through `$place`.
 macro_rules! tests {
     ($place:ident: $($case:ident)+) => {
+        $crate::machine::tests!(@ $place $($case [])+);
+    };
+    (as root, $place:ident: $($case:ident)+) => {
+        $crate::machine::tests!(@ $place $($case [#[ignore = "needs root"]])+);
+    };
+    (@ $place:ident $($case:ident [$($attribute:tt)*])+) => {
         mod $place {$(
             #[test]
+            $($attribute)*
             fn $case() {
                 $crate::machine::$place(super::$case);
             }
@@ -183,6 +208,20 @@ pub fn pretend_pcscd(banner: &str) {
 
 pub fn serial(name: &str) -> Coupler {
     Setup::in_pcscd(Link::binary()).coupler(name)
+}
+
+/// A port as udev leaves one: for root and the group dialout.
+pub fn dialout_port(name: &str) -> Coupler {
+    let coupler = serial(name);
+    shell(&format!("chgrp dialout {0}; chmod 660 {0}", coupler.device));
+    coupler
+}
+
+/// One property of a systemd unit.
+pub fn property(unit: &str, name: &str) -> String {
+    shell(&format!("systemctl show --value --property {name} {unit}"))
+        .trim()
+        .into()
 }
 
 pub fn network(name: &str) -> Coupler {

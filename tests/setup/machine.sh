@@ -9,7 +9,8 @@ PATH=$PATH:/usr/sbin:/sbin
 mount -t tmpfs layers "$layers"
 # An ordinary user, root only in name, can write only in folders that are its own.
 for folder in etc/reader.conf.d usr/bin usr/lib/pcsc/drivers/serial usr/local/bin \
-    usr/local/lib usr/local/share/man/man1 usr/local/share/doc usr/local/share/zsh/site-functions \
+    usr/local/lib/systemd/system usr/local/lib/sysusers.d \
+    usr/local/share/man/man1 usr/local/share/doc usr/local/share/zsh/site-functions \
     usr/local/share/bash-completion/completions usr/local/share/fish/vendor_completions.d var/lib; do
     mkdir -p "$layers/upper/$folder"
 done

@@ -13,5 +13,6 @@ mod doctor;
 mod editing;
 mod install;
 mod probe;
+mod service;
 mod status;
 mod unit;

@@ -6,6 +6,7 @@ use crate::machine::*;
 
 tests! { on_a_bare_machine:
     the_installed_unit_verifies_and_scores_at_most_2_5
+    the_udev_example_names_the_port_and_keeps_modem_manager_off_it
 }
 
 fn the_installed_unit_verifies_and_scores_at_most_2_5() {
@@ -18,4 +19,35 @@ fn the_installed_unit_verifies_and_scores_at_most_2_5() {
     assert!(!(verified.stdout + &verified.stderr).contains("ccid-bridge"));
     // The threshold is in tenths.
     analyze(&["security", "--offline=true", "--threshold=25"]).prints("Overall exposure level");
+}
+
+fn the_udev_example_names_the_port_and_keeps_modem_manager_off_it() {
+    let example = include_str!("../../ifd-bundle/70-ccid-bridge.rules");
+    write(
+        "/run/udev/rules.d/70-ccid-bridge.rules",
+        example.replace("FILL-IN", "A50285BI"),
+    );
+    // An FTDI adapter as the kernel shows it, in a /sys and a /dev that are ours to spoil.
+    shell(
+        "mkdir /run/dev; touch /run/dev/null; mount --bind /dev/null /run/dev/null
+         mount --rbind /run/dev /dev; mount -t tmpfs sys /sys
+         mkdir -p /sys/class/tty /sys/devices/1-1/ttyUSB0; cd /sys/devices/1-1
+         echo 0403 >idVendor; echo 6001 >idProduct; touch uevent
+         printf 'MAJOR=188\\nMINOR=0\\nDEVNAME=ttyUSB0\\n' >ttyUSB0/uevent
+         ln -s ../../../class/tty ttyUSB0/subsystem",
+    );
+    for (serial_number, is_ours) in [("ANOTHER", false), ("A50285BI", true)] {
+        write("/sys/devices/1-1/serial", serial_number);
+        let mut udevadm = Command::new("udevadm");
+        udevadm.args(["test", "/sys/devices/1-1/ttyUSB0"]);
+        let properties = Ran::of(udevadm.env("SYSTEMD_DEVICE_VERIFY_SYSFS", "0"))
+            .exits(0)
+            .stdout;
+        let effects = ["/dev/coupler-desk", "ID_MM_DEVICE_IGNORE=1"];
+        assert_eq!(
+            effects.map(|it| properties.contains(it)),
+            [is_ours; 2],
+            "{properties}"
+        );
+    }
 }

@@ -1,0 +1,214 @@
+//! The installed service, its sandbox and `apply`, under a real systemd.
+
+use std::process::Command;
+
+use crate::common::*;
+use crate::machine::*;
+
+tests! { as root, under_systemd:
+    the_sandbox_allows_ports_tcp_the_system_bus_and_the_peer_check
+    a_pcscd_with_a_user_and_sandbox_of_its_own_reaches_both_kinds_of_reader
+    apply_restarts_only_what_needs_it
+    a_daemon_that_dies_or_hangs_is_replaced
+    a_broken_reader_conf_does_not_cost_a_running_pcscd
+    doctor_gives_fixes_that_work_for_the_services_user
+}
+
+/// What pcsc-lite's unit asks for from version 2.4 on, as far as systemd 252 has it.
+const PCSCD_SANDBOX: &str = "[Service]
+User=pcscd
+RuntimeDirectory=pcscd
+RuntimeDirectoryPreserve=yes
+CapabilityBoundingSet=
+NoNewPrivileges=yes
+PrivateUsers=yes
+PrivateTmp=yes
+ProtectSystem=strict
+ProtectHome=yes
+ProtectProc=invisible
+RestrictNamespaces=yes
+MemoryDenyWriteExecute=yes
+SystemCallFilter=@system-service
+SystemCallFilter=~@resources @privileged
+UMask=0077
+";
+
+fn drop_in(unit: &str, settings: &str) {
+    write(
+        format!("/etc/systemd/system/{unit}.service.d/test.conf"),
+        settings,
+    );
+    shell("systemctl daemon-reload");
+}
+
+fn user_of(unit: &str) -> String {
+    shell(&format!("stat -c %U /proc/{}", property(unit, "MainPID")))
+        .trim()
+        .into()
+}
+
+/// The installed program and a serial reader in service, with a card on it.
+fn with_desk() -> Coupler {
+    let desk = dialout_port("port");
+    bridge("install").exits(0);
+    bridge(&format!("add desk {}", desk.device))
+        .exits(0)
+        .prints("started ccid-bridge.service");
+    assert_reads_a_card(&desk, "desk");
+    desk
+}
+
+fn the_sandbox_allows_ports_tcp_the_system_bus_and_the_peer_check() {
+    let ask_bus = "busctl call org.freedesktop.DBus / org.freedesktop.DBus GetId";
+    drop_in(
+        "ccid-bridge",
+        &format!("[Service]\nExecStartPre={ask_bus}\nLimitNOFILE=100:2000\n"),
+    );
+    let (_desk, gate) = (with_desk(), network("gate"));
+    let by_name = gate.device.replace("127.0.0.1", "localhost");
+    bridge(&format!("add gate {by_name} --daemon")).exits(0);
+    assert_reads_a_card(&gate, "gate");
+    assert_eq!(
+        [user_of("ccid-bridge"), user_of("pcscd")],
+        ["ccid-bridge", "root"]
+    );
+    assert!(property("ccid-bridge", "Before").contains("pcscd.service"));
+    let pid = property("ccid-bridge", "MainPID").parse().unwrap();
+    assert_eq!(figure_in_proc(pid, "status", "Seccomp"), 2);
+    assert_eq!(
+        shell(&format!(
+            "awk '/open files/ {{print $4}}' /proc/{pid}/limits"
+        )),
+        "2000\n"
+    );
+    assert!(!bridge("doctor").exits(0).stdout.contains("warn"));
+
+    shell("useradd kiosk");
+    let as_kiosk = || {
+        let mut status = Command::new("setpriv");
+        Ran::of(status.args(["--reuid=kiosk", "/usr/local/bin/ccid-bridge", "status"]))
+    };
+    as_kiosk().exits(1).says("add this user to allow_users");
+    write(CONFIG, format!("allow_users = ['kiosk']\n{}", read(CONFIG)));
+    bridge("apply").exits(0);
+    eventually("the daemon admits the user", || as_kiosk().code == 0);
+}
+
+fn a_pcscd_with_a_user_and_sandbox_of_its_own_reaches_both_kinds_of_reader() {
+    shell("id pcscd || useradd --system pcscd");
+    drop_in("pcscd", PCSCD_SANDBOX);
+    let (_desk, gate) = (with_desk(), network("gate"));
+    bridge(&format!("add gate {}", gate.device))
+        .exits(0)
+        .prints("restarted pcscd.service");
+    assert_reads_a_card(&gate, "gate");
+    assert_eq!(user_of("pcscd"), "pcscd");
+    assert_eq!(await_link("gate", "up")["owner"], "pcscd");
+    bridge("doctor").exits(0);
+
+    // This is why `add` picks the daemon.
+    let other = dialout_port("other");
+    bridge(&format!("add other {} --no-daemon", other.device)).exits(0);
+    bridge("doctor")
+        .exits(1)
+        .prints("other: pcscd has no permission to open")
+        .prints("set daemon = true");
+}
+
+fn apply_restarts_only_what_needs_it() {
+    let desk = with_desk();
+    let pids = || ["ccid-bridge", "pcscd"].map(|unit| property(unit, "MainPID"));
+    let (before, card) = (pids(), Client::new("desk", 0).connect());
+    bridge("apply").exits(0);
+    card.assert_echoes(1);
+    assert_eq!((pids(), desk.stats().starts), (before.clone(), 1));
+
+    write(CONFIG, read(CONFIG) + "duplex = 'half'\n");
+    bridge("apply")
+        .exits(0)
+        .prints("reloaded ccid-bridge.service");
+    eventually("the daemon has the new setting", || {
+        desk.stats().mode == Some("half")
+    });
+    assert_eq!(pids(), before);
+
+    // More restarts in a row than systemd allows by itself.
+    let config = read(CONFIG);
+    for round in 0..8 {
+        write(CONFIG, format!("{config}label = 'desk {round}'\n"));
+        bridge("apply").exits(0).prints("restarted pcscd.service");
+    }
+    assert_reads_a_card(&desk, "desk 7");
+    assert_eq!((&pids()[0], desk.stats().starts), (&before[0], 2));
+
+    write(CONFIG, format!("{config}bad = 1\n"));
+    Ran::of(Command::new("systemctl").args(["reload", "ccid-bridge"])).exits(1);
+    assert_eq!(pids()[0], before[0]);
+    bridge("remove desk")
+        .exits(0)
+        .prints("stopped ccid-bridge.service");
+    assert_eq!((reader_names(), desk.stats().mode), (vec![], None));
+    assert_eq!(property("ccid-bridge", "UnitFileState"), "disabled");
+}
+
+fn a_daemon_that_dies_or_hangs_is_replaced() {
+    let desk = with_desk();
+    for (signal, restarts) in [("KILL", "1"), ("STOP", "2")] {
+        shell(&format!("systemctl kill --signal={signal} ccid-bridge"));
+        eventually("systemd restarts it", || {
+            property("ccid-bridge", "NRestarts") == restarts
+        });
+        eventually("pcscd is back", || {
+            await_link("desk", "up")["pcscd_attached"] == true
+        });
+        let uid = desk.order("insert");
+        eventually("the new card answers", || {
+            let card = Client::new("desk", 0).try_connect();
+            card.and_then(|card| card.send(&hex("FF CA 00 00 00")))
+                == Ok(hex(&format!("{uid} 9000")))
+        });
+    }
+    let fed = || property("ccid-bridge", "WatchdogTimestampMonotonic");
+    let first = fed();
+    eventually("a healthy daemon feeds the watchdog", || fed() != first);
+    assert_eq!(property("ccid-bridge", "NRestarts"), "2");
+}
+
+fn a_broken_reader_conf_does_not_cost_a_running_pcscd() {
+    let _desk = with_desk();
+    let card = Client::new("desk", 0).connect();
+    write("/etc/reader.conf.d/old", "LIBPATH /gone.so\n");
+    let ran = bridge("add two /dev/ttyTwo --offline").exits(1);
+    ran.says("/etc/reader.conf.d/old:1")
+        .says("pcscd was not restarted");
+    card.assert_echoes(1);
+    shell("rm /etc/reader.conf.d/old");
+    bridge("apply").exits(0).prints("restarted pcscd.service");
+    assert_eq!(reader_names(), ["desk 00 00", "two 01 00"]);
+}
+
+fn doctor_gives_fixes_that_work_for_the_services_user() {
+    let desk = with_desk();
+    shell(&format!(
+        "groupadd ports; chgrp ports {}; systemctl restart ccid-bridge",
+        desk.device
+    ));
+    let fix = "usermod -aG ports ccid-bridge";
+    bridge("doctor").exits(1).prints(fix);
+    shell("systemctl stop ccid-bridge");
+    bridge("doctor")
+        .exits(1)
+        .prints(fix)
+        .prints("daemon: it is not running");
+    shell(fix);
+    bridge("apply").exits(0);
+    bridge("doctor").exits(0);
+    shell("systemctl disable ccid-bridge");
+    bridge("doctor")
+        .exits(0)
+        .prints("will not start at the next boot");
+    set_mode(CONFIG, 0o600);
+    bridge("doctor")
+        .exits(1)
+        .prints("the user ccid-bridge cannot read");
+}
