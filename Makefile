@@ -1,14 +1,41 @@
 CARGO ?= cargo
 # The end-to-end tests mostly wait out the protocol's delays, so many can run at once.
 TEST_THREADS ?= 12
-# The few tests that need two users show as ignored for anyone but root.
+# The tests that need two users or boot a container show as ignored for anyone but root.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),--include-ignored)
 
-.PHONY: build demo test lint
+PREFIX ?= /usr/local
+# For a cross build: Rust's name for the target, and a command that runs its programs.
+TARGET =
+RUNNER =
 
-build:
+OUT = $(or $(CARGO_TARGET_DIR),target)
+PROGRAM = $(OUT)/$(if $(TARGET),$(TARGET)/)release/ccid-bridge
+SOURCES = Cargo.toml Cargo.lock build.rs $(shell find src config ifd-bundle packaging systemd -type f)
+STAGED = $(if $(DESTDIR),--root "$(DESTDIR)")
+
+# `make install` sets up this machine's configuration, not the one being tried out.
+unexport CCID_BRIDGE_CONFIG
+
+.PHONY: build install uninstall deb demo test lint
+
+build: $(PROGRAM)
+
+# A rule for the file, so that `make && sudo make install` runs no cargo as root.
+$(PROGRAM): $(SOURCES)
 	@scripts/setup build
-	$(CARGO) build --release --locked
+	$(CARGO) build --release --locked $(if $(TARGET),--target $(TARGET))
+	@touch $@
+
+install: $(PROGRAM)
+	$(RUNNER) $(PROGRAM) install --prefix "$(PREFIX)" $(STAGED)
+
+uninstall: $(PROGRAM)
+	$(RUNNER) $(PROGRAM) uninstall $(STAGED)
+
+deb: $(PROGRAM)
+	@scripts/setup deb
+	CARGO="$(CARGO)" scripts/build-deb $(OUT)/debian $(PROGRAM) $(RUNNER)
 
 demo:
 	@scripts/setup demo
@@ -23,4 +50,4 @@ lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) clippy --locked --lib --no-default-features -- -D warnings
-	shellcheck .ci/run scripts/* tests/setup/*.sh
+	shellcheck .ci/run scripts/* tests/setup/*.sh packaging/debian/p*

@@ -1,0 +1,104 @@
+//! Builds what a user would, from a copy of the source.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use parking_lot::Mutex;
+
+use crate::common::{is_isolated, run};
+use crate::machine::shell;
+
+const CHECKOUT: &str = env!("CARGO_MANIFEST_DIR");
+const FOLDER: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/packaging");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Product {
+    /// `make install` with DESTDIR and PREFIX.
+    Staged,
+    Deb,
+    FromGit,
+    FromCrate,
+}
+
+/// The working tree as a repository of its own. Files keep their times, so
+/// that cargo finds little to do on a second run.
+const COPY_SOURCE: &str = r#"
+    rm -rf source; mkdir source
+    tar -C "$CHECKOUT" -c --exclude=.git --exclude-caches-all --exclude=./target . | tar -C source -x
+    cd source
+    git init --quiet
+    git config user.name Packager; git config user.email packager@ccid-bridge.test
+    git add --all; git -c commit.gpgsign=false commit --quiet --no-verify --message Copy"#;
+
+impl Product {
+    fn recipe(self) -> &'static str {
+        // The products share one target folder, where make would take another's program for its own.
+        match self {
+            Self::Staged => {
+                r#"rm -f target/release/ccid-bridge
+                make -C source install DESTDIR="$OUT" PREFIX=/run/prefix
+                cp target/release/libccid_bridge.so "$OUT/..""#
+            }
+            Self::Deb => {
+                r#"rm -rf target/release/ccid-bridge target/debian
+                make -C source deb; mv target/debian "$OUT""#
+            }
+            Self::FromGit => {
+                r#"cargo install --locked --root "$OUT" --git "file://$PWD/source" ccid-bridge"#
+            }
+            Self::FromCrate => {
+                r#"rm -rf crate target/package; mkdir crate
+                (cd source; cargo package --locked --no-verify)
+                tar -C crate --strip-components=1 --touch -xf target/package/*.crate
+                cargo install --locked --root "$OUT" --path crate"#
+            }
+        }
+    }
+
+    pub fn path(self) -> PathBuf {
+        Path::new(FOLDER).join(format!("products/{self:?}"))
+    }
+
+    /// Once for each run, and before a test moves to its machine.
+    pub fn build(self) -> PathBuf {
+        static BUILT: Mutex<Vec<Product>> = Mutex::new(Vec::new());
+        let mut built = BUILT.lock();
+        if !is_isolated() && !built.contains(&self) {
+            if built.is_empty() {
+                std::fs::create_dir_all(FOLDER).unwrap();
+                self.run(COPY_SOURCE);
+            }
+            self.run(&format!(
+                "rm -rf \"$OUT\"; mkdir -p products\n{}",
+                self.recipe()
+            ));
+            built.push(self);
+        }
+        self.path()
+    }
+
+    fn run(self, script: &str) {
+        let mut command = Command::new("sh");
+        command.args(["-euc", script]).current_dir(FOLDER);
+        // git's own would lead it to the real repository, if a hook runs the tests.
+        for variable in ["MAKEFLAGS", "GIT_DIR", "GIT_INDEX_FILE", "GIT_WORK_TREE"] {
+            command.env_remove(variable);
+        }
+        run(command
+            .env("CHECKOUT", CHECKOUT)
+            .env("OUT", self.path())
+            .env("CARGO_TARGET_DIR", Path::new(FOLDER).join("target"))
+            // The release profile, without the minutes that optimising three copies takes.
+            .env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0"));
+    }
+}
+
+/// On a machine: copies the product to where it returns, and hides the source and the build.
+pub fn away_from_the_checkout(product: Product) -> String {
+    let copy = "/run/product";
+    run(Command::new("cp").arg("-r").arg(product.path()).arg(copy));
+    for folder in [FOLDER, CHECKOUT] {
+        shell(&format!("mount -t tmpfs hidden '{folder}'"));
+    }
+    copy.into()
+}
