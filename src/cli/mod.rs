@@ -114,9 +114,10 @@ fn is_broken_pipe(error: &anyhow::Error) -> bool {
     bare.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
-/// For the commands that keep running.
-fn log_to_stderr(filter: LogFilter) {
+/// For the commands that keep running. The result changes the filter.
+fn log_to_stderr(filter: LogFilter) -> impl Fn(LogFilter) {
     let (targets, complaint) = filter.targets();
+    let (targets, handle) = tracing_subscriber::reload::Layer::new(targets);
     let lines = tracing_subscriber::fmt::layer()
         .with_target(false)
         .with_writer(io::stderr);
@@ -132,4 +133,5 @@ fn log_to_stderr(filter: LogFilter) {
     complaint
         .into_iter()
         .for_each(|complaint| tracing::warn!("{complaint}"));
+    move |filter| drop(handle.reload(filter.targets().0))
 }

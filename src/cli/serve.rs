@@ -12,7 +12,7 @@ const HELPER_LIMIT: Duration = Duration::from_millis(500);
 
 pub fn run(path: &Path) -> Result<()> {
     let config = Config::load(path)?;
-    super::log_to_stderr(config.log);
+    let set_log = super::log_to_stderr(config.log);
     // A task that panicked would leave its reader dead; systemd restarts a dead daemon.
     std::panic::set_hook(Box::new(|panic| {
         tracing::error!("internal error: {panic}");
@@ -21,7 +21,7 @@ pub fn run(path: &Path) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    let result = runtime.block_on(daemon::serve(path, config));
+    let result = runtime.block_on(daemon::serve(path, config, set_log));
     runtime.shutdown_timeout(HELPER_LIMIT);
     Ok(result?)
 }

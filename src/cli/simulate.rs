@@ -92,7 +92,7 @@ impl Args {
 
 #[tokio::main(flavor = "current_thread")]
 pub async fn run(args: Args) -> Result<()> {
-    super::log_to_stderr(LogFilter::default());
+    let _ = super::log_to_stderr(LogFilter::default());
     let (mut terminate, mut interrupt) = (
         signal(SignalKind::terminate())?,
         signal(SignalKind::interrupt())?,

@@ -16,6 +16,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info};
 
 use crate::config::Config;
+use crate::logging::LogFilter;
 use crate::reader::access::Access;
 use station::{Plan, Station};
 
@@ -26,7 +27,7 @@ struct Daemon {
 }
 
 /// Serves `config`, which was loaded from `path`, until SIGTERM or SIGINT.
-pub async fn serve(path: &Path, config: Config) -> io::Result<()> {
+pub async fn serve(path: &Path, config: Config, set_log: impl Fn(LogFilter)) -> io::Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -50,7 +51,7 @@ pub async fn serve(path: &Path, config: Config) -> io::Result<()> {
     tokio::spawn(feed_watchdog());
     loop {
         tokio::select! {
-            _ = hangup.recv() => daemon.reload(path).await,
+            _ = hangup.recv() => daemon.reload(path, &set_log).await,
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         }
@@ -89,12 +90,13 @@ impl Daemon {
         result
     }
 
-    async fn reload(&mut self, path: &Path) {
+    async fn reload(&mut self, path: &Path, set_log: &impl Fn(LogFilter)) {
         if let Ok(now) = NotifyState::monotonic_usec_now() {
             notify(&[NotifyState::Reloading, now]);
         }
         let problems = match Config::load(path) {
             Ok(config) if config.problems.is_empty() => {
+                set_log(config.log);
                 // Each failure is logged, and the next reload tries again.
                 let _ = self.apply(&config).await;
                 info!("reloaded the configuration");

@@ -15,6 +15,7 @@ tests! { on_a_machine:
     a_mistake_or_a_missing_library_leaves_reader_conf_as_it_was
     a_reader_conf_of_the_users_is_neither_replaced_nor_removed
     pcscd_is_to_be_restarted_only_for_changes_that_it_must_see
+    a_reload_switches_the_daemons_apdu_log_on_and_off
     a_warning_comes_before_the_slot_limit_is_passed
     other_reader_confs_are_judged_as_pcscd_judges_them
 }
@@ -168,6 +169,25 @@ fn pcscd_is_to_be_restarted_only_for_changes_that_it_must_see() {
     let _pcscd = start_pcscd();
     assert!(!asks_for_restart("baud = 115200", ""));
     assert!(asks_for_restart("baud = 115200", "slots = 2"));
+}
+
+fn a_reload_switches_the_daemons_apdu_log_on_and_off() {
+    let desk = Setup::in_daemon(Link::binary()).coupler("desk");
+    let services = Services::start(&desk.table());
+    assert_reads_a_card(&desk, "desk");
+    let (daemon, card) = (
+        services.daemon.as_ref().unwrap(),
+        Client::new("desk", 0).connect(),
+    );
+    for (reloads, log) in [(1, "info,apdu"), (2, "info")] {
+        write(CONFIG, format!("log = '{log}'\n{}", desk.table()));
+        daemon.signal(Signal::SIGHUP);
+        eventually("it reloads", || {
+            daemon.log().matches("reloaded").count() == reloads
+        });
+        card.assert_echoes(7);
+        assert_eq!(daemon.log().matches("APDU 80 EE").count(), 1);
+    }
 }
 
 fn a_warning_comes_before_the_slot_limit_is_passed() {
