@@ -20,7 +20,18 @@ pub struct Extent {
     pub blocks: usize,
     /// From here on, blocks hold lock bytes and settings.
     pub user_end: usize,
+    /// No burst may reach past here: a Type 2 tag fills up an answer from its
+    /// first pages when it comes to one that it will not give.
+    pub burst_end: usize,
     pub model: Option<&'static Type2Model>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum End {
+    /// There is no such block.
+    Certain(usize),
+    /// The block is missing, or only protected.
+    Refused(usize),
 }
 
 /// Reads one block, and believes a refusal only when it is repeated.
@@ -39,25 +50,29 @@ pub fn measure(card: &mut Interpreter, layout: &Layout, declared: Option<usize>)
         Scheme::Iso15693 => ask_iso_15693(card)?,
         _ => (layout.block_len, None),
     };
-    let blocks = match (declared.or(told), layout.size) {
-        (Some(blocks), _) | (None, Size::Exactly(blocks)) => blocks,
+    let end = match (declared.or(told), layout.size) {
+        (Some(blocks), _) | (None, Size::Exactly(blocks)) => End::Certain(blocks),
         (None, Size::UpTo(limit)) => find_end(card, block_len, limit, false)?,
         (None, Size::WrappingUpTo(limit)) => find_end(card, block_len, limit, true)?,
     };
+    let (End::Certain(blocks) | End::Refused(blocks)) = end;
     let mut extent = Extent {
         block_len,
         blocks,
         user_end: blocks,
+        burst_end: blocks,
         model: None,
     };
-    if layout.scheme == Scheme::Type2 && declared.is_none() {
-        refine_type_2(card, &mut extent)?;
+    match (layout.scheme, declared) {
+        (Scheme::Type2, None) => refine_type_2(card, &mut extent, end)?,
+        (Scheme::Type2, Some(_)) => extent.burst_end = 0,
+        _ => {}
     }
     Ok(extent)
 }
 
 /// The first block that cannot be read, in steps that double and then halve.
-fn find_end(card: &mut Interpreter, len: usize, limit: usize, wraps: bool) -> Result<usize> {
+fn find_end(card: &mut Interpreter, len: usize, limit: usize, wraps: bool) -> Result<End> {
     let first_block = |card: &mut Interpreter| -> Result<_> {
         read_one(card, 0, len)?.context("cannot read block 0, to find the card's size")
     };
@@ -70,7 +85,7 @@ fn find_end(card: &mut Interpreter, len: usize, limit: usize, wraps: bool) -> Re
             // Only a cut-off address can wrap, so only a power of two can be the end.
             Ok(data) if wraps && data == first && next >= TYPE_2_STATIC_PAGES => {
                 if read_one(card, next + 1, len)? == read_one(card, 1, len)? {
-                    return Ok(next);
+                    return Ok(End::Certain(next));
                 }
                 good = next;
             }
@@ -87,12 +102,12 @@ fn find_end(card: &mut Interpreter, len: usize, limit: usize, wraps: bool) -> Re
     }
     // A card that has left refuses everything, too.
     first_block(card)?;
-    Ok(bad)
+    Ok(End::Refused(bad))
 }
 
 /// Pages behind a password are refused just like pages that do not exist, so
 /// the size that the tag declares for itself is the least that it has.
-fn refine_type_2(card: &mut Interpreter, extent: &mut Extent) -> Result<()> {
+fn refine_type_2(card: &mut Interpreter, extent: &mut Extent, end: End) -> Result<()> {
     let maker = read_one(card, 0, extent.block_len)?.context("cannot read block 0")?[0];
     let capacity = match read_one(card, 3, extent.block_len)?.as_deref() {
         Ok([NDEF_MAGIC, _, capacity, _]) => Some(*capacity),
@@ -105,10 +120,17 @@ fn refine_type_2(card: &mut Interpreter, extent: &mut Extent) -> Result<()> {
     });
     let smallest = models().find(|model| Some(model.capacity) == capacity);
     let least = smallest.map_or(data_end, |model| model.pages);
-    let complete = extent.blocks >= least;
-    extent.model = models().find(|model| complete && model.pages == extent.blocks);
-    extent.blocks = extent.blocks.max(least);
-    extent.user_end = (extent.model.or(smallest)).map_or(data_end, |model| model.user_end);
+    let measured = models().find(|model| model.pages == extent.blocks);
+    let declared_end = smallest.map_or(data_end, |model| model.user_end);
+    if extent.blocks >= least || end == End::Certain(extent.blocks) {
+        extent.model = measured;
+        extent.user_end = measured.map_or(declared_end, |model| model.user_end);
+    } else {
+        extent.blocks = least;
+        // Either may be the one that is wrong.
+        extent.user_end = measured.map_or(declared_end, |model| model.user_end.min(declared_end));
+    }
+    extent.user_end = extent.user_end.min(extent.blocks);
     Ok(())
 }
 

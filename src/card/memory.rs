@@ -104,10 +104,15 @@ impl<'a> Memory<'a> {
         while blocks.len() < range.len() {
             let at = range.start + blocks.len();
             // A burst stays in its sector, and a trailer goes alone.
-            let end = self.sector_of(at).map_or(range.end, Sector::trailer);
+            let end = self
+                .sector_of(at)
+                .map_or(self.extent.burst_end, Sector::trailer);
             let count = match at < singly_until {
                 true => 1,
-                false => (end.min(range.end) - at).clamp(1, self.layout.burst),
+                false => end
+                    .min(range.end)
+                    .saturating_sub(at)
+                    .clamp(1, self.layout.burst),
             };
             match self.fetch(at, count)? {
                 Ok(data) => {

@@ -112,3 +112,23 @@ fn the_simulator_says_why_it_cannot_make_a_card() {
         }
     });
 }
+
+#[test]
+fn the_pages_that_fill_up_an_answer_are_not_passed_off_as_later_ones() {
+    isolated(|| {
+        let _bench = Bench::with("ntag213");
+        cli("card read --blocks 48").fails("blocks 45-47");
+        cli("card write 42 80000000 --force").ok();
+        cli("card write 41 0400001E --force").ok();
+        cli("card read").fails("blocks 30-41");
+    });
+}
+
+#[test]
+fn a_tag_that_declares_too_much_still_has_its_lock_bytes_guarded() {
+    isolated(|| {
+        let _bench = Bench::with("ntag213");
+        cli("card write 3 00003E00 --force").ok();
+        cli("card write 40 FFFFFFFF").fails("block 40 holds lock bytes");
+    });
+}
