@@ -4,6 +4,8 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Stdio};
 use std::sync::mpsc::{self, Receiver};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::Value;
 
 use crate::bench::*;
@@ -107,6 +109,7 @@ fn it_waits_for_pcscd_and_survives_its_restarts_without_inventing_a_tap() {
         rig.start_pcscd();
         watch.expect(&format!("tap\t{}", card(&first)));
 
+        rig.pcscd().stop(Signal::SIGINT).unwrap();
         coupler.journal();
         rig.start_pcscd();
         eventually("it has looked at the card again", || {
@@ -147,5 +150,39 @@ fn it_ends_when_nobody_reads_any_more() {
     isolated(|| {
         let _bench = Bench::network();
         assert_eq!(unread("watch"), Some(0));
+    });
+}
+
+#[test]
+fn taps_that_pass_while_it_is_held_up_are_still_counted() {
+    isolated(|| {
+        let bench = Bench::with("echo");
+        let watch = Watch::start("");
+        watch.line();
+        bench.remove();
+        watch.line();
+        let pid = Pid::from_raw(watch.child.id().cast_signed());
+        kill(pid, Signal::SIGSTOP).unwrap();
+        nix::sys::wait::waitpid(pid, Some(nix::sys::wait::WaitPidFlag::WUNTRACED)).unwrap();
+        bench.insert("echo");
+        let uid = bench.insert("classic-1k");
+        kill(pid, Signal::SIGCONT).unwrap();
+        watch.expect("tap\tgate 00 00\t-\t-");
+        watch.expect("removal\tgate 00 00\t-\t-");
+        watch.expect(&format!("tap\tgate 00 00\tMIFARE Classic 1K\t{uid}"));
+    });
+}
+
+#[test]
+fn a_reader_that_goes_away_takes_its_card_with_it() {
+    isolated(|| {
+        let setup = Setup::in_pcscd(Link::tcp());
+        let (_coupler, mut rig, _) = setup.with_card();
+        let watch = Watch::start("");
+        let tap = watch.line();
+        rig.list(&[] as &[(&str, &str)]);
+        rig.start_pcscd();
+        let (_, card) = tap.split_once("\ttap\t").unwrap();
+        watch.expect(&format!("removal\t{card}"));
     });
 }

@@ -24,6 +24,9 @@ use slot::{Event, Movement, Watcher};
 
 /// How soon a new reader, or a restarted pcscd, is noticed.
 const SCAN_PERIOD: Duration = Duration::from_millis(500);
+/// A reader is gone once so many scans have missed it. A pcscd that is starting
+/// or stopping lists none for a moment.
+const MISSED_SCANS: u8 = 6;
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -47,7 +50,10 @@ pub struct Args {
 enum Post {
     Running(JoinHandle<Watcher>),
     /// It remembers its card, so that a restart of pcscd is not a second tap.
-    Idle(Watcher),
+    Idle {
+        watcher: Watcher,
+        missed: u8,
+    },
 }
 
 struct Supervisor {
@@ -85,21 +91,27 @@ impl Supervisor {
             false => format!("watching {}", shown.join(", ")),
         });
         for name in &names {
-            let new = || Post::Idle(Watcher::new(name.clone(), self.events.clone()));
+            let new = || Post::Idle {
+                watcher: Watcher::new(name.clone(), self.events.clone()),
+                missed: 0,
+            };
             self.posts.entry(name.clone()).or_insert_with(new);
         }
         let posts = std::mem::take(&mut self.posts).into_iter();
         let kept = posts.filter_map(|(name, post)| {
-            let mut watcher = match post {
-                Post::Running(thread) if thread.is_finished() => thread.join().ok()?,
+            let (mut watcher, missed) = match post {
+                Post::Running(thread) if thread.is_finished() => (thread.join().ok()?, 1),
                 Post::Running(_) => return Some((name, post)),
-                Post::Idle(watcher) => watcher,
+                Post::Idle { watcher, missed } => (watcher, missed + 1),
             };
-            if !names.contains(&name) {
+            if names.contains(&name) {
+                Some((name, Post::Running(std::thread::spawn(|| watcher.run()))))
+            } else if missed < MISSED_SCANS {
+                Some((name, Post::Idle { watcher, missed }))
+            } else {
                 watcher.lose_card();
-                return None;
+                None
             }
-            Some((name, Post::Running(std::thread::spawn(|| watcher.run()))))
         });
         self.posts = kept.collect();
     }
