@@ -291,6 +291,7 @@ fn a_register_file_names_its_mistake_and_never_the_password() {
         ("[registers]\nprot = 4000", "did you mean port?"),
         ("[registers]\nport = 1\n\"0x81\" = 2", "port is given twice"),
         ("[registers]\nport = 70000", "takes 1 to 65535"),
+        ("[registers]\ntelnet-password = \"\"", "cannot be empty"),
         ("[registers]\nclass = 0x10", "in quotes"),
         ("[registers.felica]\nread_service = 0x1009", "in quotes"),
         ("[registers]\ntelnet-password = “hunter2”", "line 2"),

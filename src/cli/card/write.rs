@@ -63,6 +63,7 @@ enum ValueCommand {
     Set {
         #[command(flatten)]
         place: Place,
+        /// A signed number of 32 bits
         #[arg(allow_negative_numbers = true)]
         value: i32,
     },
@@ -74,6 +75,7 @@ enum ValueCommand {
 
 #[derive(Debug, clap::Args)]
 struct Place {
+    /// The value block
     #[arg(value_parser = block_number)]
     block: usize,
 }
@@ -82,6 +84,7 @@ struct Place {
 struct Arithmetic {
     #[command(flatten)]
     place: Place,
+    /// By how much
     #[arg(default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(i32::MAX)))]
     amount: u32,
 }

@@ -127,6 +127,11 @@ impl Exchange<'_> {
         Ok(self.transaction.control(code, data, &mut buffer)?.into())
     }
 
+    /// libccid does not, unless its configuration allows them.
+    pub fn offers_escapes(&self) -> bool {
+        self.find_escape_code().is_some()
+    }
+
     fn find_escape_code(&self) -> Option<DWORD> {
         let features = self
             .control(pcsc::ctl_code(GET_FEATURE_REQUEST), &[])

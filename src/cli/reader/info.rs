@@ -58,9 +58,17 @@ fn from_driver(driver: &Exchange) -> Facts {
 
 pub fn run(mut connection: Connection, output: Output) -> Result<()> {
     let reader = connection.reader.clone();
-    let facts = connection.transaction(|exchange| match reader.dialect.springcard {
-        true => from_coupler(exchange, reader.slot()).with_context(|| reader.name()),
-        false => Ok(from_driver(exchange)),
+    let facts = connection.transaction(|exchange| {
+        if !reader.dialect.springcard {
+            return Ok(from_driver(exchange));
+        }
+        match from_coupler(exchange, reader.slot()) {
+            Err(error) if !exchange.offers_escapes() => Ok(Facts {
+                warnings: vec![format!("{error:#}")],
+                ..from_driver(exchange)
+            }),
+            facts => facts.with_context(|| reader.name()),
+        }
     })?;
     let has_card = reader
         .state()

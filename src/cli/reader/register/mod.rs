@@ -41,6 +41,7 @@ enum Command {
     Erase(change::EraseArgs),
     /// Save the registers as TOML
     Export {
+        /// Where they go; `-` for standard output
         #[arg(default_value = "-")]
         file: PathBuf,
         /// Replace the file if it exists

@@ -6,8 +6,6 @@ use ccid_bridge::card::classic::{Key, KeyType, Keys, Step};
 use ccid_bridge::card::dialect::{Dialect, SPRINGCARD, TWN4, UFR};
 use ccid_bridge::card::layout::Layout;
 use ccid_bridge::card::{Channel, Contents, Force, Interpreter, Memory};
-use ccid_bridge::vendor::escape::{Action, Led, Test};
-use ccid_bridge::vendor::register::{Change, Register};
 
 use crate::common::hex;
 use crate::transcript::Transcript;
@@ -18,7 +16,7 @@ const VALUE_200: &str = "C8 00 00 00 37 FF FF FF C8 00 00 00 05 FA 05 FA";
 const KEY: &str = "A0 A1 A2 A3 A4 A5";
 
 /// The card is given by its PIX.NN, and `KEY` is the only key.
-fn with_card<T>(
+pub fn with_card<T>(
     dialect: &Dialect,
     name: u16,
     channel: &mut dyn Channel,
@@ -36,7 +34,7 @@ fn classic<T>(dialect: &Dialect, transcript: &str, work: impl FnOnce(&mut Memory
 }
 
 /// Each block's data, or why there is none.
-fn read(memory: &mut Memory, range: std::ops::Range<usize>) -> Vec<Result<Vec<u8>, String>> {
+pub fn read(memory: &mut Memory, range: std::ops::Range<usize>) -> Vec<Result<Vec<u8>, String>> {
     let blocks = memory.read(range, |_| {}).unwrap().into_iter();
     blocks
         .map(|block| match block.contents {
@@ -47,7 +45,7 @@ fn read(memory: &mut Memory, range: std::ops::Range<usize>) -> Vec<Result<Vec<u8
 }
 
 #[track_caller]
-fn assert_fails<T: std::fmt::Debug>(result: Result<T>, message: &str) {
+pub fn assert_fails<T: std::fmt::Debug>(result: Result<T>, message: &str) {
     let error = format!("{:#}", result.unwrap_err());
     assert!(error.contains(message), "{error}");
 }
@@ -273,195 +271,4 @@ fn an_iso_15693_tags_system_information_gives_its_size() {
         });
         assert_eq!(size, (36, 8));
     }
-}
-
-/// Answers READ BINARY by the rules that the manuals give for a card.
-struct Plain {
-    block_len: usize,
-    blocks: usize,
-    max_le: usize,
-    wraps: bool,
-}
-
-impl Plain {
-    fn block(&self, number: usize) -> Vec<u8> {
-        (number % self.blocks)
-            .to_le_bytes()
-            .into_iter()
-            .cycle()
-            .take(self.block_len)
-            .collect()
-    }
-}
-
-impl Channel for Plain {
-    fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>> {
-        let [0xFF, 0xB0, high, low, le] = *apdu else {
-            return Ok(hex("6A 81"));
-        };
-        let (first, le) = (
-            usize::from(u16::from_be_bytes([high, low])),
-            usize::from(le),
-        );
-        assert!(le % self.block_len == 0 && le <= self.max_le, "Le {le}");
-        let range = first..first + (le / self.block_len).max(1);
-        if range.end > self.blocks && !self.wraps {
-            return Ok(hex("6A 82"));
-        }
-        Ok(range
-            .flat_map(|number| self.block(number))
-            .chain([0x90, 0x00])
-            .collect())
-    }
-
-    fn reset(&mut self) -> Result<()> {
-        Ok(())
-    }
-}
-
-#[test]
-fn every_block_addressed_card_of_the_manuals_is_read_to_its_end_in_every_dialect() {
-    for (name, block_len, blocks, max_le, wraps) in [
-        (0x0003, 4, 16, 64, true),
-        (0x003A, 4, 44, 144, false),
-        (0x003D, 4, 41, 144, false),
-        (0x0006, 2, 16, 32, false),
-        (0x0007, 4, 16, 255, false),
-        (0xFFB3, 4, 128, 255, false),
-        (0x000A, 1, 128, 32, false),
-        (0x000D, 1, 512, 32, false),
-        (0x000E, 4, 248, 255, false),
-        (0x0012, 4, 64, 255, false),
-        (0x0014, 4, 28, 255, false),
-        (0x0016, 4, 16, 64, false),
-        (0x0021, 1, 15, 255, false),
-        (0x003B, 16, 15, 128, false),
-        (0xFFB1, 2, 16, 32, false),
-        (0xFFB2, 2, 32, 64, false),
-        (0xFFB7, 8, 32, 255, true),
-        (0xFFB7, 8, 256, 255, false),
-        (0xFFD1, 8, 36, 255, false),
-        (0xFFD3, 4, 512, 255, false),
-        (0xFFD6, 4, 16, 64, false),
-    ] {
-        for dialect in Dialect::ALL {
-            let max_le = if *dialect == TWN4 { block_len } else { max_le };
-            let mut card = Plain {
-                block_len,
-                blocks,
-                max_le,
-                wraps,
-            };
-            let expected: Vec<_> = (0..blocks).map(|number| Ok(card.block(number))).collect();
-            let found = with_card(dialect, name, &mut card, |memory| {
-                read(memory, 0..memory.blocks())
-            });
-            assert!(
-                found == expected,
-                "{name:04X} in {}: {} blocks",
-                dialect.name,
-                found.len()
-            );
-        }
-    }
-}
-
-#[test]
-fn the_special_blocks_of_the_other_cards_are_not_written_unasked() {
-    for (name, block_len, block, message) in [
-        (0x0006, 2, 15, "lock bits"),
-        (0x0007, 4, 0, "OTP bits"),
-        (0x0007, 4, 6, "counter"),
-        (0x0016, 4, 8, "cannot write to an icode1"),
-        (0x0021, 1, 10, "write-once"),
-        (0x003B, 16, 14, "one-way register"),
-        (0xFFB7, 8, 1, "fuses"),
-    ] {
-        let mut card = Plain {
-            block_len,
-            blocks: 16,
-            max_le: 255,
-            wraps: false,
-        };
-        let write = |memory: &mut Memory| memory.write(block, &vec![0; block_len], Force::No);
-        assert_fails(with_card(&SPRINGCARD, name, &mut card, write), message);
-    }
-}
-
-#[test]
-fn springcards_control_sequences_are_those_of_its_manuals() {
-    for (action, exchange) in [
-        (Action::Leds(Led::On, Led::Slow, None), "58 1E 01 02 > 00"),
-        (
-            Action::Leds(Led::Off, Led::Fast, Some(Led::Heartbeat)),
-            "58 1E 00 04 05 > 00",
-        ),
-        (Action::LedsAuto, "58 1E > 00"),
-        (Action::Beep(60_000), "58 1C EA 60 > 00"),
-        (Action::BeepAuto, "58 1C > 00"),
-        (Action::StopSlot, "58 22 > 00"),
-        (Action::StartSlot, "58 23 > 00"),
-        (Action::FieldOff, "FF FB 10 00 > 90 00"),
-        (Action::FieldOn, "FF FB 10 01 > 00 90 00"),
-        (Action::FieldReset, "FF FB 10 02 > 90 00"),
-        (Action::SuspendTracking, "FF FB 01 00 > 90 00"),
-        (Action::ResumeTracking, "FF FB 00 00 > 90 00"),
-    ] {
-        action.run(&mut Transcript::new(exchange)).unwrap();
-    }
-    let refused = |action: Action, exchange| action.run(&mut Transcript::new(exchange));
-    assert_fails(
-        refused(Action::StopSlot, "58 22 > 64"),
-        "does not know the command",
-    );
-    assert_fails(
-        refused(Action::FieldOn, "FF FB 10 01 > 64"),
-        "does not know the command",
-    );
-    assert_fails(
-        refused(Action::FieldOn, "FF FB 10 01 > 6F 1D"),
-        "another RF field",
-    );
-}
-
-#[test]
-fn the_test_instruction_may_answer_any_data_of_the_right_length() {
-    let test = Test(2.try_into().unwrap());
-    assert_eq!(test.command(0), hex("FF FD 02 00 02 00 01 02"));
-    test.check(&hex("5A C3 90 00"), false).unwrap();
-    test.check(&hex("00 5A C3 90 00"), true).unwrap();
-    assert_fails(test.check(&hex("00 5A C3 90 00"), false), "wrong length");
-    assert_fails(test.check(&hex("6A 82"), false), "Le is greater than P1");
-}
-
-#[test]
-fn registers_are_written_pushed_and_erased_as_the_manuals_say() {
-    let register = Register::find("uart", None).unwrap();
-    let (set, erase) = (
-        Change {
-            register,
-            from: None,
-            to: Some(vec![7]),
-        },
-        Change {
-            register,
-            from: Some(vec![7]),
-            to: None,
-        },
-    );
-    set.store(&mut Transcript::new(
-        "58 0E 67 > 16\n58 0D 67 07 > 00\n58 0E 67 > 00 07",
-    ))
-    .unwrap();
-    erase
-        .store(&mut Transcript::new(
-            "58 0E 67 > 00 07\n58 0D 67 > 00\n58 0E 67 > 16",
-        ))
-        .unwrap();
-    set.push(&mut Transcript::new("58 8D 67 07 > 00")).unwrap();
-    erase.push(&mut Transcript::new("58 8D 67 > 00")).unwrap();
-    assert_fails(
-        set.store(&mut Transcript::new("58 0E 67 > 00 85")),
-        "something else has just changed uart",
-    );
 }
