@@ -158,8 +158,7 @@ fn pcscd_is_to_be_restarted_only_for_changes_that_it_must_see() {
     assert!(asks_for_restart("", ""));
     let mut pcscd = start_pcscd();
     assert!(!asks_for_restart("# a comment", "baud = 115200"));
-    // Times are compared to a clock tick or so.
-    std::thread::sleep(std::time::Duration::from_millis(200));
+    let_the_clock_tick();
     assert!(asks_for_restart("baud = 115200", ""));
     assert!(
         asks_for_restart("baud = 115200", ""),

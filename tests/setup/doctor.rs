@@ -162,8 +162,7 @@ fn a_pcscd_that_is_stopped_or_behind_is_found() {
     let (gate, door) = (network("gate"), network("door"));
     let mut services = Services::start(&gate.table());
     await_link("gate", "up");
-    // Times are compared to a clock tick or so.
-    std::thread::sleep(std::time::Duration::from_millis(200));
+    let_the_clock_tick();
     write(CONFIG, gate.table() + "heartbeat_s = 2\n");
     bridge("apply").exits(0);
     assert_finds("fail", &[("pcscd: it started before", "restart pcscd")]);

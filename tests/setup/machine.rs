@@ -291,6 +291,11 @@ impl Services {
     }
 }
 
+/// A change is known to be later than pcscd's start only if it is some ticks later.
+pub fn let_the_clock_tick() {
+    std::thread::sleep(std::time::Duration::from_millis(200));
+}
+
 /// Puts a card on the coupler and reads its UID through pcscd.
 #[track_caller]
 pub fn assert_reads_a_card(coupler: &Coupler, label: &str) {

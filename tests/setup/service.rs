@@ -177,6 +177,7 @@ fn a_daemon_that_dies_or_hangs_is_replaced() {
 fn a_broken_reader_conf_does_not_cost_a_running_pcscd() {
     let _desk = with_desk();
     let card = Client::new("desk", 0).connect();
+    let_the_clock_tick();
     write("/etc/reader.conf.d/old", "LIBPATH /gone.so\n");
     let ran = bridge("add two /dev/ttyTwo --offline").exits(1);
     ran.says("/etc/reader.conf.d/old:1")
@@ -203,6 +204,11 @@ fn doctor_gives_fixes_that_work_for_the_services_user() {
     shell(fix);
     bridge("apply").exits(0);
     bridge("doctor").exits(0);
+    let restart = "systemctl restart pcscd.socket pcscd";
+    shell("systemctl stop pcscd.socket pcscd");
+    bridge("doctor").exits(1).prints(restart);
+    // It is also the fix for a pcscd that is running.
+    shell(&format!("{restart}; {restart}"));
     shell("systemctl disable ccid-bridge");
     bridge("doctor")
         .exits(0)

@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow};
 use nix::unistd::{AccessFlags, eaccess};
 use xattr::FileExt;
 
-use crate::cli::setup::warn;
+use crate::cli::client::terminal::note;
 
 pub const READABLE: u32 = 0o644;
 pub const EXECUTABLE: u32 = 0o755;
@@ -139,7 +139,7 @@ pub fn lock(path: &Path) -> Result<File> {
     let locked = make_folder(folder).and_then(|()| {
         let folder = File::open(folder)?;
         if folder.try_lock().is_err() {
-            warn(format_args!(
+            note(format_args!(
                 "waiting for another command that is changing {}",
                 path.display()
             ));

@@ -5,10 +5,10 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use ccid_bridge::private_pcscd::find_pcscd;
-use procfs::Current;
+use nix::time::ClockId;
 use procfs::process::Process;
 
 /// PCSCLITE_MAX_READERS_CONTEXTS, which counts slots.
@@ -16,7 +16,7 @@ const USUAL_SLOT_LIMIT: usize = 16;
 const FIRST_WITHOUT_LIMIT: (u32, u32) = (2, 5);
 const FIRST_UNPRIVILEGED: (u32, u32) = (2, 4);
 /// The kernel gives a process's start and a file's time only to a clock tick each.
-const CLOCK_SLACK: Duration = Duration::from_millis(50);
+const CLOCK_SLACK: Duration = Duration::from_millis(20);
 
 #[derive(Debug)]
 pub struct Pcscd {
@@ -75,25 +75,23 @@ impl Pcscd {
 
     /// Whether the system's pcscd runs, and started before `file` last changed.
     pub fn started_before(&self, file: &Path) -> bool {
-        // Ages, not dates: many of these hosts set their clock only after booting.
-        let file_age = || {
-            // Not the modification time, which a package sets to that of its build.
-            let file = fs::metadata(file).ok()?;
+        // Not the modification time, which a package sets to that of its build.
+        let changed = fs::metadata(file).ok().and_then(|file| {
             let (seconds, nanos) = (file.ctime().try_into(), file.ctime_nsec().try_into());
-            (UNIX_EPOCH + Duration::new(seconds.ok()?, nanos.ok()?))
-                .elapsed()
-                .ok()
-        };
-        (self.age().zip(file_age())).is_some_and(|(pcscd, file)| pcscd > file + CLOCK_SLACK)
+            Some(UNIX_EPOCH + Duration::new(seconds.ok()?, nanos.ok()?))
+        });
+        // A change in the future only shows that the clock has not been set yet.
+        let changed = changed.filter(|changed| *changed <= SystemTime::now());
+        (self.start().zip(changed)).is_some_and(|(start, changed)| start + CLOCK_SLACK < changed)
     }
 
-    fn age(&self) -> Option<Duration> {
+    fn start(&self) -> Option<SystemTime> {
         let pid = fs::read_to_string(&self.pid_file).ok()?;
         let pid = pid.trim_matches(['\n', '\0']).parse().ok()?;
         let stat = Process::new(pid).and_then(|it| it.stat()).ok();
         let ticks = stat.filter(|stat| stat.comm == "pcscd")?.starttime;
-        let started = Duration::from_millis(ticks * 1000 / procfs::ticks_per_second());
-        let uptime = procfs::Uptime::current().ok()?.uptime_duration();
-        uptime.checked_sub(started)
+        let after_boot = Duration::from_millis(ticks * 1000 / procfs::ticks_per_second());
+        let uptime = Duration::from(ClockId::CLOCK_BOOTTIME.now().ok()?);
+        SystemTime::now().checked_sub(uptime.checked_sub(after_boot)?)
     }
 }

@@ -16,15 +16,13 @@ use std::io::{self, Write};
 
 use ccid_bridge::text::printable;
 
+use super::client::terminal::note;
+
 /// Says what has been done. A closed pipe must not stop a change halfway.
 fn done(what: impl Display) {
     let _ = writeln!(io::stdout(), "{}", printable(&what.to_string()));
 }
 
 pub fn warn(about: impl Display) {
-    let _ = writeln!(
-        io::stderr(),
-        "ccid-bridge: warning: {}",
-        printable(&about.to_string())
-    );
+    note(format_args!("warning: {about}"));
 }
