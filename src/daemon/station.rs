@@ -16,8 +16,9 @@ use tracing::{debug, info, warn};
 
 use super::connection::{self, Greeted};
 use super::relay;
-use crate::config::{Config, ReaderConfig};
+use crate::config::{Config, Device, ReaderConfig};
 use crate::link::Connect;
+use crate::link::ble::BleConnector;
 use crate::reader::access::Access;
 use crate::reader::monitor::{self, Owner};
 use crate::reader::{Reader, View};
@@ -65,11 +66,20 @@ pub struct Station {
 
 impl Station {
     pub fn start(plan: Plan, access: Access) -> io::Result<Self> {
+        if let Device::Ble(address) = plan.reader.device {
+            let ble = BleConnector::new(address);
+            return Self::start_with(plan, access, ble.clone(), Some(ble));
+        }
         let connector = plan.reader.connector().ok_or(io::ErrorKind::Unsupported)?;
-        Self::start_with(plan, access, connector)
+        Self::start_with(plan, access, connector, None)
     }
 
-    fn start_with(plan: Plan, access: Access, connector: impl Connect) -> io::Result<Self> {
+    fn start_with(
+        plan: Plan,
+        access: Access,
+        connector: impl Connect,
+        ble: Option<BleConnector>,
+    ) -> io::Result<Self> {
         let listener = listen(&plan.socket).map_err(|error| {
             let socket = plan.socket.display();
             io::Error::new(error.kind(), format!("cannot listen on {socket}: {error}"))
@@ -79,10 +89,15 @@ impl Station {
         let (reader, link) = Reader::new(plan.name(), plan.reader.settings(), connector, observer)?;
 
         let attached = Arc::new(Mutex::new(false));
-        let (watched, seated) = (reader.clone(), attached.clone());
-        let status = move || crate::reader::Status {
-            client_attached: Some(*seated.lock()),
-            ..watched.status()
+        let (watched, seated, radio) = (reader.clone(), attached.clone(), ble.clone());
+        let status = move || {
+            let vitals = radio.as_ref().map(BleConnector::vitals).unwrap_or_default();
+            crate::reader::Status {
+                battery: vitals.battery,
+                asleep: vitals.asleep,
+                client_attached: Some(*seated.lock()),
+                ..watched.status()
+            }
         };
         let monitor = monitor::serve(
             Owner::Daemon,
@@ -110,6 +125,9 @@ impl Station {
             link.await;
             helpers.shutdown().await;
             let _ = fs::remove_file(socket);
+            if let Some(ble) = ble {
+                ble.disconnected().await;
+            }
         });
         Ok(Self { plan, reader, task })
     }

@@ -1,6 +1,8 @@
 //! Opens links and moves bytes. A link knows no framing and no timeout of the
 //! protocol; every kind ends up as one non-blocking file descriptor.
 
+#[cfg(feature = "program")]
+pub mod ble;
 mod serial;
 mod tcp;
 pub mod tty;

@@ -50,6 +50,8 @@ pub struct Status {
     pub reconnections: u64,
     /// In percent, for a coupler that has a battery.
     pub battery: Option<u8>,
+    /// Whether the coupler is connected but saving power, and so sees no card.
+    pub asleep: bool,
     /// From the daemon: whether a pcscd is using the reader.
     pub client_attached: Option<bool>,
 }

@@ -1,0 +1,118 @@
+//! Why a coupler cannot be reached over Bluetooth, and what to do about it.
+
+use crate::config::BleAddress;
+use crate::proto::FrameError;
+use crate::text::{printable, spaced_hex};
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BleError {
+    #[error("cannot use the system bus ({0}); is dbus.service running?")]
+    Bus(String),
+    #[error("bluetoothd is not running; start it with `systemctl start bluetooth`")]
+    NoBluez,
+    #[error("bluetoothd has stopped")]
+    BluezStopped,
+    #[error("no answer to {0} from bluetoothd; if this lasts, run `systemctl restart bluetooth`")]
+    Hung(&'static str),
+    #[error("the system bus keeps this user from bluetoothd; add it to the group `bluetooth`")]
+    Forbidden,
+    #[error("there is no Bluetooth adapter; plug one in, and check `bluetoothctl list`")]
+    NoAdapter,
+    #[error("the Bluetooth adapter is off; run `rfkill unblock bluetooth; bluetoothctl power on`")]
+    AdapterOff,
+    #[error("{0} is not advertising; check the address, and that it is on and in range")]
+    NotFound(BleAddress),
+    #[error("{0} is blocked; run `bluetoothctl unblock {0}`")]
+    Blocked(BleAddress),
+    #[error("cannot connect to {0} ({1}); is it on, in range and free of other hosts?")]
+    Unreachable(BleAddress, String),
+    #[error("another program is connecting to {0} or pairing with it")]
+    Busy(BleAddress),
+    #[error("{0} needs a bond; make one with `{command}`", command = pair_command(*.0))]
+    NoBond(BleAddress),
+    #[error(
+        "{0} no longer accepts this host's bond; run `bluetoothctl remove {0}`, then `{command}`",
+        command = pair_command(*.0)
+    )]
+    BondRefused(BleAddress),
+    #[error(
+        "{0} hung up before it listed its services; if it has lost its bond, run \
+         `bluetoothctl remove {0}` and pair again"
+    )]
+    HungUp(BleAddress),
+    #[error("{0} does not list its services; restart it")]
+    Unresolved(BleAddress),
+    #[error("{0} has no CCID characteristics; check the address, and that it is in PC/SC mode")]
+    NotACoupler(BleAddress),
+    #[error("the Bluetooth connection was lost: the coupler is off or out of range")]
+    Lost,
+    #[error("the coupler's services have changed")]
+    ServicesChanged,
+    #[error("{method} failed: {reason} ({name})")]
+    Refused {
+        method: &'static str,
+        name: String,
+        reason: String,
+    },
+    #[error("the coupler's status makes no sense: [{}]", spaced_hex(.0))]
+    Status(Vec<u8>),
+    #[error("a damaged reply arrived: {0}")]
+    Frame(#[from] FrameError),
+    #[error("a damaged reply arrived: it is not as long as its header says")]
+    ReplyLength,
+    #[error("the coupler answered a command before it had all of it")]
+    EarlyReply,
+}
+
+/// With no agent, which a one-line `bluetoothctl` lacks, the adapter is not
+/// pairable and would keep no keys. And BlueZ pairs only with what it has seen lately.
+pub fn pair_command(address: BleAddress) -> String {
+    format!(
+        "bluetoothctl pairable on && bluetoothctl --timeout 10 scan on && bluetoothctl pair {address}"
+    )
+}
+
+impl BleError {
+    /// From the error that a call returned.
+    pub(super) fn returned(method: &'static str, name: &str, reason: &str) -> Self {
+        match name.strip_prefix("org.freedesktop.DBus.Error.") {
+            Some("NameHasNoOwner") => Self::NoBluez,
+            Some("ServiceUnknown" | "NoReply") => Self::BluezStopped,
+            Some("AccessDenied") => Self::Forbidden,
+            _ if name == "org.bluez.Error.NotReady" => Self::AdapterOff,
+            _ => Self::Refused {
+                method,
+                name: printable(name),
+                reason: printable(reason),
+            },
+        }
+    }
+
+    /// Says more, given which device the failed call was about.
+    pub(super) fn about(self, address: BleAddress, bonded: bool) -> Self {
+        let Self::Refused {
+            method,
+            name,
+            reason,
+        } = &self
+        else {
+            return self;
+        };
+        // The first is BlueZ's text for ATT's authentication and encryption errors.
+        let wants_keys = reason == "Not paired" || reason.ends_with("-key-missing");
+        match *method {
+            _ if wants_keys && bonded => Self::BondRefused(address),
+            _ if wants_keys => Self::NoBond(address),
+            "Connect" if name == "org.bluez.Error.InProgress" => Self::Busy(address),
+            "Connect" => Self::Unreachable(address, reason.clone()),
+            _ if reason == "Not connected" => Self::Lost,
+            _ => self,
+        }
+    }
+}
+
+impl From<zbus::Error> for BleError {
+    fn from(error: zbus::Error) -> Self {
+        Self::Bus(printable(&error.to_string()))
+    }
+}

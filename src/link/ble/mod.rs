@@ -1,0 +1,170 @@
+//! Reaches a coupler over Bluetooth LE (chapter 5), through BlueZ on D-Bus.
+//!
+//! The link is one end of a socket pair. A task on the other end plays a TCP
+//! coupler, so that the ordinary session runs on it, with its timeouts and its
+//! recovery. Each link has a bus connection and a radio connection of its own,
+//! and any failure ends both: nothing from one link can turn up in the next.
+
+mod bridge;
+mod bus;
+mod cards;
+mod connection;
+mod discovery;
+mod error;
+mod gatt;
+mod information;
+mod objects;
+mod profile;
+#[cfg(test)]
+mod tests;
+mod translator;
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::net::UnixStream;
+use tokio::sync::oneshot;
+
+pub use discovery::{Nearby, SCAN_TIME, check, scan};
+pub use error::{BleError, pair_command};
+
+use super::{Connect, Link};
+use crate::config::BleAddress;
+use bridge::Bridge;
+use bus::Bus;
+use discovery::Peer;
+
+/// How long a coupler that turned out to need a bond is left alone without
+/// one. Connecting and disconnecting would cancel the pairing that we ask for.
+const PAIRING_PEACE: Duration = Duration::from_secs(300);
+
+/// What a connected coupler tells that CCID has no place for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Vitals {
+    /// In percent.
+    pub battery: Option<u8>,
+    pub asleep: bool,
+}
+
+/// What outlasts one link.
+#[derive(Debug, Default)]
+struct Shared {
+    vitals: Mutex<Vitals>,
+    failure: Mutex<Option<BleError>>,
+    bond_missed: Mutex<Option<Instant>>,
+    /// Held from the start of an attempt until its radio connection has ended.
+    radio: Arc<tokio::sync::Mutex<()>>,
+}
+
+/// Clones stand for the same coupler, so one can be kept to ask about it.
+#[derive(Clone, Debug)]
+pub struct BleConnector {
+    address: BleAddress,
+    shared: Arc<Shared>,
+}
+
+impl BleConnector {
+    pub fn new(address: BleAddress) -> Self {
+        Self {
+            address,
+            shared: Arc::default(),
+        }
+    }
+
+    pub fn vitals(&self) -> Vitals {
+        *self.shared.vitals.lock()
+    }
+
+    /// Await this after the link is closed and before the process ends: BlueZ
+    /// would keep the connection, and no other host could find the coupler.
+    pub async fn disconnected(&self) {
+        drop(self.shared.radio.lock().await);
+    }
+
+    /// One link from start to end. It runs as a task, so that it can disconnect
+    /// even after the caller has stopped waiting.
+    async fn attend(
+        &self,
+        mut socket: UnixStream,
+        mut ready: oneshot::Sender<Result<(), BleError>>,
+    ) {
+        let found = tokio::select! {
+            found = self.find() => found,
+            () = ready.closed() => return,
+        };
+        let (mut bus, peer) = match found {
+            Ok(found) => found,
+            Err(error) => return drop(ready.send(Err(error))),
+        };
+        let opening = async {
+            connection::connect(&mut bus, &peer).await?;
+            Bridge::open(&mut bus, &peer).await
+        };
+        let opened = tokio::select! {
+            opened = opening => Some(opened.map_err(|error| self.explain(error, &peer))),
+            () = ready.closed() => None,
+        };
+        match opened {
+            Some(Ok(mut bridge)) => {
+                let _ = ready.send(Ok(()));
+                let ended = bridge.run(&mut bus, &mut socket, &self.shared.vitals).await;
+                *self.shared.vitals.lock() = Vitals::default();
+                match ended {
+                    Ok(()) => bridge.close(&mut bus).await,
+                    Err(error) => *self.shared.failure.lock() = Some(self.explain(error, &peer)),
+                }
+            }
+            // That connection is not ours to end.
+            Some(Err(error @ BleError::Busy(_))) => return drop(ready.send(Err(error))),
+            Some(Err(error)) => drop(ready.send(Err(error))),
+            None => {}
+        }
+        drop(socket);
+        // If this fails, the next attempt finds the coupler connected and tries again.
+        if let Err(error) = connection::disconnect(&mut bus, &peer).await {
+            tracing::debug!("{}: cannot disconnect: {error}", self.address);
+        }
+    }
+
+    async fn find(&self) -> Result<(Bus, Peer), BleError> {
+        let mut bus = Bus::open().await?;
+        let peer = discovery::locate(&mut bus, self.address).await?;
+        let missed = *self.shared.bond_missed.lock();
+        if !peer.bonded && missed.is_some_and(|at| at.elapsed() < PAIRING_PEACE) {
+            return Err(BleError::NoBond(self.address));
+        }
+        connection::end_leftover(&mut bus, &peer).await?;
+        Ok((bus, peer))
+    }
+
+    fn explain(&self, error: BleError, peer: &Peer) -> BleError {
+        let error = error.about(peer.address, peer.bonded);
+        if matches!(error, BleError::NoBond(_)) {
+            *self.shared.bond_missed.lock() = Some(Instant::now());
+        }
+        error
+    }
+}
+
+impl Connect for BleConnector {
+    async fn connect(&mut self) -> io::Result<Link> {
+        let radio = self.shared.radio.clone().lock_owned().await;
+        *self.shared.failure.lock() = None;
+        let (ours, theirs) = UnixStream::pair()?;
+        let link = Link::socket(theirs.into_std()?);
+        let (ready, outcome) = oneshot::channel();
+        let connector = self.clone();
+        tokio::spawn(async move {
+            connector.attend(ours, ready).await;
+            drop(radio);
+        });
+        let outcome = outcome.await.map_err(io::Error::other)?;
+        outcome.map(|()| link).map_err(io::Error::other)
+    }
+
+    fn last_failure(&mut self) -> Option<String> {
+        self.shared.failure.lock().take().map(|it| it.to_string())
+    }
+}

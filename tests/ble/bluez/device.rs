@@ -1,0 +1,236 @@
+//! org.bluez.Device1: one device, its bond and its connection.
+
+use std::time::{Duration, Instant};
+
+use zbus::Message;
+
+use super::gatt::Att;
+use super::peripheral::{Kind, Peripheral};
+use super::wire::*;
+
+/// BlueZ takes 2 s to act on `Disconnect`, in which the link still works.
+const DISCONNECT_DELAY: Duration = Duration::from_secs(2);
+
+pub struct Device {
+    address: String,
+    pub name: String,
+    pub adapter: usize,
+    /// The services that it advertises.
+    pub uuids: Vec<String>,
+    pub rssi: i16,
+    pub peripheral: Peripheral,
+    pub att: Att,
+    /// Whether BlueZ has an object for it.
+    pub known: bool,
+    pub paired: bool,
+    pub bonded: bool,
+    /// Whether this BlueZ is too old to have the property `Bonded`.
+    pub old_bluez: bool,
+    /// Whether bluetoothd keeps the standard services to itself.
+    pub claims_services: bool,
+    pub blocked: bool,
+    pub in_range: bool,
+    /// Whether `Connect` waits for an absent device, or fails as it does in the end.
+    pub connect_waits: bool,
+    /// Whether another program's `Pair` is under way.
+    pub pairing: bool,
+    /// From the return of `Connect` until the services are listed.
+    pub resolve_delay: Duration,
+    /// Whether it ends each connection at once.
+    pub hangs_up: bool,
+    pub connects: u32,
+    pub disconnects: u32,
+    /// By `Pair`, or by BlueZ itself when a characteristic asked for encryption.
+    pub pairings_begun: u32,
+    connecting: Option<Message>,
+    connected_at: Option<Instant>,
+    disconnecting: Option<(Instant, Vec<Message>)>,
+    resolved: bool,
+    /// The characteristics' objects outlast the connection that found them.
+    exported: bool,
+    advertising: bool,
+}
+
+impl Device {
+    /// In range, and bonded if it needs to be. BlueZ has never seen an unbonded one.
+    pub fn new(address: &str, kind: Kind) -> Self {
+        Self::with_slots(address, kind, 1)
+    }
+
+    pub fn with_slots(address: &str, kind: Kind, slots: u8) -> Self {
+        Self {
+            address: address.into(),
+            name: "Coupler 1A2B3C".into(),
+            adapter: 0,
+            uuids: vec![kind.service.to_lowercase()],
+            rssi: -60,
+            peripheral: Peripheral::new(kind, slots),
+            att: Att::default(),
+            known: kind.needs_bond,
+            paired: kind.needs_bond,
+            bonded: kind.needs_bond,
+            old_bluez: false,
+            claims_services: false,
+            blocked: false,
+            in_range: true,
+            connect_waits: false,
+            pairing: false,
+            resolve_delay: Duration::from_millis(50),
+            hangs_up: false,
+            connects: 0,
+            disconnects: 0,
+            pairings_begun: 0,
+            connecting: None,
+            connected_at: None,
+            disconnecting: None,
+            resolved: false,
+            exported: false,
+            advertising: false,
+        }
+    }
+
+    /// As `bluetoothctl remove` leaves it.
+    pub fn forget(&mut self) {
+        (self.known, self.paired, self.bonded, self.exported) = (false, false, false, false);
+    }
+
+    /// As `bluetoothctl pair` leaves it: connected.
+    pub fn bond(&mut self) {
+        (self.known, self.paired, self.bonded) = (true, true, true);
+        self.att.keys_lost = false;
+        self.connect();
+    }
+
+    pub fn connect(&mut self) {
+        self.known = true;
+        if !self.is_connected() {
+            self.connected_at = Some(Instant::now());
+            self.peripheral.connect();
+        }
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.connected_at.is_some()
+    }
+
+    pub fn is_connecting(&self) -> bool {
+        self.connecting.is_some()
+    }
+
+    pub fn path(&self) -> String {
+        let name = self.address.replace(':', "_");
+        format!("/org/bluez/hci{}/dev_{name}", self.adapter)
+    }
+
+    pub(super) fn describe(&self, tree: &mut Tree) {
+        let adapter = object_path(&format!("/org/bluez/hci{}", self.adapter));
+        let mut properties = Properties::from([
+            ("Address", self.address.clone().into()),
+            ("Name", self.name.clone().into()),
+            ("Adapter", adapter.into()),
+            ("UUIDs", self.uuids.clone().into()),
+            ("Paired", self.paired.into()),
+            ("Blocked", self.blocked.into()),
+            ("Connected", self.is_connected().into()),
+            ("ServicesResolved", self.resolved.into()),
+        ]);
+        properties.extend((!self.old_bluez).then(|| ("Bonded", self.bonded.into())));
+        properties.extend(self.advertising.then(|| ("RSSI", self.rssi.into())));
+        let mut interfaces = Interfaces::from([(DEVICE, properties)]);
+        if let Some(level) = self.peripheral.battery.filter(|_| self.resolved) {
+            interfaces.insert("org.bluez.Battery1", [("Percentage", level.into())].into());
+        }
+        tree.insert(self.path(), interfaces);
+        let uuids = self
+            .peripheral
+            .uuids()
+            .into_iter()
+            .filter(|_| self.exported);
+        for uuid in uuids.filter(|uuid| !(self.claims_services && uuid.starts_with("0000"))) {
+            let properties = Properties::from([("UUID", uuid.to_lowercase().into())]);
+            tree.insert(self.path_to(&uuid), [(CHARACTERISTIC, properties)].into());
+        }
+    }
+
+    /// Real paths hold handles, which mean as little to a client.
+    pub(super) fn path_to(&self, uuid: &str) -> String {
+        format!("{}/service0010/char{}", self.path(), uuid.replace('-', "_"))
+    }
+
+    pub(super) fn handle(&mut self, now: Instant, call: &Message, powered: bool, out: &mut Outbox) {
+        match method_of(call).as_str() {
+            "Connect" if !powered => out.fail(call, "Failed", "le-connection-adapter-not-powered"),
+            "Connect" if self.pairing || self.is_connecting() => {
+                out.fail(call, "InProgress", "In Progress");
+            }
+            "Connect" if self.is_connected() => out.reply(call, &()),
+            "Connect" => {
+                self.connects += 1;
+                self.connecting = Some(call.clone());
+            }
+            "Disconnect" => {
+                self.disconnects += 1;
+                self.pairing = false;
+                if let Some(connect) = self.connecting.take() {
+                    out.fail(&connect, "Failed", "br-connection-canceled");
+                }
+                if !self.is_connected() {
+                    return out.reply(call, &());
+                }
+                let due = (now + DISCONNECT_DELAY, Vec::new());
+                self.disconnecting.get_or_insert(due).1.push(call.clone());
+            }
+            "Pair" => {
+                self.pairings_begun += 1;
+                out.fail(call, "AuthenticationFailed", "Authentication Failed");
+            }
+            _ => self.on_gatt_call(call, out),
+        }
+    }
+
+    pub(super) fn step(&mut self, now: Instant, powered: bool, scanning: bool, out: &mut Outbox) {
+        let reachable = powered && self.in_range;
+        self.advertising = scanning && reachable && !self.is_connected();
+        let removed = !self.known && self.is_connected();
+        self.known |= self.advertising;
+        if let Some(call) = self
+            .connecting
+            .take_if(|_| reachable || !self.connect_waits)
+        {
+            if reachable {
+                self.connect();
+                out.reply(&call, &());
+            } else {
+                out.fail(&call, "Failed", "le-connection-abort-by-local");
+            }
+        }
+        self.resolved = self
+            .connected_at
+            .is_some_and(|at| at + self.resolve_delay <= now);
+        self.exported |= self.resolved;
+        self.step_gatt(now, out);
+        let due = self
+            .disconnecting
+            .as_ref()
+            .is_some_and(|(at, _)| *at <= now);
+        let hangs_up = self.hangs_up || self.peripheral.has_closed();
+        if self.is_connected() && (due || removed || !reachable || hangs_up) {
+            self.drop_link(out);
+        }
+    }
+
+    pub(super) fn drop_link(&mut self, out: &mut Outbox) {
+        (self.connected_at, self.connecting, self.resolved) = (None, None, false);
+        self.paired &= self.bonded || self.old_bluez;
+        self.peripheral.disconnect();
+        self.att.abort(out);
+        for call in self
+            .disconnecting
+            .take()
+            .into_iter()
+            .flat_map(|(_, calls)| calls)
+        {
+            out.reply(&call, &());
+        }
+    }
+}

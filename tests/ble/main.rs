@@ -1,0 +1,15 @@
+//! Bluetooth couplers, end to end: a PC/SC client, a real pcscd, the real daemon
+//! and a private dbus-daemon, on which a stand-in for BlueZ fronts the simulator.
+//! No radio is involved.
+
+#![allow(clippy::unwrap_used)]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod bluez;
+mod bonding;
+mod everyday;
+mod faults;
+mod outages;
+mod site;
