@@ -6,9 +6,12 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[path = "../setup/machine.rs"]
+mod machine;
 
 mod bluez;
 mod bonding;
+mod commands;
 mod everyday;
 mod faults;
 mod outages;

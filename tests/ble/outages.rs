@@ -64,7 +64,12 @@ fn assert_survives(kind: Kind, cause: &str, begin: impl Fn(&mut Site), end: impl
 
 fn out_of_range(kind: Kind) {
     let in_range = |yes| move |site: &mut Site| site.device(|device| device.in_range = yes);
-    assert_survives(kind, "is it on, in range", in_range(false), in_range(true));
+    assert_survives(
+        kind,
+        "check that it is on, in range",
+        in_range(false),
+        in_range(true),
+    );
 }
 
 fn adapter_off(kind: Kind) {
@@ -106,7 +111,7 @@ fn bus_restarted(kind: Kind) {
     };
     assert_survives(
         kind,
-        "is dbus.service running?",
+        "check that dbus.service is running",
         |site| site.bluez.stop_bus(),
         start,
     );

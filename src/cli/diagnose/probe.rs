@@ -2,15 +2,18 @@
 
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use ccid_bridge::config::{Config, Device, ReaderConfig};
+use ccid_bridge::link::ble::SCAN_TIME;
 use ccid_bridge::proto::Identity;
 use ccid_bridge::text::printable;
 use serde_json::{Value, json};
 
 use super::search::{self, Failure, Fixed, Found};
 use super::{in_service, print_json};
+use crate::cli::bluetooth;
 use crate::cli::setup::keys::{self, Keys};
 
 #[derive(Debug, clap::Args)]
@@ -19,7 +22,13 @@ use crate::cli::setup::keys::{self, Keys};
 )]
 pub struct Args {
     /// A serial port's path, tcp://HOST[:PORT] or ble://AA:BB:CC:DD:EE:FF
-    device: Device,
+    #[arg(required_unless_present = "scan")]
+    device: Option<Device>,
+    /// List the Bluetooth couplers nearby instead, after listening for this long [default: 5]
+    #[arg(long, value_name = "SECONDS", num_args = 0..=1, require_equals = true)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=600))]
+    #[arg(conflicts_with_all = ["device", "force", "Keys"])]
+    scan: Option<Option<u64>>,
     #[command(flatten)]
     keys: Keys,
     /// Probe even if something else is using the coupler
@@ -31,7 +40,10 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
-    let device = &args.device;
+    let Some(device) = &args.device else {
+        let time = args.scan.flatten().map_or(SCAN_TIME, Duration::from_secs);
+        return bluetooth::scan(time, args.json);
+    };
     // The file only helps here, so one that cannot be read is no reason to stop.
     let config = Config::load(&config.unwrap_or_else(ccid_bridge::config::default_path));
     let config = config.unwrap_or_default();

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use serde::Serialize;
 use zbus::Variant;
 
 use super::BleError;
@@ -113,9 +112,8 @@ async fn stop_scan(bus: &mut Bus, adapters: &[String]) {
 }
 
 /// A coupler that a scan found.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Nearby {
-    #[serde(skip)]
     pub address: BleAddress,
     /// Safe to print.
     pub name: Option<String>,

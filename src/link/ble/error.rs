@@ -4,9 +4,10 @@ use crate::config::BleAddress;
 use crate::proto::FrameError;
 use crate::text::{printable, spaced_hex};
 
+/// The text is the cause and then, after a semicolon, any fix: `doctor` parts them there.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BleError {
-    #[error("cannot use the system bus ({0}); is dbus.service running?")]
+    #[error("cannot use the system bus ({0}); check that dbus.service is running")]
     Bus(String),
     #[error("bluetoothd is not running; start it with `systemctl start bluetooth`")]
     NoBluez,
@@ -18,15 +19,17 @@ pub enum BleError {
     Forbidden,
     #[error("there is no Bluetooth adapter; plug one in, and check `bluetoothctl list`")]
     NoAdapter,
-    #[error("the Bluetooth adapter is off; run `rfkill unblock bluetooth; bluetoothctl power on`")]
+    #[error(
+        "the Bluetooth adapter is off; run `rfkill unblock bluetooth && bluetoothctl power on`"
+    )]
     AdapterOff,
     #[error("{0} is not advertising; check the address, and that it is on and in range")]
     NotFound(BleAddress),
     #[error("{0} is blocked; run `bluetoothctl unblock {0}`")]
     Blocked(BleAddress),
-    #[error("cannot connect to {0} ({1}); is it on, in range and free of other hosts?")]
+    #[error("cannot connect to {0} ({1}); check that it is on, in range and free of other hosts")]
     Unreachable(BleAddress, String),
-    #[error("another program is connecting to {0} or pairing with it")]
+    #[error("another program is connecting to {0} or pairing with it; let it finish, or stop it")]
     Busy(BleAddress),
     #[error("{0} needs a bond; make one with `{command}`", command = pair_command(*.0))]
     NoBond(BleAddress),
@@ -66,7 +69,7 @@ pub enum BleError {
 
 /// With no agent, which a one-line `bluetoothctl` lacks, the adapter is not
 /// pairable and would keep no keys. And BlueZ pairs only with what it has seen lately.
-pub fn pair_command(address: BleAddress) -> String {
+fn pair_command(address: BleAddress) -> String {
     format!(
         "bluetoothctl pairable on && bluetoothctl --timeout 10 scan on && bluetoothctl pair {address}"
     )

@@ -28,7 +28,7 @@ use tokio::net::UnixStream;
 use tokio::sync::oneshot;
 
 pub use discovery::{Nearby, SCAN_TIME, check, scan};
-pub use error::{BleError, pair_command};
+pub use error::BleError;
 
 use super::{Connect, Link};
 use crate::config::BleAddress;

@@ -132,6 +132,7 @@ impl Visit<'_> {
                 "inspect the coupler's housing",
             );
         }
+        bluetooth::remark(self.reader, status, &mut self.report);
         if matches!(self.reader.device, Device::Serial(_)) {
             self.no_strangers(true);
         }
@@ -142,7 +143,7 @@ impl Visit<'_> {
             status.map(|it| it.last_error.as_deref().unwrap_or("it is still connecting"));
         match &self.reader.device {
             Device::Ble(address) => {
-                return bluetooth::examine(*address, self.reader, &mut self.report);
+                return bluetooth::examine(*address, self.reader, status, &mut self.report);
             }
             Device::Serial(port) if !self.port_is_usable(port, last_error) => return,
             _ if !self.no_strangers(status.is_some()) => return,

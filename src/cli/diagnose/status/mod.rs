@@ -126,6 +126,7 @@ impl Row {
             "slots": status.map(|it| &it.slots),
             "tamper": status.map(|it| it.tamper),
             "battery": status.map(|it| it.battery),
+            "asleep": status.map(|it| it.asleep),
             "apdus": status.map(|it| it.apdus),
             "errors": status.map(|it| it.errors),
             "reconnections": status.map(|it| it.reconnections),

@@ -98,6 +98,12 @@ fn details(row: &Row) -> impl Iterator<Item = (&'static str, String)> {
         ),
         ("slots", slots),
         (
+            "asleep",
+            status
+                .filter(|it| it.asleep)
+                .map(|_| "yes; it sees no card".into()),
+        ),
+        (
             "battery",
             status.and_then(|it| Some(format!("{} %", it.battery?))),
         ),
