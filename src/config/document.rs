@@ -1,6 +1,6 @@
 //! Walks the TOML document and collects its problems, each with its line.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 
@@ -27,15 +27,18 @@ struct Walk<'a> {
     config: Config,
     /// Which reader has each device.
     taken: HashMap<Device, String>,
+    names: HashSet<String>,
 }
 
-pub fn parse(path: &Path, mut source: String) -> Config {
+pub fn parse(path: &Path, source: &str) -> Config {
+    let mut source: String = source.split_inclusive('\n').map(plain_spaces).collect();
     let after_newlines = source.match_indices('\n').map(|(at, _)| at + 1);
     let mut walk = Walk {
         path,
         line_starts: std::iter::once(0).chain(after_newlines).collect(),
         config: Config::default(),
         taken: HashMap::new(),
+        names: HashSet::new(),
     };
     for _ in 0..MAX_SYNTAX_ERRORS {
         let (at, message) = match DeTable::parse(&source) {
@@ -62,11 +65,19 @@ pub fn parse(path: &Path, mut source: String) -> Config {
     walk.config
 }
 
+/// Text pasted from a page has non-breaking spaces, which TOML allows only inside quotes.
+fn plain_spaces(line: &str) -> String {
+    let quotes = ['"', '\''];
+    let inside = line.find(quotes).unwrap_or(0)..line.rfind(quotes).unwrap_or(0);
+    let odd = |at, c: char| c.is_whitespace() && !c.is_ascii() && !inside.contains(&at);
+    line.char_indices()
+        .map(|(at, c)| if odd(at, c) { ' ' } else { c })
+        .collect()
+}
+
 fn syntax_fix(line: &str) -> &'static str {
     if line.contains(['“', '”', '‘', '’', '„']) {
         "replace the typographic quotes with plain \""
-    } else if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
-        "replace the non-breaking space with a plain one"
     } else if line.trim_start().starts_with('[') {
         "each reader has one table, headed [reader.NAME]"
     } else {
@@ -229,6 +240,7 @@ impl Walk<'_> {
             }
             None => {
                 self.taken.insert(device, name.into());
+                self.names.insert(name.into());
                 self.config.readers.push(reader);
             }
         }
@@ -245,7 +257,7 @@ impl Walk<'_> {
                 "device",
                 format!("reader {other} already uses {device}: {fix}"),
             ))
-        } else if self.config.reader(&reader.name).is_some() {
+        } else if self.names.contains(&reader.name) {
             Some(("", "the name is used twice: rename one".into()))
         } else if reader.daemon && socket.as_os_str().len() > MAX_SOCKET_PATH {
             let fix = "shorten runtime_dir or the name";

@@ -94,7 +94,7 @@ impl Config {
 
     /// `path` only appears in messages.
     pub fn parse(path: &Path, bytes: &[u8]) -> Self {
-        document::parse(path, decode(bytes))
+        document::parse(path, &decode(bytes))
     }
 
     pub fn reader(&self, name: &str) -> Option<&ReaderConfig> {

@@ -58,6 +58,7 @@ fn a_file_as_people_save_it_reads_like_the_clean_one() {
         CLEAN.replace("tcp://gate", "TCP://Gate").into(),
         CLEAN.replace(":4000", ":4000/").into(),
         CLEAN.replace("baud", "Baud").into(),
+        CLEAN.replace(" = ", "\u{a0}=\u{a0}").into(),
         CLEAN
             .replace("= \"", "=   \" ")
             .replace("\"\n", " \" \t\n  ")

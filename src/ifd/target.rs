@@ -12,6 +12,9 @@ use crate::session::{Medium, Settings};
 /// gone wrong, so it leaves room for a predecessor's command and a slow line.
 const DAEMON_MARGIN: Duration = Duration::from_secs(60);
 
+/// A file that is not a configuration at all must not flood the log.
+const MAX_LOGGED: usize = 20;
+
 #[derive(Debug)]
 pub struct Target {
     pub config: ReaderConfig,
@@ -83,5 +86,5 @@ fn problems_of(file: &Config, reader: Option<&str>) -> Vec<String> {
         .problems
         .iter()
         .filter(|problem| problem.reader.as_deref() == reader);
-    problems.map(ToString::to_string).collect()
+    problems.take(MAX_LOGGED).map(ToString::to_string).collect()
 }
