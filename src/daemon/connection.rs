@@ -1,12 +1,14 @@
 //! A client's socket in the TCP framing, and the control commands up to its start.
 
 use std::io;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::BytesMut;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
+use nix::sys::socket::{MsgFlags, send, setsockopt, sockopt};
+use tokio::io::{AsyncReadExt, Interest};
 use tokio::net::UnixStream;
+use tokio::net::unix::pipe;
 use tokio::sync::watch;
 
 use crate::proto::{
@@ -15,13 +17,16 @@ use crate::proto::{
 };
 use crate::reader::View;
 
-/// A client that leaves its socket full for this long is dropped.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Several of the longest reply. A client has one command outstanding, so one
+/// that lets this fill up is not reading, and is dropped.
+const SEND_BUFFER: usize = 256 * 1024;
 const READ_LEN: usize = 1024;
 
 #[derive(Debug)]
 pub struct Connection {
-    stream: UnixStream,
+    /// Registered for input only. A `UnixStream` would also wake the daemon each
+    /// time that the client reads, which costs a tenth of an APDU's time.
+    stream: pipe::Receiver,
     decoder: Decoder,
     input: BytesMut,
     output: BytesMut,
@@ -53,14 +58,20 @@ impl Connection {
         Framing::Tcp.encode(message, &mut self.output);
     }
 
-    pub async fn flush(&mut self) -> io::Result<()> {
-        tokio::time::timeout(WRITE_TIMEOUT, self.stream.write_all_buf(&mut self.output)).await?
+    pub fn flush(&mut self) -> io::Result<()> {
+        let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
+        let output = &mut self.output;
+        if !output.is_empty() && send(self.stream.as_raw_fd(), output, flags)? < output.len() {
+            return Err(io::Error::other("it does not read"));
+        }
+        output.clear();
+        Ok(())
     }
 
     /// Reports a fatal error as a coupler would (§6.2.c); the connection must then end.
-    pub async fn reject(&mut self, status: LinkStatus) -> io::Error {
+    pub fn reject(&mut self, status: LinkStatus) -> io::Error {
         self.queue(&Message::Status(status));
-        let _ = self.flush().await;
+        let _ = self.flush();
         io::Error::other(format!("it broke the protocol: {status}"))
     }
 }
@@ -82,10 +93,7 @@ impl Greeted {
             let (value, state) = (self.start.value, RunState::Error);
             self.connection
                 .queue(&Message::Configuration { value, state });
-            match (
-                self.connection.flush().await,
-                self.connection.receive().await,
-            ) {
+            match (self.connection.flush(), self.connection.receive().await) {
                 (Ok(()), Ok(Command::SetConfiguration(start))) => self.start = start,
                 _ => return,
             }
@@ -96,8 +104,9 @@ impl Greeted {
 /// While the real coupler is away, this one is silent too: the client shows an
 /// empty slot, and is answered the moment that the coupler is back.
 pub async fn greet(stream: UnixStream, mut view: watch::Receiver<View>) -> io::Result<Greeted> {
+    setsockopt(&stream, sockopt::SndBuf, &SEND_BUFFER)?;
     let mut connection = Connection {
-        stream,
+        stream: pipe::Receiver::from_owned_fd_unchecked(stream.into_std()?.into())?,
         decoder: Decoder::new(Framing::Tcp, Side::Host),
         input: BytesMut::with_capacity(READ_LEN),
         output: BytesMut::new(),
@@ -122,10 +131,10 @@ pub async fn greet(stream: UnixStream, mut view: watch::Receiver<View>) -> io::R
                     start,
                 });
             }
-            Command::Bulk(_) => return Err(connection.reject(LinkStatus::DENIED).await),
+            Command::Bulk(_) => return Err(connection.reject(LinkStatus::DENIED)),
             control => connection.queue(&identity.answer(&control)),
         }
-        connection.flush().await?;
+        connection.flush()?;
         command = connection.receive().await?;
     }
 }

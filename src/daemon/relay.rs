@@ -84,12 +84,12 @@ pub async fn run(client: Greeted, reader: Reader, heard: Arc<Mutex<Instant>>) ->
 
 impl Relay {
     async fn serve(&mut self, start: Command, heard: &Mutex<Instant>) -> io::Result<Infallible> {
-        self.on_command(start).await?;
+        self.on_command(start)?;
         self.catch_up()?;
         // One timer runs across many quick commands, rather than one for each.
-        let mut extension = pin!(tokio::time::sleep(Duration::ZERO));
+        let mut extension = pin!(tokio::time::sleep(EXTENSION_PERIOD));
         loop {
-            self.connection.flush().await?;
+            self.connection.flush()?;
             let waiting = self.pending.is_some();
             if waiting && extension.is_elapsed() {
                 extension
@@ -105,7 +105,7 @@ impl Relay {
                 }
                 command = self.connection.receive() => {
                     *heard.lock() = Instant::now();
-                    self.on_command(command?).await?;
+                    self.on_command(command?)?;
                 }
                 () = &mut extension, if waiting => {
                     *heard.lock() = Instant::now();
@@ -151,17 +151,17 @@ impl Relay {
         }
     }
 
-    async fn on_command(&mut self, command: Command) -> io::Result<()> {
+    fn on_command(&mut self, command: Command) -> io::Result<()> {
         match command {
             Command::Bulk(_) if self.pending.is_some() => {
-                return Err(self.connection.reject(LinkStatus::OVERRUN).await);
+                return Err(self.connection.reject(LinkStatus::OVERRUN));
             }
             Command::Bulk(command) => self.on_bulk(command),
             control => {
                 self.connection.queue(&self.identity.answer(&control));
                 // The real coupler keeps running for the next client.
                 if matches!(control, Command::SetConfiguration(set) if set.stops()) {
-                    self.connection.flush().await?;
+                    self.connection.flush()?;
                     return Err(io::Error::other("it stopped the reader"));
                 }
             }

@@ -211,17 +211,22 @@ impl Door {
 
     fn greet(&mut self, stream: UnixStream) {
         let (access, view) = (self.access.clone(), self.view.clone());
-        self.waiting.retain(|greeter| !greeter.is_finished());
-        if self.waiting.len() == MAX_WAITING {
-            self.waiting.pop_front().inspect(|oldest| oldest.abort());
-        }
-        self.waiting.push_back(self.greeters.spawn(async move {
+        self.attend(async move {
             if let Err(uid) = access.admit(&stream).await {
                 return Arrival::Refused(uid);
             }
             let greeted = connection::greet(stream, view).await;
             greeted.map_or(Arrival::Left, |client| Arrival::Ready(Box::new(client)))
-        }));
+        });
+    }
+
+    /// Deals with a client that is not in service, on a task of its own.
+    fn attend(&mut self, task: impl Future<Output = Arrival> + Send + 'static) {
+        self.waiting.retain(|greeter| !greeter.is_finished());
+        if self.waiting.len() == MAX_WAITING {
+            self.waiting.pop_front().inspect(|oldest| oldest.abort());
+        }
+        self.waiting.push_back(self.greeters.spawn(task));
     }
 
     fn log_refusal(&mut self, uid: Option<u32>) {
@@ -238,10 +243,10 @@ impl Door {
         if !self.served.is_empty() {
             if self.heard.lock().elapsed() < STUCK_AFTER {
                 debug!("{}: refused a second client", self.name);
-                return drop(self.greeters.spawn(async {
+                return self.attend(async {
                     client.refuse().await;
                     Arrival::Left
-                }));
+                });
             }
             self.served.shutdown().await;
             self.vacate("it is stuck, and another is waiting");
