@@ -1,0 +1,19 @@
+#![no_main]
+
+use ccid_bridge::proto::{EXTENDED_DATA_MAX, Identity, MAX_SLOTS};
+use ccid_bridge::text::is_unprintable;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let mut identity = Identity::default();
+    for id in Identity::DESCRIPTORS {
+        let _ = identity.learn(id, input);
+        // The daemon passes identities on.
+        assert_eq!(
+            Identity::default().learn(id, &identity.descriptor(id)),
+            Ok(())
+        );
+    }
+    assert!((1..=MAX_SLOTS).contains(&identity.capabilities.slots.into()));
+    assert!(identity.capabilities.max_reply() <= EXTENDED_DATA_MAX);
+    assert!(!identity.to_string().contains(is_unprintable));
+});
