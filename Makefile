@@ -17,7 +17,7 @@ STAGED = $(if $(DESTDIR),--root "$(DESTDIR)")
 # `make install` sets up this machine's configuration, not the one being tried out.
 unexport CCID_BRIDGE_CONFIG
 
-.PHONY: build install uninstall deb demo test lint
+.PHONY: build install uninstall deb demo test lint bench soak fuzz
 
 build: $(PROGRAM)
 
@@ -50,4 +50,19 @@ lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) clippy --locked --lib --no-default-features -- -D warnings
+	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
+	$(CARGO) clippy --locked --manifest-path fuzz/Cargo.toml --target-dir $(OUT) -- -D warnings
 	shellcheck .ci/run scripts/* tests/setup/*.sh packaging/debian/p*
+
+# ARGS picks measures or adds a driver: make bench ARGS="latency --driver /path/to/library.so"
+bench:
+	@scripts/setup bench
+	$(CARGO) bench --locked --bench pcscd -- $(ARGS)
+
+soak:
+	@scripts/setup demo
+	$(CARGO) bench --locked --bench soak -- $(ARGS)
+
+fuzz:
+	@scripts/setup build
+	scripts/fuzz $(ARGS)

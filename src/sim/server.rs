@@ -161,6 +161,8 @@ impl Server {
     }
 
     fn run(mut self, wake: &EventFd, jobs: &mpsc::Receiver<Job>) {
+        // The usual 50 µs would show as a slower wire.
+        let _ = nix::sys::prctl::set_timerslack(1);
         while self.running {
             let (woken, caller, readable) = self.sleep(wake);
             let now = Instant::now();

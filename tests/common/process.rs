@@ -16,7 +16,7 @@ const FOLDER_VARIABLE: &str = "CCID_BRIDGE_TEST_FOLDER";
 /// Runs the calling test in a process of its own, with a fresh `folder()`.
 /// libpcsclite talks to one pcscd per process, which the environment names.
 pub fn isolated(test: impl FnOnce()) {
-    if std::env::var_os(FOLDER_VARIABLE).is_some() {
+    if is_isolated() {
         return test();
     }
     let name = std::thread::current().name().unwrap().to_owned();
@@ -60,6 +60,20 @@ pub fn environment_for(folder: &Path) -> [(&'static str, PathBuf); 3] {
 
 pub fn is_isolated() -> bool {
     std::env::var_os(FOLDER_VARIABLE).is_some()
+}
+
+/// `isolated` for a program with its own `main`: returns only in the new process.
+pub fn isolate_program() {
+    if !is_isolated() {
+        let folder = public_folder();
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        let status = command
+            .args(std::env::args_os().skip(1))
+            .envs(environment_for(folder.path()))
+            .status();
+        drop(folder);
+        std::process::exit(status.unwrap().code().unwrap_or(1));
+    }
 }
 
 /// The isolated test's own folder.

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::net::Ipv4Addr;
 use std::ops::Deref;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use ccid_bridge::config::Config;
 use ccid_bridge::private_pcscd::{Launch, NOBODY, PrivatePcscd};
@@ -160,6 +160,13 @@ impl Deref for Coupler {
     }
 }
 
+pub fn reader_conf_entry(name: &str, device: &str, library: &Path) -> String {
+    format!(
+        "FRIENDLYNAME \"{name}\"\nDEVICENAME {device}\nLIBPATH {}\n",
+        library.display()
+    )
+}
+
 #[derive(Debug)]
 pub struct Rig {
     pub config: Config,
@@ -205,10 +212,8 @@ impl Rig {
 
     /// Rewrites reader.conf with these FRIENDLYNAMEs and DEVICENAMEs.
     pub fn list(&self, readers: &[(impl AsRef<str>, impl AsRef<str>)]) {
-        let library = self.library().display().to_string();
         let entries = readers.iter().map(|(name, device)| {
-            let (name, device) = (name.as_ref(), device.as_ref());
-            format!("FRIENDLYNAME \"{name}\"\nDEVICENAME {device}\nLIBPATH {library}\n")
+            reader_conf_entry(name.as_ref(), device.as_ref(), &self.library())
         });
         write_public("reader.conf", entries.collect::<String>());
     }

@@ -1,0 +1,114 @@
+//! The cost of an APDU.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use ccid_bridge::proto::Framing;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+
+use crate::common::*;
+use crate::field::{self, Entrant, FLOOR};
+use crate::samples::{Samples, print_table};
+
+/// Every thread and process started from here on inherits this.
+fn pin_to_one_core() {
+    let (allowed, mut one) = (sched_getaffinity(Pid::from_raw(0)).unwrap(), CpuSet::new());
+    one.set(
+        (0..CpuSet::count())
+            .rfind(|cpu| allowed.is_set(*cpu).unwrap())
+            .unwrap(),
+    )
+    .unwrap();
+    sched_setaffinity(Pid::from_raw(0), &one).unwrap();
+}
+
+pub fn round_trip(others: &[PathBuf]) {
+    println!("\n## SCardTransmit on loopback TCP, everything on one core, in turns of 200");
+    pin_to_one_core();
+    let entrants = field::on_loopback(others);
+    let _rig = field::start(&entrants, "");
+    let cards: Vec<Handle> = entrants.iter().map(Entrant::connect).collect();
+    let mut rows: Vec<(&str, Samples)> = entrants
+        .iter()
+        .map(|it| (&*it.name, Samples::default()))
+        .collect();
+    let (apdu, reply, mut buffer) = (marked(1), echo_of(1), [0; 258]);
+    for _ in 0..200 {
+        for (card, (_, samples)) in cards.iter().zip(&mut rows) {
+            for _ in 0..200 {
+                samples.time(|| assert_eq!(card.transmit(&apdu, &mut buffer).unwrap(), reply));
+            }
+        }
+    }
+    let floor = rows
+        .iter()
+        .find(|(name, _)| *name == FLOOR)
+        .unwrap()
+        .1
+        .median();
+    print_table("times the floor", &rows, |median| {
+        median.div_duration_f64(floor)
+    });
+}
+
+/// The bytes that an APDU and its reply put on the line.
+fn wire_bytes(framing: Framing, apdu: usize, reply: usize) -> usize {
+    match framing {
+        Framing::Tcp => 11 + apdu + 11 + reply,
+        Framing::Binary => 13 + apdu + 13 + reply,
+        Framing::Ascii => 7 + 2 * apdu + 7 + 2 * reply,
+    }
+}
+
+pub fn wire(_: &[PathBuf]) {
+    const LENGTHS: [usize; 3] = [9, 64, 261];
+    println!("\n## APDUs in a row on a paced link, as a share of what the wire allows");
+    // Waking an idle core of a virtual machine takes longer than the driver does.
+    pin_to_one_core();
+    println!(
+        "{:<34}{:>12}{:>12}{:>12}",
+        "APDU of", "9 bytes", "64 bytes", "261 bytes"
+    );
+    for baud in [38_400, 115_200] {
+        let links = [
+            ("full duplex", Setup::in_pcscd(Link::binary())),
+            ("half duplex", Setup::in_pcscd(Link::binary_half())),
+            ("half duplex, daemon", Setup::in_daemon(Link::binary_half())),
+            ("ASCII", Setup::in_pcscd(Link::ascii())),
+        ];
+        let ours =
+            links.map(|(name, setup)| Entrant::ours(&format!("{baud} {name}"), setup, Some(baud)));
+        let entrants: Vec<_> = ours
+            .into_iter()
+            .chain([Entrant::floor(&format!("{baud} floor"), Some(baud))])
+            .collect();
+        let framings = links
+            .map(|(_, setup)| setup.link.framing)
+            .into_iter()
+            .chain([Framing::Tcp]);
+        let _rig = field::start(&entrants, &format!("baud = {baud}\n"));
+        for (entrant, framing) in entrants.iter().zip(framings) {
+            let card = entrant.connect();
+            print!("{:<34}", entrant.name);
+            for length in LENGTHS {
+                let each = Duration::from_secs(10)
+                    * u32::try_from(wire_bytes(framing, length, length - 2)).unwrap()
+                    / baud;
+                let (start, mut count) = (Instant::now(), 0);
+                while start.elapsed() < Duration::from_secs(2) {
+                    // Replies differ, so that ASCII has none to confirm.
+                    let mut apdu = marked(count);
+                    apdu.resize(length, 0);
+                    assert_eq!(card.send(&apdu).unwrap().len(), length - 2);
+                    count += 1;
+                }
+                print!(
+                    "{:>11.1}%",
+                    100.0 * (each * count).div_duration_f64(start.elapsed())
+                );
+            }
+            println!();
+        }
+    }
+}

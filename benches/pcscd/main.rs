@@ -1,0 +1,58 @@
+//! Measures the driver through a real pcscd, beside its rivals. It reports and
+//! does not judge; docs/performance.md has the method and the figures.
+
+#![allow(clippy::unwrap_used)]
+
+#[path = "../../tests/common/mod.rs"]
+mod common;
+
+mod apdus;
+mod field;
+mod footprint;
+mod recovery;
+mod samples;
+mod scale;
+mod taps;
+mod vpcd;
+
+use std::path::PathBuf;
+
+use clap::Parser;
+
+type Measure = fn(&[PathBuf]);
+
+const MEASURES: [(&str, Measure); 9] = [
+    ("latency", taps::latency),
+    ("taps", taps::short_taps),
+    ("round-trip", apdus::round_trip),
+    ("wire", apdus::wire),
+    ("idle", footprint::idle),
+    ("memory", footprint::memory),
+    ("slots", scale::sixteen_slots),
+    ("daemon", scale::many_couplers),
+    ("recovery", recovery::recovery),
+];
+
+#[derive(Debug, Parser)]
+struct Args {
+    /// Which measures to take; all if none is named
+    #[arg(value_parser = MEASURES.map(|(name, _)| name))]
+    only: Vec<String>,
+    /// Another driver library for TCP couplers, which is given `127.0.0.1:PORT:`
+    #[arg(long, value_name = "LIBRARY")]
+    driver: Vec<PathBuf>,
+    /// Cargo passes this to every benchmark
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() {
+    let args = Args::parse();
+    common::isolate_program();
+    for (name, measure) in MEASURES {
+        if args.only.is_empty() || args.only.iter().any(|only| only == name) {
+            // A thread of its own, since a measure may pin itself to one core.
+            std::thread::scope(|scope| drop(scope.spawn(|| measure(&args.driver))));
+        }
+    }
+}

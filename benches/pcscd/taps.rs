@@ -1,0 +1,111 @@
+//! From a card's arrival to the application.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{scope, sleep};
+use std::time::{Duration, Instant};
+
+use pcsc::{ReaderState, State};
+
+use crate::common::*;
+use crate::field::{self, Entrant, FLOOR};
+use crate::samples::{Samples, print_table};
+
+const TAPS: usize = 200;
+/// A driver that pcscd polls takes most of a second for each tap.
+const RIVAL_TAPS: usize = 40;
+
+fn entrants(others: &[PathBuf]) -> Vec<Entrant> {
+    let mut entrants = field::on_loopback(others);
+    let serial = |name, link| Entrant::ours(name, Setup::in_pcscd(link), Some(38_400));
+    entrants.push(serial("ccid-bridge, 38400 full duplex", Link::binary()));
+    entrants.push(serial(
+        "ccid-bridge, 38400 half duplex",
+        Link::binary_half(),
+    ));
+    entrants
+}
+
+pub fn latency(others: &[PathBuf]) {
+    println!("\n## From the card's arrival until SCardGetStatusChange returns with its ATR");
+    let entrants = entrants(others);
+    let _rig = field::start(&entrants, "");
+    let clients: Vec<Client> = entrants.iter().map(Entrant::client).collect();
+    let mut rows: Vec<(&str, Samples)> = entrants
+        .iter()
+        .map(|it| (&*it.name, Samples::default()))
+        .collect();
+    for round in 0..TAPS {
+        for ((entrant, client), (_, samples)) in entrants.iter().zip(&clients).zip(&mut rows) {
+            if entrant.rival && round % (TAPS / RIVAL_TAPS) != 0 {
+                continue;
+            }
+            // At a random point of any polling cycle, with the client already waiting.
+            let pause = fastrand::u64(5000..if entrant.rival { 405_000 } else { 25_000 });
+            samples.0.push(scope(|scope| {
+                let arrival = scope.spawn(|| {
+                    sleep(Duration::from_micros(pause));
+                    let now = Instant::now();
+                    entrant.set_card(true);
+                    now
+                });
+                assert!(!client.await_card().is_empty());
+                Instant::now() - arrival.join().unwrap()
+            }));
+            entrant.set_card(false);
+            client.await_empty();
+        }
+    }
+    let floor = rows
+        .iter()
+        .find(|(name, _)| *name == FLOOR)
+        .unwrap()
+        .1
+        .median();
+    print_table("times ahead of the floor", &rows, |median| {
+        floor.div_duration_f64(median)
+    });
+}
+
+pub fn short_taps(others: &[PathBuf]) {
+    println!("\n## Taps of 100 ms, 100 to 150 ms apart, that a waiting client sees with an ATR");
+    let entrants = entrants(others);
+    let _rig = field::start(&entrants, "");
+    let done = AtomicBool::new(false);
+    scope(|scope| {
+        let watch = |entrant: &Entrant| {
+            let (client, mut seen, mut was_present) = (entrant.client(), 0, false);
+            let mut states = [ReaderState::new(client.reader.clone(), State::UNAWARE)];
+            while !done.load(Relaxed) {
+                let _ = client
+                    .context
+                    .get_status_change(Duration::from_secs(1), &mut states);
+                let present =
+                    states[0].event_state().contains(State::PRESENT) && !states[0].atr().is_empty();
+                seen += usize::from(present && !was_present);
+                was_present = present;
+                states[0].sync_current_state();
+            }
+            seen
+        };
+        let watchers: Vec<_> = entrants
+            .iter()
+            .map(|entrant| scope.spawn(move || watch(entrant)))
+            .collect();
+        sleep(Duration::from_secs(2));
+        for _ in 0..TAPS {
+            entrants.iter().for_each(|entrant| entrant.set_card(true));
+            sleep(Duration::from_millis(100));
+            entrants.iter().for_each(|entrant| entrant.set_card(false));
+            sleep(Duration::from_millis(fastrand::u64(100..150)));
+        }
+        done.store(true, Relaxed);
+        for (entrant, watcher) in entrants.iter().zip(watchers) {
+            println!(
+                "{:<34}{:>8} of {TAPS}",
+                entrant.name,
+                watcher.join().unwrap()
+            );
+        }
+    });
+}
