@@ -9,8 +9,10 @@ mod station;
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
+use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::time::ClockId;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info};
@@ -91,8 +93,10 @@ impl Daemon {
     }
 
     async fn reload(&mut self, path: &Path, set_log: &impl Fn(LogFilter)) {
-        if let Ok(now) = NotifyState::monotonic_usec_now() {
-            notify(&[NotifyState::Reloading, now]);
+        // Not sd-notify's `monotonic_usec_now`, which overflows a 32-bit `time_t`.
+        if let Ok(now) = ClockId::CLOCK_MONOTONIC.now() {
+            let now = Duration::from(now).as_micros().cast_signed();
+            notify(&[NotifyState::Reloading, NotifyState::MonotonicUsec(now)]);
         }
         let problems = match Config::load(path) {
             Ok(config) if config.problems.is_empty() => {

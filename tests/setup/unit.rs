@@ -1,12 +1,19 @@
 //! The systemd unit and the udev example, as systemd's own tools see them.
 
+use std::os::unix::net::UnixDatagram;
 use std::process::Command;
+use std::time::Duration;
 
+use nix::sys::signal::Signal;
+use nix::time::ClockId;
+
+use crate::common::*;
 use crate::machine::*;
 
 tests! { on_a_bare_machine:
     the_installed_unit_verifies_and_scores_at_most_2_5
     the_udev_example_names_the_port_and_keeps_modem_manager_off_it
+    a_reload_tells_systemd_the_time_in_full
 }
 
 fn the_installed_unit_verifies_and_scores_at_most_2_5() {
@@ -50,4 +57,35 @@ fn the_udev_example_names_the_port_and_keeps_modem_manager_off_it() {
             "{properties}"
         );
     }
+}
+
+/// In microseconds, 36 minutes of uptime outgrow a 32-bit `long`.
+fn a_reload_tells_systemd_the_time_in_full() {
+    write(CONFIG, "");
+    let systemd = UnixDatagram::bind("/run/notify").unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let next_message = || {
+        let mut buffer = [0; 256];
+        let length = systemd.recv(&mut buffer).unwrap();
+        text(&buffer[..length])
+    };
+    let mut serve = Background::command(PROGRAM);
+    let daemon = Background::spawn(
+        "daemon",
+        serve.arg("serve").env("NOTIFY_SOCKET", "/run/notify"),
+    );
+    assert!(next_message().contains("READY=1"));
+
+    let now = || Duration::from(ClockId::CLOCK_MONOTONIC.now().unwrap()).as_micros();
+    let before = now();
+    daemon.signal(Signal::SIGHUP);
+    let message = next_message();
+    let told = message
+        .trim()
+        .strip_prefix("RELOADING=1\nMONOTONIC_USEC=")
+        .unwrap();
+    assert!(
+        (before..=now()).contains(&told.parse().unwrap()),
+        "{message}"
+    );
 }
