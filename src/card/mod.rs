@@ -7,6 +7,7 @@
 pub mod atr;
 pub mod classic;
 pub mod dialect;
+mod error_code;
 mod interpreter;
 pub mod layout;
 mod measure;
@@ -16,6 +17,7 @@ pub mod script;
 pub mod status;
 mod write;
 
+pub use error_code::ErrorCode;
 pub use interpreter::Interpreter;
 pub use memory::{Block, Contents, Hidden, Memory, UNREADABLE_FILL};
 pub use write::Force;

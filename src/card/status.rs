@@ -4,9 +4,9 @@ use std::fmt;
 
 use anyhow::{Result, bail};
 
+use super::ErrorCode;
 use super::dialect::Dialect;
 use crate::text::spaced_hex;
-use crate::vendor::ErrorCode;
 use instruction::{AUTHENTICATE, LOAD_KEY, READ, UPDATE};
 
 /// The class of the APDUs that the reader answers itself.

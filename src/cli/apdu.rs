@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ccid_bridge::card::Channel;
+use ccid_bridge::card::ErrorCode;
 use ccid_bridge::card::dialect::Dialect;
 use ccid_bridge::card::script::{self, Kind, Parser, Statement};
 use ccid_bridge::card::status::{READER_CLASS, StatusWord};
 use ccid_bridge::config::decode;
 use ccid_bridge::text::spaced_hex;
-use ccid_bridge::vendor::{Control, ErrorCode, escape};
+use ccid_bridge::vendor::{Control, escape};
 use pcsc::Protocols;
 use serde_json::{Value, json};
 

@@ -4,7 +4,8 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use ccid_bridge::config::{BleAddress, Device, ReaderConfig};
+use ccid_bridge::config::{Device, ReaderConfig};
+use ccid_bridge::link::BleAddress;
 use ccid_bridge::link::ble::{self, BleConnector, Nearby};
 use ccid_bridge::proto::Identity;
 use ccid_bridge::reader::Status;

@@ -5,31 +5,12 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use crate::link::BleAddress;
 use crate::text::is_unprintable;
 
 /// §12.2.2.
 pub const DEFAULT_PORT: u16 = 3999;
 const FORMS: &str = "write a serial port's full path, tcp://HOST[:PORT] or ble://AA:BB:CC:DD:EE:FF";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct BleAddress(pub [u8; 6]);
-
-impl FromStr for BleAddress {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let mut address = [0; 6];
-        hex::decode_to_slice(text.replace([':', '-'], ""), &mut address)
-            .map_err(|_| "a Bluetooth address is six bytes, as in ble://AA:BB:CC:DD:EE:FF")?;
-        Ok(Self(address))
-    }
-}
-
-impl fmt::Display for BleAddress {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&crate::text::spaced_hex(&self.0).replace(' ', ":"))
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Device {

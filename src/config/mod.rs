@@ -14,7 +14,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 pub use decode::{MAX_FILE_LEN, decode, read_limited};
-pub use device::{BleAddress, DEFAULT_PORT, Device};
+pub use device::{DEFAULT_PORT, Device};
 pub use reader::{ReaderConfig, check_name};
 
 use crate::logging::LogFilter;

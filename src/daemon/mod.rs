@@ -3,6 +3,7 @@
 //! It opens no network port. This file is its life cycle: start, reload, stop.
 
 mod connection;
+mod door;
 mod relay;
 mod station;
 

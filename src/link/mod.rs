@@ -3,6 +3,7 @@
 
 #[cfg(feature = "program")]
 pub mod ble;
+mod ble_address;
 mod serial;
 mod tcp;
 pub mod tty;
@@ -14,6 +15,7 @@ use std::path::PathBuf;
 use nix::sys::socket::{MsgFlags, recv, send};
 use nix::sys::termios::{FlushArg, tcflush};
 
+pub use ble_address::BleAddress;
 pub use serial::{ModemLine, ResetLine, Rs485, SerialPort};
 pub use tcp::TcpConnector;
 

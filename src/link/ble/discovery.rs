@@ -9,7 +9,7 @@ use super::BleError;
 use super::bus::{Bus, Options};
 use super::objects::{ADAPTER, DEVICE, Object, Objects};
 use super::profile::services_need_bond;
-use crate::config::BleAddress;
+use crate::link::BleAddress;
 use crate::text::printable;
 
 /// Several advertising intervals even of a coupler that saves power, yet short

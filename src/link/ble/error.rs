@@ -1,6 +1,6 @@
 //! Why a coupler cannot be reached over Bluetooth, and what to do about it.
 
-use crate::config::BleAddress;
+use crate::link::BleAddress;
 use crate::proto::FrameError;
 use crate::text::{printable, spaced_hex};
 

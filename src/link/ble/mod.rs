@@ -31,7 +31,7 @@ pub use discovery::{Nearby, SCAN_TIME, check, scan};
 pub use error::BleError;
 
 use super::{Connect, Link};
-use crate::config::BleAddress;
+use crate::link::BleAddress;
 use bridge::Bridge;
 use bus::Bus;
 use discovery::Peer;

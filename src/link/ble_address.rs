@@ -1,0 +1,24 @@
+//! A Bluetooth address. It stands apart from `ble`, which the driver library lacks.
+
+use std::fmt;
+use std::str::FromStr;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct BleAddress(pub [u8; 6]);
+
+impl FromStr for BleAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut address = [0; 6];
+        hex::decode_to_slice(text.replace([':', '-'], ""), &mut address)
+            .map_err(|_| "a Bluetooth address is six bytes, as in ble://AA:BB:CC:DD:EE:FF")?;
+        Ok(Self(address))
+    }
+}
+
+impl fmt::Display for BleAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&crate::text::spaced_hex(&self.0).replace(' ', ":"))
+    }
+}
