@@ -53,6 +53,8 @@ pub enum RequestError {
     Length { length: usize, max: usize },
     #[error("the coupler sent an ATR of {0} bytes, outside 2 to {MAX_ATR_LEN}")]
     BadAtr(usize),
+    #[error("the reply to an APDU was empty")]
+    EmptyReply,
     /// ASCII has no field for the reason.
     #[error("the command failed{}", .0.map(|error| format!(": {error}")).unwrap_or_default())]
     Failed(Option<SlotError>),

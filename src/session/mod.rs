@@ -280,7 +280,7 @@ impl Session {
                         events,
                     },
                     answer,
-                );
+                )?;
             }
             _ => self.finish(),
         }

@@ -4,7 +4,11 @@ use std::time::Instant;
 
 use super::settings::FRAME_TIMEOUT;
 use super::{Fault, Settings};
-use crate::proto::{Decoded, Decoder, Framing, Message, STARTUP_STRING, Side};
+use crate::proto::{Decoded, Decoder, Framing, Message, ReplyKind, STARTUP_STRING, Side};
+
+/// What an RS-485 line can read as when it turns around. The tail of a frame
+/// whose length has lost a bit never consists of these alone.
+const GLITCHES: [u8; 2] = [0x00, 0xFF];
 
 #[derive(Debug)]
 pub enum Incoming {
@@ -46,6 +50,9 @@ impl Receiver {
         while let Some(decoded) = self.decoder.decode()? {
             self.partial = None;
             match decoded {
+                Decoded::Noise(byte) if !GLITCHES.contains(&byte) && follows_data(&incoming) => {
+                    return Err(Fault::Noise);
+                }
                 Decoded::Noise(byte) => self.note_noise(byte, &mut incoming),
                 Decoded::Nak => incoming.push(Incoming::Nak),
                 Decoded::Block(block) => {
@@ -106,4 +113,13 @@ impl Receiver {
             }
         })
     }
+}
+
+/// Whether the last frame was a reply with a data field. If its length was
+/// damaged, a data byte passes for its checksum once in 256 times.
+fn follows_data(incoming: &[Incoming]) -> bool {
+    let last = incoming
+        .iter()
+        .rfind(|item| !matches!(item, Incoming::Noise(_)));
+    matches!(last, Some(Incoming::Message(Message::Bulk(reply))) if reply.kind != ReplyKind::SlotStatus)
 }

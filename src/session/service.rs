@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::settings::{POLL_HOLD_OFF, POLL_OVERDUE};
 use super::slots::{Power, Slots};
 use super::wire::{Answer, Wire};
-use super::{CardId, Event, Request, RequestError, Response, Settings, Ticket};
+use super::{CardId, Event, Fault, Request, RequestError, Response, Settings, Ticket};
 use crate::proto::{
     BulkCommand, BulkReply, CardStatus, Command, Duplex, Framing, MAX_ATR_LEN, Message, Op, Outcome,
 };
@@ -212,12 +212,18 @@ impl Service {
         }
     }
 
-    pub fn on_answer(&mut self, cx: &mut Context<'_>, answer: Answer) {
+    pub fn on_answer(&mut self, cx: &mut Context<'_>, answer: Answer) -> Result<(), Fault> {
+        // A failure in place of the confirmation may be the request's own, true reply.
+        if let (Some(Errand::Confirm(..)), Message::Bulk(reply)) = (&self.errand, &answer.reply)
+            && reply.outcome != Outcome::Done
+        {
+            return Err(Fault::Mismatch);
+        }
         let errand = self.errand.take();
         self.answered = cx.now;
         self.after_request = matches!(errand, Some(Errand::Request(..) | Errand::Confirm(..)));
         let (Command::Bulk(command), Message::Bulk(reply)) = (answer.command, answer.reply) else {
-            return;
+            return Ok(());
         };
         if self.after_request {
             cx.slots.coupler_was_busy(cx.now, answer.took);
@@ -241,6 +247,7 @@ impl Service {
             }
             Some(Errand::Check) | None => cx.slots.on_status(cx.now, slot, reply.card),
         }
+        Ok(())
     }
 }
 
@@ -289,6 +296,7 @@ fn settle(
             cx.slots.set_power(card, Power::On);
             Ok(atr)
         }
+        Ok(data) if command.op == Op::XfrBlock && data.is_empty() => Err(RequestError::EmptyReply),
         Err(_) if cx.slots.power(card).is_none() => Err(RequestError::CardGone),
         response => response,
     }

@@ -141,7 +141,10 @@ impl Wire {
             (_, Message::Bulk(reply)) => self.accept_bulk(now, reply)?,
             (Some(Command::GetDescriptor(asked)), Message::Descriptor(id, _)) => asked == id,
             (Some(Command::SetConfiguration(_)), Message::Configuration { .. }) => true,
-            (Some(Command::GetStatus), Message::Status(LinkStatus::OK)) => true,
+            (
+                Some(Command::GetStatus),
+                Message::Status(LinkStatus::OK | LinkStatus::UNSUPPORTED),
+            ) => true,
             (_, Message::Status(LinkStatus::OK)) => false,
             // The handshake decides what a refusal means.
             (

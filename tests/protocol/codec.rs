@@ -195,7 +195,7 @@ proptest! {
 }
 
 #[test]
-fn no_single_flipped_bit_gets_a_binary_frame_through() {
+fn the_recorded_uid_reply_is_refused_with_any_one_bit_flipped() {
     let frame = hex("CD 81 80 06 00 00 00 00 03 00 00 00 04 A1 B2 C3 90 00 40");
     for bit in 0..frame.len() * 8 {
         let mut damaged = frame.to_vec();

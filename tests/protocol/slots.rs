@@ -16,6 +16,18 @@ fn notify(world: &mut World, states: &str) {
     world.hear(&frame);
 }
 
+/// The first command after `World::with_card` with one slot.
+fn first_apdu() -> BulkCommand {
+    BulkCommand {
+        op: Op::XfrBlock,
+        tag: Tag {
+            slot: 0,
+            sequence: 2,
+        },
+        data: marked(1),
+    }
+}
+
 #[test]
 fn all_sixteen_slots_are_asked_before_the_link_counts_as_up() {
     let mut world = World::new(settings(Tcp, Full), 16);
@@ -140,14 +152,7 @@ fn noise_that_may_have_been_a_notification_makes_the_session_ask() {
 fn a_frame_inside_a_reply_whose_start_byte_was_lost_reaches_no_one() {
     let (mut world, card) = World::with_card(settings(Binary, Full), 1);
     let ticket = world.submit(Request::Transmit(card, marked(1)));
-    let command = BulkCommand {
-        op: Op::XfrBlock,
-        tag: Tag {
-            slot: 0,
-            sequence: 2,
-        },
-        data: hex(""),
-    };
+    let command = first_apdu();
     let reply = |data| world.frame(&Message::Bulk(command.done(CardStatus::Active, data)));
     let forged = reply(reply(hex("9000")));
     world.hear(&forged[1..]);
@@ -224,4 +229,59 @@ fn a_withdrawn_request_is_never_sent() {
     );
     world.run(ms(100));
     assert_eq!(world.sent_ops(), [Op::XfrBlock]);
+}
+
+#[test]
+fn a_doubled_ascii_reply_does_not_pass_for_the_success_of_an_apdu_that_failed() {
+    let (mut world, card) = World::with_card(settings(Ascii, Full), 1);
+    world.coupler.inject(sim::Fault::DoubleLate);
+    world.coupler.inject(sim::Fault::Mute);
+    world.request(Request::Transmit(card, marked(1))).unwrap();
+    let next = world.request(Request::Transmit(card, marked(2)));
+    assert_eq!(next, Err(RequestError::LinkLost(Fault::Mismatch)));
+}
+
+#[test]
+fn no_flipped_bit_gets_a_reply_through_even_where_a_data_byte_matches_the_checksum() {
+    for byte in 0..=255 {
+        for bit in 0..8 {
+            let (mut world, card) = World::with_card(settings(Binary, Full), 1);
+            let ticket = world.submit(Request::Transmit(card, marked(1)));
+            world.coupler.frozen = true;
+            let command = first_apdu();
+            let reply = command.done(
+                CardStatus::Active,
+                vec![byte, 0, 0, 0, 0, 0x90, 0x00].into(),
+            );
+            let mut frame = world.frame(&Message::Bulk(reply)).to_vec();
+            frame[3] ^= 1 << bit;
+            world.hear(&frame);
+            assert!(world.await_response(ticket).is_err(), "{frame:02X?}");
+        }
+    }
+}
+
+#[test]
+fn a_glitch_behind_a_reply_is_harmless_and_an_empty_reply_is_no_success() {
+    for (data, expected) in [
+        ("9000", Ok(hex("9000"))),
+        ("", Err(RequestError::EmptyReply)),
+    ] {
+        let (mut world, card) = World::with_card(settings(Binary, Full), 1);
+        let ticket = world.submit(Request::Transmit(card, marked(1)));
+        let command = first_apdu();
+        let frame = world.frame(&Message::Bulk(command.done(CardStatus::Active, hex(data))));
+        world.hear(&[&frame[..], &[0xFF, 0x00]].concat());
+        assert_eq!(world.await_response(ticket), expected);
+    }
+}
+
+#[test]
+fn the_non_fatal_status_01_answers_a_heartbeat() {
+    let (mut world, card) = World::with_card(settings(Tcp, Full), 1);
+    world.coupler.frozen = true;
+    world.run(ms(5100));
+    world.hear(&hex("80 00 00000000 00000000 01"));
+    world.run(ms(4000));
+    assert_eq!(world.session.card(0), Some(card));
 }
