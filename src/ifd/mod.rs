@@ -66,17 +66,20 @@ unsafe extern "C" fn IFDHGetCapabilities(
     value: *mut u8,
 ) -> ResponseCode {
     guarded(|| {
+        let bytes = match attributes::of_driver(tag) {
+            // pcscd asks for these before and between opening readers.
+            Some(bytes) => bytes,
+            None => {
+                let slot = registry::find(lun)?;
+                if tag == codes::TAG_POLLING_THREAD_WITH_TIMEOUT {
+                    slot.push_events();
+                }
+                // The length must stay: pcscd answers some unknown tags itself, into that buffer.
+                attributes::of_slot(&slot, tag).ok_or(Code::ErrorTag)?
+            }
+        };
         // SAFETY: see the module's contract.
-        let output = unsafe { Output::new(value, None, length) }?;
-        // pcscd asks for these before and between opening readers.
-        if let Some(value) = attributes::of_driver(tag) {
-            return output.fill(&value);
-        }
-        let slot = registry::find(lun)?;
-        if tag == codes::TAG_POLLING_THREAD_WITH_TIMEOUT {
-            slot.push_events();
-        }
-        output.fill(&attributes::of_slot(&slot, tag).ok_or(Code::ErrorTag)?)
+        unsafe { Output::new(value, None, length) }?.fill(&bytes)
     })
 }
 

@@ -40,6 +40,10 @@ pub struct Presence<Card> {
     gap: Option<Gap>,
     /// Whether calls for the last card may still be on their way.
     stragglers: bool,
+    /// Whether a power action is under way.
+    powering: bool,
+    /// Whether the shown card has left, and pcscd is about to be told.
+    leaving: bool,
     interrupted: bool,
     /// Whether the host has an event thread. If not, its polls move things on.
     pushed: bool,
@@ -53,6 +57,8 @@ impl<Card: Copy + Eq> Presence<Card> {
             connected: None,
             gap: None,
             stragglers: false,
+            powering: false,
+            leaving: false,
             interrupted: false,
             pushed: false,
         }
@@ -97,6 +103,12 @@ impl<Card: Copy + Eq> Presence<Card> {
         self.interrupted = true;
     }
 
+    /// Returns whether the event thread may be waiting for this.
+    pub fn set_powering(&mut self, powering: bool) -> bool {
+        self.powering = powering;
+        self.shown != self.actual
+    }
+
     /// An APDU has failed for want of its card, and more may be queued behind it.
     pub fn note_straggler(&mut self) {
         self.stragglers = true;
@@ -105,7 +117,15 @@ impl<Card: Copy + Eq> Presence<Card> {
     /// Returns only for a reason, since each return lets pcscd power an idle card down.
     pub fn wait(&mut self, now: Instant) -> Wait {
         if self.shown.is_some() && self.shown != self.actual {
-            self.stragglers |= self.shown.take() == self.connected;
+            // After a power action its caller marks the slot as occupied, which
+            // must come before the event thread marks it as empty.
+            if self.powering {
+                return Wait::Sleep(None);
+            }
+            if !std::mem::replace(&mut self.leaving, true) {
+                return Wait::Drain(now + DRAIN_LIMIT);
+            }
+            (self.shown, self.leaving, self.stragglers) = (None, false, true);
             let least = self.actual.map_or(Duration::ZERO, |_| SWAP_GAP);
             self.gap = Some(Gap { began: None, least });
             self.interrupted = false;
@@ -141,18 +161,33 @@ mod tests {
         presence
     }
 
+    fn drained(presence: &mut Presence<char>, now: Instant) -> Wait {
+        assert_eq!(presence.wait(now), Wait::Drain(now + DRAIN_LIMIT));
+        presence.wait(now)
+    }
+
+    #[test]
+    fn a_removal_is_told_only_after_a_power_action_has_ended() {
+        let (mut presence, now) = (with_card('a'), Instant::now());
+        presence.set_powering(true);
+        presence.set_actual(None);
+        assert_eq!(presence.wait(now), Wait::Sleep(None));
+        assert!(presence.set_powering(false));
+        assert_eq!(drained(&mut presence, now), Wait::Return);
+    }
+
     #[test]
     fn no_number_of_presence_checks_uses_up_a_removal() {
         let (mut presence, now) = (with_card('a'), Instant::now());
         presence.set_actual(None);
         assert_eq!([presence.poll(), presence.poll()], [None; 2]);
-        assert_eq!(presence.wait(now), Wait::Return);
+        assert_eq!(drained(&mut presence, now), Wait::Return);
         presence.set_actual(Some('b'));
         assert_eq!(
             [presence.poll(), presence.poll(), presence.poll()],
             [None; 3]
         );
-        assert_eq!(presence.wait(now), Wait::Return);
+        assert_eq!(drained(&mut presence, now), Wait::Return);
         assert_eq!(presence.poll(), Some('b'));
         assert_eq!(presence.wait(now), Wait::Sleep(None));
     }
@@ -162,8 +197,11 @@ mod tests {
         let (mut presence, now) = (with_card('a'), Instant::now());
         presence.set_actual(Some('b'));
         assert_eq!(presence.poll(), None);
-        assert_eq!(presence.wait(now), Wait::Return);
-        assert_eq!(presence.wait(now), Wait::Sleep(Some(now + SWAP_GAP)));
+        assert_eq!(drained(&mut presence, now), Wait::Return);
+        assert_eq!(
+            drained(&mut presence, now),
+            Wait::Sleep(Some(now + SWAP_GAP))
+        );
     }
 
     #[test]
@@ -171,7 +209,7 @@ mod tests {
         let (mut presence, now) = (with_card('a'), Instant::now());
         assert!(presence.client_connects());
         presence.set_actual(None);
-        assert_eq!(presence.wait(now), Wait::Return);
+        assert_eq!(drained(&mut presence, now), Wait::Return);
         presence.set_actual(Some('b'));
         let back = now + Duration::from_secs(1);
         assert_eq!(presence.wait(back), Wait::Drain(back + DRAIN_LIMIT));

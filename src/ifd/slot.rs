@@ -101,15 +101,29 @@ impl Slot {
     }
 
     pub fn select_protocol(&self) -> Result<Code, Code> {
-        let connected = self.presence().client_connects();
-        connected
-            .then_some(Code::Success)
-            .ok_or(Code::CommunicationError)
+        if !self.presence().client_connects() {
+            return Err(Code::CommunicationError);
+        }
+        // After SCardReconnect with SCARD_LEAVE_CARD, pcscd takes a card that
+        // it has powered down for powered, and would never power it up.
+        if self.atr().is_none() {
+            self.power_up()?;
+        }
+        Ok(Code::Success)
+    }
+
+    fn power_request(&self, request: Request) -> Result<Bytes, RequestError> {
+        self.presence().set_powering(true);
+        let result = self.request(request);
+        if self.presence().set_powering(false) {
+            self.state().changed.notify_all();
+        }
+        result
     }
 
     pub fn power_up(&self) -> Result<Bytes, Code> {
         let card = self.presence().poll().ok_or(Code::PowerAction)?;
-        let result = self.request(Request::PowerOn(card));
+        let result = self.power_request(Request::PowerOn(card));
         *self.state().atr.lock() = result.clone().ok().map(|atr| (card, atr));
         result.map_err(power_error)
     }
@@ -117,7 +131,7 @@ impl Slot {
     pub fn power_down(&self) -> Result<Code, Code> {
         *self.state().atr.lock() = None;
         let card = self.presence().card();
-        match card.map(|card| self.request(Request::PowerOff(card))) {
+        match card.map(|card| self.power_request(Request::PowerOff(card))) {
             // A card that has left has no power either.
             None | Some(Ok(_) | Err(RequestError::CardGone)) => Ok(Code::Success),
             Some(Err(error)) => Err(power_error(error)),

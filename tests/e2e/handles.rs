@@ -11,6 +11,8 @@ cases! {
     a_swapped_card_invalidates_the_old_handle: binary binary_half lpcd ascii ascii_half tcp;
     a_card_that_leaves_or_is_swapped_during_an_apdu_fails_it: binary binary_half ascii tcp;
     a_reset_by_one_client_does_not_hand_the_new_card_to_another: binary binary_half tcp;
+    an_old_handle_can_reconnect_to_a_card_that_pcscd_has_powered_down: tcp;
+    a_card_pulled_during_resets_leaves_an_empty_slot: tcp;
     busy_clients_never_reach_the_next_card: binary binary_half ascii tcp;
 }
 
@@ -52,6 +54,40 @@ fn a_reset_by_one_client_does_not_hand_the_new_card_to_another(setup: Setup) {
         Err(Error::RemovedCard | Error::ResetCard)
     ));
     assert_eq!(coupler.journal(), []);
+}
+
+fn an_old_handle_can_reconnect_to_a_card_that_pcscd_has_powered_down(setup: Setup) {
+    let (coupler, _rig, client) = setup.with_card();
+    let mut card = client.connect().into_card();
+    coupler.order("insert");
+    eventually("pcscd powers the new, idle card down", || {
+        coupler.stats().power_offs == 1
+    });
+    card.reconnect(ShareMode::Shared, Protocols::ANY, Disposition::LeaveCard)
+        .unwrap();
+    assert_eq!(card.transmit(&marked(1), &mut [0; 16]).unwrap(), echo_of(1));
+}
+
+fn a_card_pulled_during_resets_leaves_an_empty_slot(setup: Setup) {
+    let (coupler, _rig, client) = setup.with_card();
+    for _ in 0..30 {
+        let (mut card, events) = (client.connect().into_card(), client.events());
+        let resets = coupler.stats().power_offs;
+        let resetter = std::thread::spawn(move || {
+            while card
+                .reconnect(ShareMode::Shared, Protocols::ANY, Disposition::ResetCard)
+                .is_ok()
+            {}
+            let _ = card.disconnect(Disposition::LeaveCard);
+        });
+        eventually("it resets", || coupler.stats().power_offs > resets);
+        coupler.order("remove");
+        resetter.join().unwrap();
+        client.await_state("the removal", |state| state.event_count() > events);
+        client.await_empty();
+        coupler.order("insert");
+        client.await_card_after(events + 2);
+    }
 }
 
 /// Each APDU carries its handle's number, so the coupler's journal shows which

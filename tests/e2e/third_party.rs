@@ -57,17 +57,19 @@ fn pyscard_sends_apdus_and_escapes(setup: Setup) {
     let (_coupler, _rig, _) = setup.with_card();
     let script = "
 from smartcard.System import readers
+from smartcard.scard import SCARD_ATTR_DEVICE_FRIENDLY_NAME_A
 from smartcard.pcsc import PCSCPart10 as part10
 card = readers()[0].createConnection()
 card.connect()
 features = part10.getFeatureRequest(card)
 escape = part10.hasFeature(features, part10.FEATURE_CCID_ESC_COMMAND)
 print(card.transmit([0xFF, 0xCA, 0, 0, 0]), bytes(card.control(escape, [0x58, 0x20, 1])))
-print(part10.getTlvProperties(card)['PCSCv2_PART10_PROPERTY_wIdVendor'])";
+print(part10.getTlvProperties(card)['PCSCv2_PART10_PROPERTY_wIdVendor'])
+print(bytes(card.getAttrib(SCARD_ATTR_DEVICE_FRIENDLY_NAME_A)))";
     let output = run(Command::new(PYTHON).args(["-c", script]));
     assert_eq!(
         output,
-        "([4, 161, 178, 195], 144, 0) b'\\x00SpringCard'\n7220\n"
+        "([4, 161, 178, 195], 144, 0) b'\\x00SpringCard'\n7220\nb'reader 00 00\\x00'\n"
     );
 }
 
