@@ -78,17 +78,25 @@ fn plain_spaces(line: &str) -> String {
 fn syntax_fix(line: &str) -> &'static str {
     if line.contains(['“', '”', '‘', '’', '„']) {
         "replace the typographic quotes with plain \""
-    } else if line.trim_start().starts_with('[') {
+    } else if is_header(line) {
         "each reader has one table, headed [reader.NAME]"
     } else {
         "write each key once, as key = \"text\", key = 123 or key = true; comments start with #"
     }
 }
 
+/// Also one that has lost its bracket, or it would spoil the table above it.
+fn is_header(line: &str) -> bool {
+    let line = line.split('#').next().unwrap_or_default().trim();
+    line.starts_with('[') || (!line.contains('=') && line.to_ascii_lowercase().contains("reader."))
+}
+
 fn reader_in_header(section: &str) -> Option<String> {
-    let header = section.lines().next()?.trim_start().strip_prefix('[')?;
+    let header = section.lines().next().filter(|line| is_header(line))?;
     let (table, name) = header.split(']').next()?.split_once('.')?;
-    (normal_key(table) == "reader").then(|| name.trim().trim_matches(['"', '\'']).to_owned())
+    normal_key(table)
+        .ends_with("reader")
+        .then(|| name.trim().trim_matches(['"', '\'']).to_owned())
 }
 
 fn quoted(text: &str) -> String {
@@ -122,7 +130,7 @@ impl Walk<'_> {
     fn section_around(&self, source: &str, offset: usize) -> Range<usize> {
         let line = self.line_of(offset);
         let range = |line: usize| self.line_range(source, line);
-        let is_header = |line: &usize| source[range(*line)].trim_start().starts_with('[');
+        let is_header = |line: &usize| is_header(&source[range(*line)]);
         let Some(header) = (1..=line).rev().find(is_header) else {
             return range(line);
         };

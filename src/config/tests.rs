@@ -259,3 +259,22 @@ fn the_example_is_valid_with_its_readers_uncommented_and_has_none_otherwise() {
         );
     }
 }
+
+#[test]
+fn a_broken_header_costs_only_its_own_reader() {
+    for header in [
+        "reader.gate]",
+        ";[reader.gate]",
+        "[reader.gate",
+        "reader.gate",
+        "(Reader.gate]",
+    ] {
+        let config = parse(CLEAN.replace("[reader.gate]", header));
+        assert_eq!(names(&config), ["desk"], "{header}");
+        assert_eq!(
+            config.problems[0].reader.as_deref(),
+            Some("gate"),
+            "{header}"
+        );
+    }
+}
