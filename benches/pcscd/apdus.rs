@@ -64,8 +64,6 @@ fn wire_bytes(framing: Framing, apdu: usize, reply: usize) -> usize {
 pub fn wire(_: &[PathBuf]) {
     const LENGTHS: [usize; 3] = [9, 64, 261];
     println!("\n## APDUs in a row on a paced link, as a share of what the wire allows");
-    // Waking an idle core of a virtual machine takes longer than the driver does.
-    pin_to_one_core();
     println!(
         "{:<34}{:>12}{:>12}{:>12}",
         "APDU of", "9 bytes", "64 bytes", "261 bytes"

@@ -88,6 +88,7 @@ impl Relay {
         self.catch_up()?;
         // One timer runs across many quick commands, rather than one for each.
         let mut extension = pin!(tokio::time::sleep(EXTENSION_PERIOD));
+        let mut change = pin!(next_change(self.view.clone()));
         loop {
             self.connection.flush()?;
             let waiting = self.pending.is_some();
@@ -99,8 +100,8 @@ impl Relay {
             tokio::select! {
                 biased;
                 response = response_to(&mut self.pending) => self.on_response(response)?,
-                changed = self.view.changed() => {
-                    changed.map_err(io::Error::other)?;
+                view = &mut change => {
+                    change.set(next_change(view?));
                     self.catch_up()?;
                 }
                 command = self.connection.receive() => {
@@ -120,7 +121,7 @@ impl Relay {
     /// Tells the client what has changed. If the link has been down, however
     /// briefly, the client's session must end too.
     fn catch_up(&mut self) -> io::Result<()> {
-        let view = self.view.borrow_and_update().clone();
+        let view = self.view.borrow().clone();
         if !view
             .identity
             .is_some_and(|identity| Arc::ptr_eq(&identity, &self.identity))
@@ -222,6 +223,12 @@ impl Relay {
         self.connection.queue(&Message::Bulk(reply));
         Ok(())
     }
+}
+
+/// Owns its receiver, so that one wait can last through many commands.
+async fn next_change(mut view: watch::Receiver<View>) -> io::Result<watch::Receiver<View>> {
+    view.changed().await.map_err(io::Error::other)?;
+    Ok(view)
 }
 
 async fn response_to(pending: &mut Option<Pending>) -> Response {

@@ -143,18 +143,24 @@ impl Reader {
                 None => tokio::select! {
                     biased;
                     () = chores.notified() => {}
-                    ready = gate.readable() => {
-                        ready?;
-                        let turn = gate.try_io(|| match core.lock().turn() {
-                            true => Err(io::ErrorKind::WouldBlock.into()),
-                            false => Ok(()),
-                        });
-                        if turn.is_ok() {
-                            // A flood on this link must not starve the others.
-                            tokio::task::yield_now().await;
-                        }
-                    }
+                    error = self.take_turns(&gate) => return Err(error),
                 },
+            }
+        }
+    }
+
+    async fn take_turns(&self, gate: &pipe::Receiver) -> io::Error {
+        loop {
+            if let Err(error) = gate.readable().await {
+                return error;
+            }
+            let turn = gate.try_io(|| match self.0.core.lock().turn() {
+                true => Err(io::ErrorKind::WouldBlock.into()),
+                false => Ok(()),
+            });
+            if turn.is_ok() {
+                // A flood on this link must not starve the others.
+                tokio::task::yield_now().await;
             }
         }
     }
