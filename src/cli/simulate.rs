@@ -10,6 +10,7 @@ use ccid_bridge::logging::LogFilter;
 use ccid_bridge::proto::{Duplex, EXTENDED_DATA_MAX, Framing, StartFlag};
 use ccid_bridge::sim::card::vpcd;
 use ccid_bridge::sim::{Options, Place, Profile, Simulator};
+use nix::sys::signal::{SigSet, Signal};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
@@ -66,6 +67,14 @@ fn loopback(text: &str) -> Result<SocketAddr, String> {
 }
 
 impl Args {
+    fn failure(&self) -> String {
+        match (self.tcp, &self.link) {
+            (Some(address), _) => format!("cannot listen on {address}"),
+            (None, Some(link)) => format!("cannot make {}", link.display()),
+            (None, None) => "cannot make a pseudo-terminal".into(),
+        }
+    }
+
     fn options(&self) -> Options {
         let usual = if self.tcp.is_some() {
             Framing::Tcp
@@ -97,7 +106,7 @@ pub async fn run(args: Args) -> Result<()> {
         signal(SignalKind::terminate())?,
         signal(SignalKind::interrupt())?,
     );
-    let simulator = Arc::new(Simulator::start(args.options()).context("cannot start the coupler")?);
+    let simulator = Arc::new(Simulator::start(args.options()).with_context(|| args.failure())?);
     if let Some(port) = args.vpcd {
         let address = (Ipv4Addr::LOCALHOST, port.unwrap_or(vpcd::DEFAULT_PORT));
         let listener = TcpListener::bind(address).context("cannot listen for a vpcd card")?;
@@ -126,6 +135,8 @@ async fn obey(simulator: &Simulator, first_orders: &[String]) -> Result<()> {
 
     let (lines, mut orders) = mpsc::channel(1);
     std::thread::spawn(move || {
+        // As a shell's background job, reading the terminal then fails instead of stopping us.
+        let _ = SigSet::from(Signal::SIGTTIN).thread_block();
         let mut input = io::BufRead::split(io::stdin().lock(), b'\n').map_while(Result::ok);
         input.try_for_each(|line| lines.blocking_send(String::from_utf8_lossy(&line).into_owned()))
     });

@@ -123,6 +123,11 @@ impl ReaderConfig {
         }
     }
 
+    /// Differs whenever a key does that the link's owner acts on.
+    pub fn link_fingerprint(&self) -> String {
+        format!("{:?}", (self.settings(), self.reset_line, self.rs485))
+    }
+
     /// `None` for Bluetooth, which only the daemon can reach.
     pub fn connector(&self) -> Option<Connector> {
         match &self.device {

@@ -76,11 +76,13 @@ impl Station {
 
         let door = Door::new(plan.name(), reader.clone(), view, access.clone());
         let (watched, seated, radio) = (reader.clone(), door.attached(), ble.clone());
+        let fingerprint = plan.reader.link_fingerprint();
         let status = move || {
             let vitals = radio.as_ref().map(BleConnector::vitals).unwrap_or_default();
             crate::reader::Status {
                 battery: vitals.battery,
                 asleep: vitals.asleep,
+                fingerprint: Some(fingerprint.clone()),
                 client_attached: Some(seated.load(Relaxed)),
                 ..watched.status()
             }

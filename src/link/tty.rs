@@ -13,6 +13,9 @@ use nix::libc;
 
 use super::{ModemLine, Rs485};
 
+/// The device numbers of /dev/pts.
+pub const PTY_MAJORS: std::ops::RangeInclusive<u64> = 136..=143;
+
 /// `struct serial_rs485` of linux/serial.h.
 #[repr(C)]
 struct SerialRs485 {
@@ -54,8 +57,7 @@ pub(super) fn into_owned(port: impl IntoRawFd) -> OwnedFd {
 }
 
 pub(super) fn is_pseudo_terminal(port: &File) -> io::Result<bool> {
-    const PTY_SLAVE_MAJORS: std::ops::RangeInclusive<u64> = 136..=143;
-    Ok(PTY_SLAVE_MAJORS.contains(&nix::sys::stat::major(port.metadata()?.rdev())))
+    Ok(PTY_MAJORS.contains(&nix::sys::stat::major(port.metadata()?.rdev())))
 }
 
 pub(super) fn set_exclusive(port: BorrowedFd<'_>) -> io::Result<()> {

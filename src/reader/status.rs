@@ -54,6 +54,8 @@ pub struct Status {
     pub asleep: bool,
     /// From the daemon: whether a pcscd is using the reader.
     pub client_attached: Option<bool>,
+    /// From the daemon: `ReaderConfig::link_fingerprint` of the settings in force.
+    pub fingerprint: Option<String>,
 }
 
 fn unix_time() -> u64 {

@@ -40,7 +40,7 @@ fn a_reader_is_chosen_by_our_name_or_by_part_of_its_pcsc_name() {
         cli("reader info").fails("choose one with --reader:\n  Front gate");
         cli("reader info --reader nor").fails("choose one");
         cli("reader info --reader south").fails("no reader matches; pcscd has:");
-        cli("reader info --reader desk --slot 1").fails("no reader matches");
+        cli("reader info --reader desk --slot 1").fails("there is no slot 1");
     });
 }
 

@@ -130,3 +130,18 @@ fn it_listens_on_loopback_only_and_replaces_no_file() {
         assert_eq!(std::fs::read(file).unwrap(), b"mine");
     });
 }
+
+#[test]
+fn it_keeps_running_as_a_background_job_of_a_terminal() {
+    isolated(|| {
+        // A background job that reads its terminal is stopped, and would answer no probe.
+        let job = format!(
+            "set -m; '{PROGRAM}' simulate --link port & sleep 1; until [ -e port ]; do sleep 0.1; done; \
+             '{PROGRAM}' probe $PWD/port --force --baud 38400; found=$?; kill -KILL %1; exit $found"
+        );
+        let mut terminal = std::process::Command::new("script");
+        terminal.args(["--quiet", "--return", "--command", &job, "/dev/null"]);
+        let output = run(terminal.env("SHELL", "/bin/bash").current_dir(folder()));
+        assert!(output.contains("K663"), "{output}");
+    });
+}

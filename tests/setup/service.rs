@@ -12,6 +12,8 @@ tests! { as root, under_systemd:
     a_daemon_that_dies_or_hangs_is_replaced
     a_broken_reader_conf_does_not_cost_a_running_pcscd
     doctor_gives_fixes_that_work_for_the_services_user
+    a_pcscd_that_systemd_has_given_up_is_named_and_revived
+    a_port_that_the_service_may_not_open_is_warned_of
 }
 
 /// What pcsc-lite's unit asks for from version 2.4 on, as far as systemd 252 has it.
@@ -124,6 +126,7 @@ fn apply_restarts_only_what_needs_it() {
     assert_eq!((pids(), desk.stats().starts), (before.clone(), 1));
 
     write(CONFIG, read(CONFIG) + "duplex = 'half'\n");
+    bridge("doctor").exits(1).prints("with older settings");
     bridge("apply")
         .exits(0)
         .prints("reloaded ccid-bridge.service");
@@ -217,4 +220,28 @@ fn doctor_gives_fixes_that_work_for_the_services_user() {
     bridge("doctor")
         .exits(1)
         .prints("the user ccid-bridge cannot read");
+}
+
+fn a_pcscd_that_systemd_has_given_up_is_named_and_revived() {
+    let desk = with_desk();
+    write("/etc/reader.conf.d/old", "LIBPATH /gone.so\n");
+    shell("systemctl stop pcscd.service");
+    assert!(!bridge("doctor").exits(1).stdout.contains("run as root"));
+    eventually("systemd gives up", || {
+        property("pcscd.socket", "ActiveState") == "failed"
+    });
+    bridge("apply").exits(1).says("pcscd has failed");
+    shell("rm /etc/reader.conf.d/old");
+    bridge("apply").exits(0).prints("started pcscd.socket");
+    assert_reads_a_card(&desk, "desk");
+}
+
+fn a_port_that_the_service_may_not_open_is_warned_of() {
+    let desk = dialout_port("port");
+    set_mode(&desk.device, 0o600);
+    bridge("install").exits(0);
+    bridge(&format!("add desk {}", desk.device))
+        .exits(0)
+        .says("the user ccid-bridge may not open");
+    bridge("doctor").exits(1).prints("--mode 666");
 }

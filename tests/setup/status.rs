@@ -174,6 +174,10 @@ fn an_owner_that_hangs_is_a_failure_and_hides_no_other_reader() {
         [&readers[0]["link"], &readers[1]["link"]],
         ["unknown", "up"]
     );
+    let metrics = bridge("status --prometheus")
+        .exits(1)
+        .prints("ccid_bridge_up{reader=\"gate\"} 1");
+    assert!(!metrics.stdout.contains("ccid_bridge_up{reader=\"desk\"}"));
     bridge("doctor")
         .exits(1)
         .prints("desk: the daemon does not answer");

@@ -125,6 +125,19 @@ impl Choice {
         let reader_of = |name: &CStr| parts(&name.to_string_lossy()).reader.to_owned();
         let name = match &names[..] {
             [] if all.is_empty() => bail!("pcscd has no readers"),
+            [] if let Some(slot) = self.slot
+                && !(Filter {
+                    slot: None,
+                    ..filter
+                })
+                .apply(all.clone())
+                .is_empty() =>
+            {
+                bail!(
+                    "there is no slot {slot}, counting from 0; pcscd has:{}",
+                    listed(&all)
+                )
+            }
             [] => bail!("no reader matches; pcscd has:{}", listed(&all)),
             [first, rest @ ..] if rest.iter().all(|name| reader_of(name) == reader_of(first)) => {
                 first

@@ -64,5 +64,11 @@ pub fn ensure_free(config: &Config, device: &Device) -> Result<()> {
             holders => format!("it is held by {}", listed(holders)),
         },
     };
-    bail!("{device} is in service: {user}; to probe it all the same, use --force")
+    let way = match device {
+        Device::Serial(_) => {
+            "stop that first, or use --force unless it has locked the port, as pcscd and the daemon do"
+        }
+        _ => "to probe it all the same, use --force",
+    };
+    bail!("{device} is in service: {user}; {way}")
 }

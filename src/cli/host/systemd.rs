@@ -9,6 +9,7 @@ use super::Host;
 
 pub const SERVICE: &str = "ccid-bridge.service";
 pub const PCSCD_SERVICE: &str = "pcscd.service";
+pub const PCSCD_SOCKET: &str = "pcscd.socket";
 /// The user in the service's unit.
 pub const SERVICE_USER: &str = "ccid-bridge";
 
@@ -52,6 +53,10 @@ impl<'a> Systemd<'a> {
         self.root.is_none() && self.order(&["is-active", unit]).is_ok()
     }
 
+    pub fn has_failed(self, unit: &str) -> bool {
+        self.root.is_none() && self.order(&["is-failed", unit]).is_ok()
+    }
+
     pub fn is_enabled(self, unit: &str) -> bool {
         self.order(&["is-enabled", unit]).is_ok()
     }
@@ -65,6 +70,15 @@ pub fn run(command: &mut Command) -> Result<()> {
     let output = command.stdin(Stdio::null()).output();
     let output = output.with_context(|| format!("cannot run `{shown}`"))?;
     let said = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "`{shown}` failed: {}", said.trim());
+    let hint = if nix::unistd::geteuid().is_root() {
+        ""
+    } else {
+        "; run this as root, with sudo"
+    };
+    ensure!(
+        output.status.success(),
+        "`{shown}` failed: {}{hint}",
+        said.trim().trim_end_matches('.')
+    );
     Ok(())
 }

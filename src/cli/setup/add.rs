@@ -11,6 +11,7 @@ use super::document::{Document, Table};
 use super::keys::{self, Keys, fill_in};
 use super::{apply, check, concerns, done, warn};
 use crate::cli::diagnose::{in_service, probe};
+use crate::cli::host::account::{Account, READ_WRITE};
 use crate::cli::host::systemd::Systemd;
 use crate::cli::host::{Host, Root, files};
 use crate::cli::values;
@@ -103,6 +104,15 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         warn(
             "if the coupler is off when pcscd starts, only one slot is listed; --slots or `slots` lists more",
         );
+    }
+    if let (Device::Serial(port), Some(owner)) =
+        (&reader.device, Account::of_owner(&host, reader.daemon))
+        && owner.is_barred(port, READ_WRITE)
+    {
+        let (user, port) = (owner.name(), port.display());
+        warn(format_args!(
+            "the user {user} may not open {port}; `ccid-bridge doctor` gives the fix"
+        ));
     }
     if let Some(stable) = stable_name(&reader.device) {
         warn(format_args!(

@@ -6,7 +6,7 @@ use ccid_bridge::config::{self, Config};
 
 use super::{check, done, warn};
 use crate::cli::host::reader_conf::{self, Others};
-use crate::cli::host::systemd::{PCSCD_SERVICE, SERVICE, Systemd};
+use crate::cli::host::systemd::{PCSCD_SERVICE, PCSCD_SOCKET, SERVICE, Systemd};
 use crate::cli::host::{Host, files};
 
 pub fn run(host: &Host) -> Result<()> {
@@ -54,7 +54,7 @@ pub fn bring_into_line(host: &Host, config: &Config) -> Result<bool> {
     // The daemon first, so that pcscd finds its sockets. But if it fails, the
     // readers that do not need it must still get their restart.
     let daemon = update_daemon(host, config);
-    let restarted = update_pcscd(host, rewritten)?;
+    let restarted = update_pcscd(host, rewritten)? | revive_pcscd(host)?;
     Ok(daemon? | rewritten | restarted)
 }
 
@@ -152,5 +152,20 @@ fn update_pcscd(host: &Host, rewritten: bool) -> Result<bool> {
         Some(_) => {}
         None => warn("systemd is not running: restart pcscd yourself"),
     }
+    Ok(true)
+}
+
+/// After a few failed starts systemd gives pcscd up, and no application starts it again.
+fn revive_pcscd(host: &Host) -> Result<bool> {
+    let Some(systemd) = Systemd::running(host).filter(|it| it.has_failed(PCSCD_SOCKET)) else {
+        return Ok(false);
+    };
+    ensure!(
+        Others::read(host).errors.is_empty(),
+        "pcscd has failed, and with that reader.conf it would again"
+    );
+    systemd.order(&["reset-failed", PCSCD_SERVICE, PCSCD_SOCKET])?;
+    systemd.order(&["start", PCSCD_SOCKET])?;
+    done(format_args!("started {PCSCD_SOCKET}, which had failed"));
     Ok(true)
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use ccid_bridge::config::{Device, ReaderConfig};
+use ccid_bridge::link::tty::PTY_MAJORS;
 use ccid_bridge::reader::monitor::{self, Owner};
 use ccid_bridge::reader::{LinkState, Status};
 use nix::sys::stat::{major, minor};
@@ -116,6 +117,16 @@ impl Visit<'_> {
                 "the daemon's log says whom it refused: add pcscd's user to allow_users, or stop the other pcscd",
             );
         }
+        if status
+            .fingerprint
+            .as_ref()
+            .is_some_and(|it| *it != self.reader.link_fingerprint())
+        {
+            self.fail(
+                "the daemon runs it with older settings than the configuration's",
+                "run `ccid-bridge apply`",
+            );
+        }
         let has = identity.capabilities.slots;
         if let Some(listed) = self.reader.slots.filter(|listed| *listed != has) {
             self.warn(
@@ -191,6 +202,9 @@ impl Visit<'_> {
             _ if !self.reader.daemon => format!("set daemon = true, {THEN_APPLY}"),
             Some(Group { name, .. }) => {
                 format!("run `usermod -aG {name} {SERVICE_USER}`, then restart the daemon")
+            }
+            None if PTY_MAJORS.contains(&major(port.rdev())) => {
+                "give the pseudo-terminal the group dialout and mode 0660, or start the simulator with --mode 666".into()
             }
             None => format!("give the port the group dialout and mode 0660, with {UDEV_RULE}"),
         }

@@ -146,6 +146,10 @@ pub fn pcscd(host: &Host, readers: &[ReaderConfig], report: &mut Report) {
         }
         Err(pcsc::Error::NoService) => return report.fail(SUBJECT, "it is not running", restart),
         Err(pcsc::Error::Timeout) => return report.fail(SUBJECT, "it does not answer", restart),
+        // libpcsclite says this of any pcscd that hangs up, and polkit never refuses root.
+        Err(pcsc::Error::SecurityViolation) if nix::unistd::geteuid().is_root() => {
+            return report.fail(SUBJECT, "it fails to start", restart);
+        }
         Err(pcsc::Error::SecurityViolation) => {
             let fix = "run as root, or allow org.debian.pcsc-lite.access_pcsc in polkit";
             return report.fail(SUBJECT, "it refuses this user", fix);

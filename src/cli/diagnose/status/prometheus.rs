@@ -3,7 +3,7 @@
 use ccid_bridge::reader::{LinkState, SlotState, Status};
 use ccid_bridge::text::printable;
 
-use super::Row;
+use super::{Row, State};
 
 /// A sample's labels besides `reader`, and its value.
 type Sample = (Vec<(&'static str, String)>, String);
@@ -58,7 +58,9 @@ pub fn render(rows: &[Row]) -> String {
     };
     metrics.family("up", "Whether the link to the coupler is up.", |row| {
         let is_up = row.status().is_some_and(|it| it.link == LinkState::Up);
-        vec![(Vec::new(), flag(is_up))]
+        // A zero for a state that was not told would raise a false alarm.
+        let is_told = !matches!(row.state, State::Unknown(_));
+        Vec::from_iter(is_told.then(|| (Vec::new(), flag(is_up))))
     });
     metrics.family(
         "running",

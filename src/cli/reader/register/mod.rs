@@ -118,6 +118,16 @@ impl Coupler {
 
     fn get(&mut self, name: &str) -> Result<()> {
         let register = self.register(name);
+        if let Some(family) = self
+            .origin
+            .family
+            .filter(|it| !register.families.contains(it))
+        {
+            let (name, family) = (register.name(), family.name());
+            crate::cli::client::terminal::note(format_args!(
+                "{name} is undocumented for {family} couplers"
+            ));
+        }
         let entry = (register, self.read_one(register)?);
         let stored = entry.1.as_deref();
         let shown = !register.is_hidden(self.secrets);
