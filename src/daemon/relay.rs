@@ -18,7 +18,7 @@ use crate::proto::{
 use crate::reader::{Reader, View};
 use crate::session::{CardId, Request, RequestError, Response};
 
-/// Well inside the client's reply timeout.
+/// One and a half of these are well inside the client's reply timeout.
 const EXTENSION_PERIOD: Duration = Duration::from_millis(750);
 
 /// A slot as the client knows it.
@@ -108,13 +108,20 @@ impl Relay {
                     *heard.lock() = Instant::now();
                     self.on_command(command?)?;
                 }
-                () = &mut extension, if waiting => {
-                    *heard.lock() = Instant::now();
-                    if let Some(pending) = &self.pending {
-                        self.connection.queue(&Message::Bulk(pending.command.time_extension()));
-                    }
-                }
+                () = &mut extension, if waiting => self.extend(&mut heard.lock()),
             }
+        }
+    }
+
+    /// The timer may have been running before this command came, and a quick
+    /// command needs no more time.
+    fn extend(&mut self, heard: &mut Instant) {
+        if let Some(pending) = &self.pending
+            && heard.elapsed() >= EXTENSION_PERIOD / 2
+        {
+            *heard = Instant::now();
+            self.connection
+                .queue(&Message::Bulk(pending.command.time_extension()));
         }
     }
 
