@@ -63,7 +63,9 @@ fn wire_bytes(framing: Framing, apdu: usize, reply: usize) -> usize {
 
 pub fn wire(_: &[PathBuf]) {
     const LENGTHS: [usize; 3] = [9, 64, 261];
-    println!("\n## APDUs in a row on a paced link, as a share of what the wire allows");
+    println!(
+        "\n## APDUs in a row on a paced link: the time on the wire over the median round trip"
+    );
     println!(
         "{:<34}{:>12}{:>12}{:>12}",
         "APDU of", "9 bytes", "64 bytes", "261 bytes"
@@ -86,27 +88,37 @@ pub fn wire(_: &[PathBuf]) {
             .into_iter()
             .chain([Framing::Tcp]);
         let _rig = field::start(&entrants, &format!("baud = {baud}\n"));
-        for (entrant, framing) in entrants.iter().zip(framings) {
-            let card = entrant.connect();
-            print!("{:<34}", entrant.name);
-            for length in LENGTHS {
-                let each = Duration::from_secs(10)
-                    * u32::try_from(wire_bytes(framing, length, length - 2)).unwrap()
-                    / baud;
-                let (start, mut count) = (Instant::now(), 0);
-                while start.elapsed() < Duration::from_secs(2) {
-                    // Replies differ, so that ASCII has none to confirm.
-                    let mut apdu = marked(count);
-                    apdu.resize(length, 0);
-                    assert_eq!(card.send(&apdu).unwrap().len(), length - 2);
-                    count += 1;
+        let cards: Vec<Handle> = entrants.iter().map(Entrant::connect).collect();
+        let mut rows = vec![LENGTHS.map(|_| Samples::default()); cards.len()];
+        for _ in 0..10 {
+            for (card, row) in cards.iter().zip(&mut rows) {
+                for (length, samples) in LENGTHS.into_iter().zip(row) {
+                    take_turn(card, length, samples);
                 }
+            }
+        }
+        for ((entrant, framing), row) in entrants.iter().zip(framings).zip(rows) {
+            print!("{:<34}", entrant.name);
+            for (length, samples) in LENGTHS.into_iter().zip(row) {
+                let bytes = u32::try_from(wire_bytes(framing, length, length - 2)).unwrap();
+                let least = Duration::from_secs(10) * bytes / baud;
                 print!(
                     "{:>11.1}%",
-                    100.0 * (each * count).div_duration_f64(start.elapsed())
+                    100.0 * least.div_duration_f64(samples.median())
                 );
             }
             println!();
         }
+    }
+}
+
+fn take_turn(card: &Handle, length: usize, samples: &mut Samples) {
+    let (start, before) = (Instant::now(), samples.0.len());
+    // The first APDU may have to wait for a poll; those in a row are what counts.
+    while start.elapsed() < Duration::from_millis(100) || samples.0.len() < before + 3 {
+        // Replies differ, so that ASCII has none to confirm.
+        let mut apdu = marked(fastrand::u32(..));
+        apdu.resize(length, 0);
+        samples.time(|| assert_eq!(card.send(&apdu).unwrap().len(), length - 2));
     }
 }

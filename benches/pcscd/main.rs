@@ -39,7 +39,7 @@ struct Args {
     #[arg(value_parser = MEASURES.map(|(name, _)| name))]
     only: Vec<String>,
     /// Another driver library for TCP couplers, which is given `127.0.0.1:PORT:`
-    #[arg(long, value_name = "LIBRARY")]
+    #[arg(long, value_name = "LIBRARY", value_parser = |path: &str| std::fs::canonicalize(path))]
     driver: Vec<PathBuf>,
     /// Cargo passes this to every benchmark
     #[arg(long, hide = true)]

@@ -12,6 +12,7 @@ use crate::samples::{Samples, print_table};
 
 /// TEST: the coupler takes three seconds over it.
 const SLOW_APDU: [u8; 4] = [0xFF, 0xFD, 0x00, 0x03];
+const TIME_EXTENSION: u8 = 0x80;
 const PERIOD: Duration = Duration::from_secs(3);
 
 pub fn sixteen_slots(_: &[PathBuf]) {
@@ -85,7 +86,11 @@ impl Host {
         (&self.0)
             .read_exact(&mut vec![0; header[2].into()])
             .unwrap();
-        assert_eq!(header[8], 0, "the slot status");
+        match header[8] {
+            0 => {}
+            TIME_EXTENSION => self.receive(),
+            status => panic!("slot status {status:02X}"),
+        }
     }
 }
 
