@@ -20,7 +20,7 @@ const ROUNDS: u32 = 10;
 const FAULT_EVERY: u32 = 5000;
 const SWAP_EVERY: u32 = 500;
 /// What the allocator may add between the second round and the last.
-const MEMORY_SLACK_KIB: u64 = 256;
+const MEMORY_SLACK_KIB: u64 = 128;
 
 #[derive(Debug, Parser)]
 struct Args {
@@ -100,7 +100,12 @@ fn through_pcscd(apdus: u32, end: Instant) {
         .map(|(index, it)| it.coupler(&format!("r{index}")))
         .collect();
     let table = |coupler: &Coupler| coupler.table() + "command_timeout_s = 2\n";
-    let mut rig = Rig::start(&couplers.iter().map(table).collect::<String>());
+    let mut rig = Rig::prepare(&couplers.iter().map(table).collect::<String>());
+    // glibc's caches for each thread take millions of APDUs to fill, which would look like a leak.
+    let plain_heap = "glibc.malloc.tcache_count=0:glibc.malloc.arena_max=1";
+    rig.environment
+        .push(("GLIBC_TUNABLES".into(), plain_heap.into()));
+    rig.start_all();
     let share = apdus.div_ceil(ROUNDS * u32::try_from(couplers.len()).unwrap());
     let (mut pcscd, mut daemon, mut sent, mut failed) = (Vec::new(), Vec::new(), 0, 0);
     for round in 0..ROUNDS {
@@ -177,6 +182,9 @@ fn exercise(coupler: &Coupler, marks: Range<u32>, end: Instant) -> u32 {
             failed += 1;
             audit(&uid);
             drop(card);
+            if coupler.with(|coupler, _| coupler.uid(0).is_none()) {
+                coupler.order("insert");
+            }
             (card, uid) = connect();
         }
     }
@@ -186,8 +194,10 @@ fn exercise(coupler: &Coupler, marks: Range<u32>, end: Instant) -> u32 {
 
 /// pcscd unloads a driver only as it exits, so this process stands in for it.
 fn load_and_unload(loads: u32, end: Instant) {
-    let couplers =
-        [Link::binary(), Link::tcp()].map(|link| Setup::in_pcscd(link).coupler("loaded"));
+    let couplers = [Link::binary(), Link::tcp()]
+        .map(|link| Setup::in_pcscd(link).coupler(link.framing.name()));
+    let tables: String = couplers.iter().map(Coupler::table).collect();
+    write_public("config.toml", format!("log = \"warn\"\n{tables}"));
     couplers
         .iter()
         .for_each(|coupler| drop(coupler.order("insert")));
@@ -200,7 +210,10 @@ fn load_and_unload(loads: u32, end: Instant) {
         {
             assert!(Instant::now() < end, "out of time");
             let driver = Driver::load(&built_library());
-            assert_eq!(driver.open(0, &coupler.device), SUCCESS);
+            assert_eq!(
+                driver.open(0, &format!("ccid-bridge:{}", coupler.name)),
+                SUCCESS
+            );
             eventually("the card is seen", || driver.presence(0) == ICC_PRESENT);
             assert!(driver.power_up(0).is_ok());
             assert_eq!(driver.send(0, &marked(round)), Ok(echo_of(round)));
