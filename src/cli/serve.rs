@@ -20,6 +20,8 @@ pub fn run(path: &Path) -> Result<()> {
     }));
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
+        // Helpers are rare, and an idle one would only wake the daemon to end.
+        .thread_keep_alive(Duration::ZERO)
         .build()?;
     let result = runtime.block_on(daemon::serve(path, config, set_log));
     runtime.shutdown_timeout(HELPER_LIMIT);
