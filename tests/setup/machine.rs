@@ -301,8 +301,13 @@ pub fn let_the_clock_tick() {
 pub fn assert_reads_a_card(coupler: &Coupler, label: &str) {
     let uid = coupler.order("insert");
     let client = Client::new(label, 0);
-    client.await_card();
-    assert_eq!(client.connect().uid(), uid);
+    // For a moment pcscd may still show the card that this one replaces.
+    eventually("the new card answers", || {
+        let reply = client
+            .try_connect()
+            .and_then(|card| card.send(&hex("FF CA 00 00 00")));
+        reply == Ok(hex(&format!("{uid} 9000")))
+    });
 }
 
 /// The reader's entry in `status --json`, once its link is in this state.

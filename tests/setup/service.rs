@@ -164,12 +164,7 @@ fn a_daemon_that_dies_or_hangs_is_replaced() {
         eventually("pcscd is back", || {
             await_link("desk", "up")["pcscd_attached"] == true
         });
-        let uid = desk.order("insert");
-        eventually("the new card answers", || {
-            let card = Client::new("desk", 0).try_connect();
-            card.and_then(|card| card.send(&hex("FF CA 00 00 00")))
-                == Ok(hex(&format!("{uid} 9000")))
-        });
+        assert_reads_a_card(&desk, "desk");
     }
     let fed = || property("ccid-bridge", "WatchdogTimestampMonotonic");
     let first = fed();
