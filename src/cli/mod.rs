@@ -13,6 +13,7 @@ mod reader;
 mod serve;
 mod setup;
 mod simulate;
+mod unlock_ports;
 mod values;
 mod watch;
 
@@ -45,6 +46,9 @@ enum Command {
     Simulate(simulate::Args),
     /// Run the daemon that owns the links of readers with `daemon = true`
     Serve,
+    /// For the service's unit: free the ports of a daemon that was killed
+    #[command(hide = true)]
+    UnlockPorts,
     /// Put the driver library, the service and a starting configuration in place
     Install(setup::install::Args),
     /// Take the readers out of service and remove what `install` placed
@@ -79,6 +83,7 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => demo::run(&args),
         Command::Simulate(args) => simulate::run(args),
         Command::Serve => serve::run(&cli.config.unwrap_or_else(config::default_path)),
+        Command::UnlockPorts => unlock_ports::run(&cli.config.unwrap_or_else(config::default_path)),
         Command::Install(args) => setup::install::install(&args, cli.config),
         Command::Uninstall(root) => setup::install::uninstall(&root.host(cli.config)),
         Command::Add(args) => setup::add::run(&args, cli.config),

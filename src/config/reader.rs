@@ -6,7 +6,9 @@ use toml::de::DeValue;
 
 use super::Device;
 use super::value::{choice, number, switch, text};
-use crate::link::{Connector, ModemLine, ResetLine, Rs485, SerialPort, TcpConnector};
+use crate::link::{
+    Connector, ModemLine, ResetLine, Rs485, SerialConnector, SerialPort, TcpConnector,
+};
 use crate::proto::{Duplex, Framing};
 use crate::session::{DEFAULT_BAUD, Medium, Settings};
 use crate::text::is_unprintable;
@@ -128,15 +130,22 @@ impl ReaderConfig {
         format!("{:?}", (self.settings(), self.reset_line, self.rs485))
     }
 
+    pub fn serial_port(&self) -> Option<SerialPort> {
+        let Device::Serial(path) = &self.device else {
+            return None;
+        };
+        Some(SerialPort {
+            path: path.clone(),
+            baud: self.baud,
+            reset_line: self.reset_line,
+            rs485: self.rs485,
+        })
+    }
+
     /// `None` for Bluetooth, which only the daemon can reach.
     pub fn connector(&self) -> Option<Connector> {
         match &self.device {
-            Device::Serial(path) => Some(Connector::Serial(SerialPort {
-                path: path.clone(),
-                baud: self.baud,
-                reset_line: self.reset_line,
-                rs485: self.rs485,
-            })),
+            Device::Serial(_) => Some(Connector::Serial(SerialConnector::new(self.serial_port()?))),
             Device::Tcp { host, port } => {
                 Some(Connector::Tcp(TcpConnector::new(host.clone(), *port)))
             }

@@ -4,6 +4,8 @@
 #[cfg(feature = "program")]
 pub mod ble;
 mod ble_address;
+mod blocking;
+mod port;
 mod serial;
 mod tcp;
 pub mod tty;
@@ -11,12 +13,15 @@ pub mod tty;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use nix::sys::socket::{MsgFlags, recv, send};
-use nix::sys::termios::{FlushArg, tcflush};
 
 pub use ble_address::BleAddress;
-pub use serial::{ModemLine, ResetLine, Rs485, SerialPort};
+pub use port::Port;
+pub use serial::{
+    ModemLine, PORT_LIMIT, ResetLine, Rs485, SerialConnector, SerialPort, close_port, port_call,
+};
 pub use tcp::TcpConnector;
 
 /// Opens one device, as often as it takes.
@@ -34,7 +39,7 @@ pub trait Connect: Send + 'static {
 /// The links that the driver library can open by itself.
 #[derive(Debug)]
 pub enum Connector {
-    Serial(SerialPort),
+    Serial(SerialConnector),
     Tcp(TcpConnector),
     Daemon(PathBuf),
 }
@@ -42,11 +47,7 @@ pub enum Connector {
 impl Connect for Connector {
     async fn connect(&mut self) -> io::Result<Link> {
         match self {
-            Self::Serial(port) => {
-                // Opening a USB adapter talks to it, which can take seconds.
-                let port = port.clone();
-                tokio::task::spawn_blocking(move || port.open()).await?
-            }
+            Self::Serial(connector) => connector.open().await.map(Link::Serial),
             Self::Tcp(connector) => connector.connect().await,
             Self::Daemon(path) => match tokio::net::UnixStream::connect(&*path).await {
                 Ok(stream) => Ok(Link::socket(stream.into_std()?)),
@@ -65,44 +66,36 @@ fn explain(error: &io::Error, what: std::fmt::Arguments<'_>, hint: &str) -> io::
     io::Error::new(error.kind(), format!("{what}: {error}{separator}{hint}"))
 }
 
-#[derive(Debug)]
-enum Kind {
-    Socket,
-    Serial(Option<ResetLine>),
-}
-
 /// An open link. Reads and writes never block: they fail with `WouldBlock`.
-#[derive(Debug)]
-pub struct Link {
-    fd: OwnedFd,
-    kind: Kind,
+/// It is closed when its last clone is dropped.
+#[derive(Clone, Debug)]
+pub enum Link {
+    Socket(Arc<OwnedFd>),
+    Serial(Arc<Port>),
 }
 
 impl Link {
     /// Wraps a connected stream socket.
     pub fn socket(socket: impl Into<OwnedFd>) -> Self {
-        Self {
-            fd: socket.into(),
-            kind: Kind::Socket,
-        }
+        Self::Socket(Arc::new(socket.into()))
     }
 
-    pub fn is_serial(&self) -> bool {
-        matches!(self.kind, Kind::Serial(_))
+    pub fn port(&self) -> Option<&Arc<Port>> {
+        match self {
+            Self::Serial(port) => Some(port),
+            Self::Socket(_) => None,
+        }
     }
 
     /// Never returns zero: the end of the stream is an error. An unplugged
     /// adapter would otherwise read as empty for ever.
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        let (count, ended) = match self.kind {
-            Kind::Socket => (
-                recv(self.fd.as_raw_fd(), buffer, MsgFlags::MSG_DONTWAIT)?,
+        let (count, ended) = match self {
+            Self::Socket(socket) => (
+                recv(socket.as_raw_fd(), buffer, MsgFlags::MSG_DONTWAIT)?,
                 "the other end closed the connection",
             ),
-            Kind::Serial(_) => (
-                nix::unistd::read(&self.fd, buffer)?,
-                "the serial port has gone",
-            ),
+            Self::Serial(port) => (nix::unistd::read(port, buffer)?, "the serial port has gone"),
         };
         if count == 0 {
             return Err(io::Error::new(io::ErrorKind::UnexpectedEof, ended));
@@ -113,33 +106,18 @@ impl Link {
     pub fn write(&self, bytes: &[u8]) -> io::Result<usize> {
         // pcscd ignores SIGPIPE only after it has opened its readers.
         let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
-        Ok(match self.kind {
-            Kind::Socket => send(self.fd.as_raw_fd(), bytes, flags)?,
-            Kind::Serial(_) => nix::unistd::write(&self.fd, bytes)?,
+        Ok(match self {
+            Self::Socket(socket) => send(socket.as_raw_fd(), bytes, flags)?,
+            Self::Serial(port) => nix::unistd::write(port, bytes)?,
         })
-    }
-
-    /// Discards what a serial port has received or has yet to send.
-    pub fn flush(&self) {
-        if self.is_serial() {
-            // If the port is gone, the next read says so.
-            let _ = tcflush(&self.fd, FlushArg::TCIOFLUSH);
-        }
-    }
-
-    /// Moves the modem line that is wired to the coupler's /RESET pin.
-    pub fn hold_reset(&self, hold: bool) -> io::Result<()> {
-        match self.kind {
-            Kind::Serial(Some(reset)) => {
-                tty::set_modem_line(self.as_fd(), reset.line, hold != reset.inverted)
-            }
-            _ => Err(io::ErrorKind::Unsupported.into()),
-        }
     }
 }
 
 impl AsFd for Link {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
+        match self {
+            Self::Socket(socket) => socket.as_fd(),
+            Self::Serial(port) => port.as_fd(),
+        }
     }
 }

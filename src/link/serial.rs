@@ -1,14 +1,24 @@
 //! Opens a serial port: 8N1, no flow control (§2.2), and ours alone.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsFd;
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::stat::{major, minor};
 use tokio_serial::ErrorKind;
 
-use super::{Kind, Link, explain, tty};
+use super::blocking::BlockingCall;
+use super::{Port, explain, tty};
+
+/// The longest that anything waits for a port. A USB adapter that has hung
+/// holds each call for 5 s or more.
+pub const PORT_LIMIT: Duration = Duration::from_millis(1500);
+const PORT_HANGS: &str = "the serial port hangs; unplug the adapter and plug it in again";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ModemLine {
@@ -42,7 +52,7 @@ pub struct SerialPort {
 impl SerialPort {
     /// Opens by path every time: an adapter may come back under another number.
     /// A port that another program holds fails with `ResourceBusy`.
-    pub fn open(&self) -> io::Result<Link> {
+    pub fn open(&self) -> io::Result<Port> {
         let port = self.open_locked().map_err(|error| {
             let hint = match error.kind() {
                 io::ErrorKind::NotFound => "is the adapter plugged in?",
@@ -62,7 +72,7 @@ impl SerialPort {
             tty::enable_rs485(port.as_fd(), mode).map_err(|error| {
                 let what = format_args!("{} has no RS-485 mode", self.path.display());
                 explain(
-                    &error,
+                    &io::Error::new(io::ErrorKind::Unsupported, error),
                     what,
                     "remove rs485 if the adapter switches by itself",
                 )
@@ -70,14 +80,14 @@ impl SerialPort {
         }
         // FTDI adapters hold input for 16 ms without it; other ports may not know it.
         let _ = tty::set_low_latency(port.as_fd());
-        Ok(Link {
-            fd: port.into(),
-            kind: Kind::Serial(self.reset_line),
-        })
+        Ok(port)
     }
 
-    fn open_locked(&self) -> io::Result<File> {
+    fn open_locked(&self) -> io::Result<Port> {
         let busy = || io::Error::new(io::ErrorKind::ResourceBusy, "another program holds it");
+        if is_locked(&self.path) {
+            return Err(busy());
+        }
         // Native, not a `SerialStream`: the reader registers the port itself.
         let native = tokio_serial::new(self.path.to_string_lossy(), self.baud)
             .exclusive(false)
@@ -88,11 +98,58 @@ impl SerialPort {
             })?;
         let port = File::from(tty::into_owned(native));
         port.try_lock().map_err(|_| busy())?;
+        fcntl(&port, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         // On a pseudo-terminal, exclusive mode would outlive a killed process.
         if !tty::is_pseudo_terminal(&port)? {
-            tty::set_exclusive(port.as_fd())?;
+            tty::set_exclusive(port.as_fd(), true)?;
         }
-        fcntl(&port, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-        Ok(port)
+        Ok(Port::new(port.into(), self.reset_line))
+    }
+}
+
+/// Whether the kernel lists a lock on the port. Trying the lock would take
+/// opening the port, which raises DTR and RTS and so may reset a working coupler.
+fn is_locked(path: &Path) -> bool {
+    let (Ok(file), Ok(locks)) = (fs::metadata(path), fs::read_to_string("/proc/locks")) else {
+        return false;
+    };
+    let (device, inode) = (file.dev(), file.ino());
+    let id = format!(" {:02x}:{:02x}:{inode} ", major(device), minor(device));
+    locks
+        .lines()
+        .any(|lock| lock.contains(" FLOCK ") && lock.contains(&id))
+}
+
+/// Makes a call that may talk to a USB adapter, and waits for it no longer than `limit`.
+pub async fn port_call<T: Send + 'static>(
+    limit: Duration,
+    call: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    BlockingCall::default().run(limit, PORT_HANGS, call).await
+}
+
+/// If it hangs, so will the next attempt to open the port, which says so.
+pub async fn close_port(port: Arc<Port>, limit: Duration) {
+    let _ = tokio::time::timeout(limit, tokio::task::spawn_blocking(|| drop(port))).await;
+}
+
+#[derive(Debug)]
+pub struct SerialConnector {
+    port: SerialPort,
+    opening: BlockingCall<Port>,
+}
+
+impl SerialConnector {
+    pub fn new(port: SerialPort) -> Self {
+        Self {
+            port,
+            opening: BlockingCall::default(),
+        }
+    }
+
+    pub async fn open(&mut self) -> io::Result<Arc<Port>> {
+        let port = self.port.clone();
+        let opening = (self.opening).run(PORT_LIMIT, PORT_HANGS, move || port.open());
+        opening.await.map(Arc::new)
     }
 }

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::TcpStream;
-use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::timeout;
 
+use super::blocking::BlockingCall;
 use super::{Link, explain};
 
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -19,9 +19,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
 pub struct TcpConnector {
     host: String,
     port: u16,
-    /// A lookup cannot be cancelled, so one that hangs is awaited again rather
-    /// than joined by another thread at each attempt.
-    lookup: Option<JoinHandle<io::Result<Vec<SocketAddr>>>>,
+    lookup: BlockingCall<Vec<SocketAddr>>,
 }
 
 impl TcpConnector {
@@ -29,7 +27,7 @@ impl TcpConnector {
         Self {
             host,
             port,
-            lookup: None,
+            lookup: BlockingCall::default(),
         }
     }
 
@@ -39,16 +37,10 @@ impl TcpConnector {
             return Ok(vec![SocketAddr::new(address, self.port)]);
         }
         let target = (self.host.clone(), self.port);
-        let lookup = self
-            .lookup
-            .get_or_insert_with(|| spawn_blocking(move || Ok(target.to_socket_addrs()?.collect())));
-        let result = match timeout(RESOLVE_TIMEOUT, lookup).await {
-            Ok(joined) => {
-                self.lookup = None;
-                joined?
-            }
-            Err(_) => Err(io::Error::new(io::ErrorKind::TimedOut, "the lookup hangs")),
-        };
+        let look_up = move || Ok(target.to_socket_addrs()?.collect());
+        let result = (self.lookup)
+            .run(RESOLVE_TIMEOUT, "the lookup hangs", look_up)
+            .await;
         result.map_err(|error| explain(&error, format_args!("cannot resolve {}", self.host), ""))
     }
 

@@ -1,4 +1,4 @@
-//! The terminal ioctls that no crate of ours wraps.
+//! The terminal ioctls that no crate of ours wraps, and the signal handler that closing needs.
 
 #![allow(unsafe_code)]
 
@@ -9,7 +9,9 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 
+use nix::errno::Errno;
 use nix::libc;
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
 use super::{ModemLine, Rs485};
 
@@ -43,12 +45,16 @@ mod raw {
     use nix::{ioctl_none_bad, ioctl_read_bad, ioctl_write_ptr_bad, libc};
 
     ioctl_none_bad!(exclusive, libc::TIOCEXCL);
+    ioctl_none_bad!(shared, libc::TIOCNXCL);
+    ioctl_none_bad!(hang_up, libc::TIOCVHANGUP);
+    ioctl_read_bad!(unsent, libc::TIOCOUTQ, libc::c_int);
     ioctl_write_ptr_bad!(assert_lines, libc::TIOCMBIS, libc::c_int);
     ioctl_write_ptr_bad!(clear_lines, libc::TIOCMBIC, libc::c_int);
     ioctl_write_ptr_bad!(set_rs485, libc::TIOCSRS485, libc::c_void);
     ioctl_read_bad!(get_serial, libc::TIOCGSERIAL, libc::c_void);
     ioctl_write_ptr_bad!(set_serial, libc::TIOCSSERIAL, libc::c_void);
     ioctl_read_bad!(get_termios2, libc::TCGETS2, libc::termios2);
+    ioctl_write_ptr_bad!(set_termios2, libc::TCSETS2, libc::termios2);
 }
 
 pub(super) fn into_owned(port: impl IntoRawFd) -> OwnedFd {
@@ -60,9 +66,47 @@ pub(super) fn is_pseudo_terminal(port: &File) -> io::Result<bool> {
     Ok(PTY_MAJORS.contains(&nix::sys::stat::major(port.metadata()?.rdev())))
 }
 
-pub(super) fn set_exclusive(port: BorrowedFd<'_>) -> io::Result<()> {
-    // SAFETY: TIOCEXCL takes no argument.
-    unsafe { raw::exclusive(port.as_raw_fd()) }?;
+pub(super) fn set_exclusive(port: BorrowedFd<'_>, on: bool) -> io::Result<()> {
+    let ioctl = if on { raw::exclusive } else { raw::shared };
+    // SAFETY: neither takes an argument.
+    unsafe { ioctl(port.as_raw_fd()) }?;
+    Ok(())
+}
+
+/// Shuts the port down for everyone who has it open. It takes CAP_SYS_ADMIN.
+pub(super) fn hang_up(port: BorrowedFd<'_>) -> io::Result<()> {
+    // SAFETY: TIOCVHANGUP takes no argument.
+    unsafe { raw::hang_up(port.as_raw_fd()) }?;
+    Ok(())
+}
+
+/// How many bytes the kernel has yet to hand to the hardware.
+pub(super) fn unsent(port: BorrowedFd<'_>) -> io::Result<c_int> {
+    let mut count = 0;
+    // SAFETY: TIOCOUTQ writes one int.
+    unsafe { raw::unsent(port.as_raw_fd(), &mut count) }?;
+    Ok(count)
+}
+
+/// Gives `signal` a handler unless it has one: an ignored signal interrupts nothing.
+pub(super) fn catch_signal(signal: Signal) -> nix::Result<()> {
+    extern "C" fn do_nothing(_: c_int) {}
+    let mut current = MaybeUninit::<libc::sigaction>::zeroed();
+    // SAFETY: with no new action this only fills `current`, for which any bytes are valid.
+    let handler = unsafe {
+        Errno::result(libc::sigaction(
+            signal as c_int,
+            std::ptr::null(),
+            current.as_mut_ptr(),
+        ))?;
+        current.assume_init().sa_sigaction
+    };
+    if [libc::SIG_DFL, libc::SIG_IGN].contains(&handler) {
+        let handler = SigHandler::Handler(do_nothing);
+        let action = SigAction::new(handler, SaFlags::SA_RESTART, SigSet::empty());
+        // SAFETY: the handler touches nothing, and the library is never unmapped.
+        unsafe { sigaction(signal, &action) }?;
+    }
     Ok(())
 }
 
@@ -85,17 +129,22 @@ pub(super) fn enable_rs485(port: BorrowedFd<'_>, mode: Rs485) -> io::Result<()> 
     const ENABLED: u32 = 1 << 0;
     const RTS_ON_SEND: u32 = 1 << 1;
     const RTS_AFTER_SEND: u32 = 1 << 2;
+    let wanted = ENABLED
+        | match mode {
+            Rs485::RtsOnSend => RTS_ON_SEND,
+            Rs485::RtsAfterSend => RTS_AFTER_SEND,
+        };
     let mut settings = SerialRs485 {
-        flags: ENABLED
-            | match mode {
-                Rs485::RtsOnSend => RTS_ON_SEND,
-                Rs485::RtsAfterSend => RTS_AFTER_SEND,
-            },
+        flags: wanted,
         delays_and_padding: [0; 7],
     };
     // SAFETY: `settings` has the kernel's layout, and is mutable since the
     // kernel writes back what it applied.
     unsafe { raw::set_rs485(port.as_raw_fd(), (&raw mut settings).cast()) }?;
+    // It drops the flags that the port lacks, and still succeeds.
+    if settings.flags & wanted != wanted {
+        return Err(io::Error::other("the kernel chose another polarity"));
+    }
     Ok(())
 }
 
@@ -111,12 +160,25 @@ pub(super) fn set_low_latency(port: BorrowedFd<'_>) -> io::Result<()> {
     Ok(())
 }
 
-/// The speed that a terminal is set to, in bit/s.
-pub fn line_speed(port: BorrowedFd<'_>) -> io::Result<u32> {
+fn termios(port: BorrowedFd<'_>) -> io::Result<libc::termios2> {
     let mut termios = MaybeUninit::<libc::termios2>::zeroed();
     // SAFETY: TCGETS2 fills one termios2, for which any bytes are valid.
     unsafe {
         raw::get_termios2(port.as_raw_fd(), termios.as_mut_ptr())?;
-        Ok(termios.assume_init().c_ospeed)
+        Ok(termios.assume_init())
     }
+}
+
+/// The speed that a terminal is set to, in bit/s.
+pub fn line_speed(port: BorrowedFd<'_>) -> io::Result<u32> {
+    Ok(termios(port)?.c_ospeed)
+}
+
+pub(super) fn set_line_speed(port: BorrowedFd<'_>, baud: u32) -> io::Result<()> {
+    let mut termios = termios(port)?;
+    termios.c_cflag = termios.c_cflag & !(libc::CBAUD | libc::CIBAUD) | libc::BOTHER;
+    (termios.c_ispeed, termios.c_ospeed) = (baud, baud);
+    // SAFETY: TCSETS2 reads one termios2.
+    unsafe { raw::set_termios2(port.as_raw_fd(), &termios) }?;
+    Ok(())
 }

@@ -11,9 +11,9 @@ use tokio::sync::{Notify, oneshot};
 
 use super::gate::{Gate, Watch};
 use super::status::{Journal, LinkState, SlotState, Status};
-use crate::link::Link;
+use crate::link::{Link, Port};
 use crate::proto::{Identity, MAX_SLOTS};
-use crate::session::{CardId, Event, Request, Response, Session, Settings, Ticket};
+use crate::session::{CardId, Event, Fault, Request, Response, Session, Settings, Ticket};
 
 /// What one turn reads at most, so that a flood cannot keep the lock.
 const READ_LEN: usize = 4096;
@@ -36,7 +36,10 @@ pub enum Chore {
     Connect,
     /// The link broke with this error; the connector may know a better one.
     Explain(String),
-    Dispose(Arc<Link>),
+    /// No event is carried out until `Core::resume` says that this is done.
+    ClosePort(Arc<Port>),
+    /// Likewise.
+    HoldReset(Arc<Port>, bool),
     Exit,
 }
 
@@ -44,10 +47,14 @@ type Observer = Box<dyn FnMut(&View) + Send>;
 
 pub struct Core {
     session: Session,
-    link: Option<Arc<Link>>,
+    link: Option<Link>,
     gate: Gate,
     /// Whether a blocking caller is watching the link in the task's place.
     lent: bool,
+    /// Whether events wait for the task to finish a call to the serial port.
+    suspended: bool,
+    /// Whether the last port still held unsent bytes when it was given up.
+    port_stalled: bool,
     chores: VecDeque<Chore>,
     wake_task: Arc<Notify>,
     waiting: VecDeque<(Ticket, oneshot::Sender<Response>)>,
@@ -79,6 +86,8 @@ impl Core {
             link: None,
             gate,
             lent: false,
+            suspended: false,
+            port_stalled: false,
             chores: VecDeque::new(),
             wake_task,
             waiting: VecDeque::new(),
@@ -138,7 +147,7 @@ impl Core {
         match result.and_then(|link| self.gate.add(&link).map(|()| link)) {
             Ok(link) => {
                 let now = Instant::now();
-                self.link = Some(Arc::new(link));
+                self.link = Some(link);
                 self.session.connected(now);
                 self.settle(now);
             }
@@ -150,6 +159,23 @@ impl Core {
         let now = Instant::now();
         self.session.link_failed(now, cause);
         self.settle(now);
+    }
+
+    /// The task has finished a call to the serial port, or given up on it.
+    pub fn resume(&mut self, result: io::Result<()>) {
+        self.suspended = false;
+        match result {
+            Err(error) if error.kind() == ErrorKind::TimedOut => {
+                self.session.link_failed(Instant::now(), error.to_string());
+            }
+            Err(error) => self.journal.reset_failed(&error),
+            Ok(()) => {}
+        }
+        self.settle(Instant::now());
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.session.is_closed()
     }
 
     /// The task's turn. Returns whether it may sleep until the gate opens again.
@@ -191,7 +217,7 @@ impl Core {
     }
 
     /// Lets the caller watch the link, if its request would go out at once.
-    pub fn borrow_link(&mut self) -> Option<Arc<Link>> {
+    pub fn borrow_link(&mut self) -> Option<Link> {
         let link = self
             .link
             .clone()
@@ -227,13 +253,18 @@ impl Core {
 
     /// Does all that the session wants done, and sets the gate for what is next.
     fn settle(&mut self, now: Instant) {
-        while let Some(event) = self.session.poll_event() {
+        while !self.suspended
+            && let Some(mut event) = self.session.poll_event()
+        {
+            if self.port_stalled && event == Event::Down(Fault::NoAnswer) {
+                event = Event::Down(Fault::PortStalled);
+            }
             if !self.closed {
-                self.journal.record(&event);
+                self.journal.record(now, &event);
                 self.carry_out(event);
             }
         }
-        if self.closed {
+        if self.closed || self.suspended {
             return;
         }
         if self.view.answering != self.session.is_coming_up() {
@@ -274,10 +305,10 @@ impl Core {
         match event {
             Event::Connect => self.assign(Chore::Connect),
             Event::Disconnect => self.drop_link(),
-            Event::Flush => self.link.iter().for_each(|link| link.flush()),
+            Event::Flush => self.port().into_iter().for_each(|port| port.flush()),
             Event::Reset { hold } => {
-                if let Some(Err(error)) = self.link.as_ref().map(|link| link.hold_reset(hold)) {
-                    self.journal.reset_failed(&error);
+                if let Some(port) = self.port().cloned() {
+                    self.suspend_for(Chore::HoldReset(port, hold));
                 }
             }
             Event::Up(identity) => {
@@ -320,20 +351,27 @@ impl Core {
 
     fn on_io_error(&mut self, error: &io::Error) {
         if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) {
-            self.assign(Chore::Explain(format!("the link broke: {error}")));
             self.drop_link();
+            self.assign(Chore::Explain(format!("the link broke: {error}")));
         }
     }
 
+    fn port(&self) -> Option<&Arc<Port>> {
+        self.link.as_ref()?.port()
+    }
+
     fn drop_link(&mut self) {
-        if let Some(link) = self.link.take() {
-            self.gate.remove(&link);
-            // Unsent bytes must neither go out nor make the close wait.
-            link.flush();
-            if link.is_serial() {
-                self.assign(Chore::Dispose(link));
-            }
+        let link = self.link.take().inspect(|link| self.gate.remove(link));
+        if let Some(Link::Serial(port)) = link {
+            self.port_stalled = port.has_unsent_bytes();
+            port.flush();
+            self.suspend_for(Chore::ClosePort(port));
         }
+    }
+
+    fn suspend_for(&mut self, chore: Chore) {
+        self.suspended = true;
+        self.assign(chore);
     }
 
     fn assign(&mut self, chore: Chore) {

@@ -8,6 +8,7 @@ pub mod access;
 mod core;
 mod gate;
 pub mod monitor;
+mod outage;
 mod status;
 
 use std::io;
@@ -24,13 +25,15 @@ pub use self::core::View;
 pub use status::{LinkState, SlotState, Status};
 
 use self::core::{Chore, Core};
-use crate::link::Connect;
+use crate::link::{Connect, PORT_LIMIT, close_port, port_call};
 use crate::session::{Request, RequestError, Response, Settings, Ticket};
 use gate::Gate;
 
 /// How long a blocking caller watches the link itself. Past this, the cost of
 /// a thread switch no longer shows.
 const LOAN_MS: u8 = 20;
+/// With the session's own limits, this ends a reader within 2 s whatever its port does.
+const LAST_CLOSE_LIMIT: Duration = Duration::from_millis(400);
 
 #[derive(Debug)]
 struct Shared {
@@ -137,8 +140,20 @@ impl Reader {
                     let cause = connector.last_failure().unwrap_or(cause);
                     core.lock().link_failed(cause);
                 }
-                // Closing a USB adapter talks to it, and other readers may share this thread.
-                Some(Chore::Dispose(link)) => tokio::task::spawn_blocking(|| drop(link)).await?,
+                Some(Chore::ClosePort(port)) => {
+                    let is_last = core.lock().is_closing();
+                    let limit = if is_last {
+                        LAST_CLOSE_LIMIT
+                    } else {
+                        PORT_LIMIT
+                    };
+                    close_port(port, limit).await;
+                    core.lock().resume(Ok(()));
+                }
+                Some(Chore::HoldReset(port, hold)) => {
+                    let moved = port_call(PORT_LIMIT, move || port.hold_reset(hold)).await;
+                    core.lock().resume(moved);
+                }
                 Some(Chore::Exit) => return Ok(()),
                 None => tokio::select! {
                     biased;

@@ -2,11 +2,12 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use tracing::{debug, error, info, warn};
 
+use super::outage::Outage;
 use crate::logging::APDU;
 use crate::proto::Identity;
 use crate::session::{Event, Fault, Medium, Request, RequestError};
@@ -69,6 +70,7 @@ pub struct Journal {
     name: String,
     medium: Medium,
     status: Status,
+    outage: Option<Outage>,
     reset_failed: bool,
 }
 
@@ -81,6 +83,7 @@ impl Journal {
                 since: unix_time(),
                 ..Status::default()
             },
+            outage: None,
             reset_failed: false,
         }
     }
@@ -107,11 +110,11 @@ impl Journal {
         }
     }
 
-    pub fn record(&mut self, event: &Event) {
+    pub fn record(&mut self, now: Instant, event: &Event) {
         let name = &self.name;
         match event {
             Event::Up(identity) => self.came_up(identity),
-            Event::Down(fault) => self.went_down(fault),
+            Event::Down(fault) => self.went_down(now, fault),
             Event::Tamper(tamper) => {
                 warn!(
                     "{name}: tamper state changed from {:02X} to {tamper:02X}",
@@ -147,7 +150,7 @@ impl Journal {
 
     fn came_up(&mut self, identity: &Arc<Identity>) {
         let (name, now) = (&self.name, unix_time());
-        if self.status.link == LinkState::Down {
+        if self.outage.take().is_some() {
             // As loud as the outage's first line, so that no log has one without the other.
             warn!(
                 "{name}: link up after {} s: {identity}",
@@ -165,7 +168,7 @@ impl Journal {
         (self.status.link, self.status.since) = (LinkState::Up, now);
     }
 
-    fn went_down(&mut self, fault: &Fault) {
+    fn went_down(&mut self, now: Instant, fault: &Fault) {
         let cause = match (self.medium, fault) {
             (Medium::Daemon, Fault::NoAnswer) => {
                 "the daemon does not answer, or has no link to the coupler".into()
@@ -173,9 +176,13 @@ impl Journal {
             (Medium::Daemon, Fault::WillNotStart) => "the daemon serves another pcscd".into(),
             _ => printable(&fault.to_string()),
         };
-        if self.status.link == LinkState::Down {
-            debug!("{}: still down: {cause}", self.name);
+        if let Some(outage) = &mut self.outage {
+            match outage.is_news(now, &cause) {
+                true => warn!("{}: still down: {cause}", self.name),
+                false => debug!("{}: still down: {cause}", self.name),
+            }
         } else {
+            self.outage = Some(Outage::new(now, &cause));
             error!("{}: link down: {cause}", self.name);
             self.status.errors += 1;
             (self.status.link, self.status.since) = (LinkState::Down, unix_time());

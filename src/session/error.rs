@@ -11,6 +11,11 @@ pub enum Fault {
     Link(String),
     #[error("the coupler does not answer")]
     NoAnswer,
+    /// Only the layer that runs the session can tell this from `NoAnswer`.
+    #[error(
+        "the serial port takes no bytes; check that it is the coupler's, and replug its adapter"
+    )]
+    PortStalled,
     #[error("a frame from the coupler stopped halfway")]
     FrameTimeout,
     #[error("the coupler kept one command for over {} s (command_timeout_s)", .0.as_secs())]

@@ -68,6 +68,8 @@ pub struct Session {
     tamper: u8,
     tickets: u64,
     close_by: Option<Instant>,
+    /// The request that was on the wire at the stop. It fails once the link is closed.
+    cut_short: Option<Ticket>,
 }
 
 impl Session {
@@ -82,6 +84,7 @@ impl Session {
             tamper: 0,
             tickets: 0,
             close_by: None,
+            cut_short: None,
         }
     }
 
@@ -132,6 +135,11 @@ impl Session {
     /// Whether a request would be sent at once.
     pub fn is_idle(&self) -> bool {
         self.is_up() && self.wire.is_free()
+    }
+
+    /// Whether it has no more to do, though its last events may be unread.
+    pub fn is_closed(&self) -> bool {
+        matches!(self.phase, Phase::Closed)
     }
 
     fn is_up(&self) -> bool {
@@ -346,41 +354,40 @@ impl Session {
 
     /// §2.6.2, §2.6.3, §3.6.2, §4.5.2 and §4.5.3.
     fn recover(&mut self, now: Instant, fault: Fault) {
-        // A port that never got a session going is reopened: its path may lead
-        // to another adapter by now.
-        let keep_port = self.wire.settings.medium == Medium::Serial
-            && self.is_up()
-            && !matches!(fault, Fault::Link(_));
+        let is_quick =
+            self.wire.settings.can_reset && self.is_up() && !matches!(fault, Fault::Link(_));
         let closing = self.close_by.is_some() || matches!(self.phase, Phase::Stopping);
         if let Phase::Handshake(handshake) = &self.phase {
             handshake.on_fault(&mut self.start_form);
         }
+        // Even a serial port: nothing else takes a command back from a USB adapter's queue.
+        self.events.push_back(Event::Disconnect);
         if !closing {
             self.events.push_back(Event::Down(fault.clone()));
         }
-        self.end_service(RequestError::LinkLost(fault), &RequestError::LinkDown);
+        if let Some(ticket) = self.end_service(&RequestError::LinkDown) {
+            let lost = Err(RequestError::LinkLost(fault));
+            self.events.push_back(Event::Done(ticket, lost));
+        }
         self.wire.reset();
         if closing {
             self.finish();
-        } else if !keep_port {
-            self.events.push_back(Event::Disconnect);
-            self.phase = Phase::Paused(Pause::Reconnect, now + self.wire.settings.retry_delay());
-        } else if self.wire.settings.can_reset {
-            self.pull_reset(now);
+        } else if is_quick {
+            self.resume(now, Pause::Reconnect);
         } else {
-            // Whatever of the failed command is still queued must not go out.
-            self.events.push_back(Event::Flush);
-            self.phase = Phase::Paused(Pause::Handshake, now + SERIAL_RETRY_DELAY);
+            self.phase = Phase::Paused(Pause::Reconnect, now + self.wire.settings.retry_delay());
         }
     }
 
-    fn end_service(&mut self, sent: RequestError, queued: &RequestError) {
-        if let Phase::Running(service) = &mut self.phase {
-            self.events.push_back(Event::CardsChanged);
-            service.fail_sent(sent, &mut self.events);
-            service.fail_queued(queued, &mut self.events);
-        }
+    /// Fails the queued requests, and returns the one that has been sent.
+    fn end_service(&mut self, queued: &RequestError) -> Option<Ticket> {
         self.slots.reset(0);
+        let Phase::Running(service) = &mut self.phase else {
+            return None;
+        };
+        self.events.push_back(Event::CardsChanged);
+        service.fail_queued(queued, &mut self.events);
+        service.take_sent()
     }
 
     fn pull_reset(&mut self, now: Instant) {
@@ -411,7 +418,7 @@ impl Session {
     }
 
     fn stop(&mut self, now: Instant) {
-        self.end_service(RequestError::Closed, &RequestError::Closed);
+        self.cut_short = self.end_service(&RequestError::Closed);
         self.close_by = None;
         self.wire
             .send(now, Command::SetConfiguration(SetConfiguration::STOP));
@@ -421,7 +428,10 @@ impl Session {
     fn finish(&mut self) {
         if !matches!(self.phase, Phase::Closed) {
             self.wire.reset();
-            self.events.extend([Event::Disconnect, Event::Closed]);
+            let failed = |ticket| Event::Done(ticket, Err(RequestError::Closed));
+            self.events.push_back(Event::Disconnect);
+            self.events.extend(self.cut_short.take().map(failed));
+            self.events.push_back(Event::Closed);
             self.phase = Phase::Closed;
         }
     }

@@ -46,7 +46,8 @@ pub type Response = Result<Bytes, RequestError>;
 pub enum Event {
     /// Open the link, then call `connected` or `link_failed`.
     Connect,
-    /// Close the link.
+    /// Close the link, and finish that before the next event: a command that
+    /// is reported as failed must no longer be on its way out.
     Disconnect,
     /// Discard what the link has buffered.
     Flush,

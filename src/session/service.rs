@@ -86,9 +86,11 @@ impl Service {
         events.extend(failed.map(|(ticket, _)| Event::Done(ticket, Err(error.clone()))));
     }
 
-    pub fn fail_sent(&mut self, error: RequestError, events: &mut VecDeque<Event>) {
-        if let Some(Errand::Request(ticket, _) | Errand::Confirm(ticket, _)) = self.errand.take() {
-            events.push_back(Event::Done(ticket, Err(error)));
+    /// Gives up the request that has been sent, if any.
+    pub fn take_sent(&mut self) -> Option<Ticket> {
+        match self.errand.take()? {
+            Errand::Request(ticket, _) | Errand::Confirm(ticket, _) => Some(ticket),
+            Errand::Check | Errand::PowerOff(_) => None,
         }
     }
 

@@ -218,6 +218,12 @@ impl Rig {
         write_public("reader.conf", entries.collect::<String>());
     }
 
+    /// Compiles a stand-in for some of the C library, for pcscd and the daemon.
+    pub fn preload(&mut self, name: &str, source: &str) {
+        let shim = compile_library(name, source, &["-ldl", "-pthread"]);
+        self.environment.push(("LD_PRELOAD".into(), shim.into()));
+    }
+
     pub fn library(&self) -> PathBuf {
         folder().join("libccid_bridge.so")
     }

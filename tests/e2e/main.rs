@@ -15,3 +15,4 @@ mod outages;
 mod ports;
 mod simulate;
 mod third_party;
+mod usb;

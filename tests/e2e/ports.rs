@@ -16,12 +16,12 @@ cases! {
     a_port_without_modem_lines_recovers_the_slow_way: binary;
     rs485_and_low_latency_are_asked_of_the_kernel: binary_half;
     a_port_without_rs485_says_so: binary_half;
+    an_outage_is_logged_again_when_its_cause_changes: binary tcp;
 }
 
 fn with_shim(tables: &str) -> Rig {
     let mut rig = Rig::prepare(tables);
-    let shim = compile_library("shim.so", include_str!("shim.c"), &["-ldl"]);
-    rig.environment.push(("LD_PRELOAD".into(), shim.into()));
+    rig.preload("shim.so", include_str!("shim.c"));
     rig.environment
         .push(("SHIM_DNS_UP".into(), folder().join("dns-up").into()));
     rig.start_all();
@@ -190,4 +190,16 @@ fn a_port_without_rs485_says_so(setup: Setup) {
     let rig = Rig::start(&(coupler.table() + "rs485 = true\n"));
     rig.await_log("has no RS-485 mode");
     rig.client("reader", 0).await_empty();
+}
+
+fn an_outage_is_logged_again_when_its_cause_changes(setup: Setup) {
+    let (coupler, rig, _) = setup.with_card();
+    coupler.order("unplug");
+    rig.await_log(match setup.link.serial {
+        true => "still down: cannot open",
+        false => "still down: cannot connect",
+    });
+    coupler.order("on");
+    coupler.order("freeze");
+    rig.await_log("down: the coupler does not answer");
 }

@@ -152,6 +152,21 @@ fn serial_recovery_waits_2_s_and_flushes_before_it_speaks() {
 }
 
 #[test]
+fn the_link_is_closed_before_anyone_hears_of_a_failure() {
+    for (framing, stops) in [(Binary, false), (Binary, true), (Tcp, false), (Tcp, true)] {
+        let (mut world, _) = awaiting_reply(settings(framing, Full), 5);
+        if stops {
+            world.session.close(world.now);
+        }
+        let is_failure = |event: &Event| matches!(event, Event::Done(..) | Event::Down(_));
+        world.run_until(is_failure);
+        let events = world.events.iter().map(|(_, event)| event);
+        let mut before = events.take_while(|event| !is_failure(event));
+        assert!(before.any(|event| *event == Event::Disconnect));
+    }
+}
+
+#[test]
 fn tcp_recovery_drops_the_connection_and_waits_5_s_between_attempts() {
     let (mut world, _) = awaiting_reply(settings(Tcp, Full), 5);
     world.reachable = false;

@@ -1,5 +1,6 @@
 //! `probe`.
 
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use serde_json::json;
 
 use crate::common::*;
@@ -13,6 +14,8 @@ tests! { on_a_machine:
     a_coupler_in_service_is_left_alone_in_either_mode
     a_coupler_that_another_program_uses_is_left_alone_under_any_name
     forcing_a_probe_does_not_throw_pcscd_off
+    a_locked_port_is_not_even_opened
+    a_search_opens_and_resets_only_once
     a_couplers_text_cannot_move_the_cursor
     wrong_usage_is_told_from_failure
 }
@@ -156,6 +159,38 @@ fn forcing_a_probe_does_not_throw_pcscd_off() {
         .says("locked by pcscd");
     cards.iter().for_each(|card| card.assert_echoes(1));
     assert_eq!((desk.stats().starts, gate.stats().starts), (1, 1));
+}
+
+/// Runs `probe`, and counts how often the port was opened: each time raises DTR and RTS.
+fn counting_opens(port: &str, options: &str) -> (Ran, usize) {
+    let watcher = Inotify::init(InitFlags::IN_NONBLOCK).unwrap();
+    // With the closes between them, the kernel does not merge the opens.
+    let events = AddWatchFlags::IN_OPEN | AddWatchFlags::IN_CLOSE;
+    watcher.add_watch(port, events).unwrap();
+    let ran = bridge(&format!("probe {port} {options}"));
+    let events = watcher.read_events().unwrap_or_default();
+    let opens = events.iter().filter(|it| it.mask == AddWatchFlags::IN_OPEN);
+    (ran, opens.count())
+}
+
+fn a_locked_port_is_not_even_opened() {
+    let desk = Setup::in_daemon(Link::binary()).coupler("desk");
+    let _services = Services::start(&desk.table());
+    await_link("desk", "up");
+    let (ran, opens) = counting_opens(&desk.device, "--force");
+    ran.exits(1).says("is locked by");
+    assert_eq!(opens, 0);
+}
+
+fn a_search_opens_and_resets_only_once() {
+    let port = Setup::in_pcscd(Link::binary()).coupler_with("port", |it| it.baud = Some(19_200));
+    let (ran, opens) = counting_opens(&port.device, "");
+    ran.exits(0).prints("19200");
+    assert_eq!(opens, 1);
+    let shim = compile_library("shim.so", include_str!("../e2e/shim.c"), &["-ldl"]);
+    let mut probe = program(&["probe", &port.device, "--set", "reset_line=dtr"]);
+    let ran = Ran::of(probe.env("LD_PRELOAD", shim)).exits(0);
+    assert_eq!(ran.stderr.matches("assert DTR").count(), 1);
 }
 
 fn a_couplers_text_cannot_move_the_cursor() {

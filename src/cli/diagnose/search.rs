@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ccid_bridge::config::{Device, ReaderConfig};
-use ccid_bridge::link::{Connect, Link};
+use ccid_bridge::link::{Connect, Link, PORT_LIMIT, Port, SerialConnector, close_port, port_call};
 use ccid_bridge::proto::{Framing, Identity};
 use ccid_bridge::reader::{LinkState, Reader, View};
 use ccid_bridge::session::{Fault, Settings};
@@ -85,7 +85,36 @@ async fn search(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
             baud: None,
         });
     }
-    let is_serial = matches!(reader.device, Device::Serial(_));
+    let Some(port) = reader.serial_port() else {
+        return try_settings(reader, fixed, None).await;
+    };
+    // Once for all tries, since opening a port may reset the coupler.
+    let port = open(SerialConnector::new(port))
+        .await
+        .map_err(Failure::Link)?;
+    let found = try_settings(reader, fixed, Some(&port)).await;
+    close_port(port, PORT_LIMIT).await;
+    found
+}
+
+async fn open(mut connector: SerialConnector) -> io::Result<Arc<Port>> {
+    let give_up = Instant::now() + BUSY_LIMIT;
+    loop {
+        match connector.open().await {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy && Instant::now() < give_up => {
+                tokio::time::sleep(PAUSE).await;
+            }
+            result => return result,
+        }
+    }
+}
+
+async fn try_settings(
+    reader: &ReaderConfig,
+    fixed: Fixed,
+    port: Option<&Arc<Port>>,
+) -> Result<Found, Failure> {
+    let is_serial = port.is_some();
     let bauds = starting_with(reader.baud, &BAUDS, fixed.baud || !is_serial);
     let framings = match is_serial {
         true => starting_with(
@@ -97,14 +126,15 @@ async fn search(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
     };
     let all = (bauds.iter()).flat_map(|baud| framings.iter().map(|framing| (*baud, *framing)));
     let mut oddity = None;
+    let mut reset_line = reader.reset_line;
     for (baud, framing) in all.clone().chain(all.take(RETRIED)) {
-        match attempt(&ReaderConfig {
+        let settings = ReaderConfig {
             baud,
             framing,
+            reset_line: reset_line.take(),
             ..reader.clone()
-        })
-        .await
-        {
+        };
+        match attempt(&settings, port).await {
             Ok(identity) => {
                 let (framing, baud) = (Some(framing), is_serial.then_some(baud));
                 return Ok(Found {
@@ -114,6 +144,10 @@ async fn search(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
                 });
             }
             Err(Failure::Silence(cause)) if cause == Fault::NoAnswer.to_string() => {}
+            Err(Failure::Silence(cause)) if cause == Fault::PortStalled.to_string() => {
+                let stalled = io::Error::new(ErrorKind::TimedOut, cause);
+                return Err(Failure::Link(stalled));
+            }
             Err(Failure::Silence(cause)) => {
                 oddity.get_or_insert(format!("; in the {} framing, {cause}", framing.name()));
             }
@@ -142,19 +176,15 @@ fn starting_with<T: Copy + PartialEq>(first: T, others: &[T], alone: bool) -> Ve
     std::iter::once(first).chain(others).collect()
 }
 
-async fn attempt(reader: &ReaderConfig) -> Result<Identity, Failure> {
-    let mut connector = (reader.connector()).ok_or(Failure::Link(ErrorKind::Unsupported.into()))?;
-    let give_up = Instant::now() + BUSY_LIMIT;
-    loop {
-        match identify(reader, &mut connector).await {
-            Err(Failure::Link(error))
-                if error.kind() == ErrorKind::ResourceBusy && Instant::now() < give_up =>
-            {
-                tokio::time::sleep(PAUSE).await;
-            }
-            result => return result,
-        }
-    }
+async fn attempt(reader: &ReaderConfig, port: Option<&Arc<Port>>) -> Result<Identity, Failure> {
+    let Some(port) = port else {
+        let unsupported = Failure::Link(ErrorKind::Unsupported.into());
+        return identify(reader, &mut reader.connector().ok_or(unsupported)?).await;
+    };
+    let (switched, baud) = (port.clone(), reader.baud);
+    let switch = port_call(PORT_LIMIT, move || switched.set_baud(baud));
+    switch.await.map_err(Failure::Link)?;
+    identify(reader, &mut Opened(Some(Link::Serial(port.clone())))).await
 }
 
 /// Gives a reader the one link that it gets.

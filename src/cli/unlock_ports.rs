@@ -1,0 +1,27 @@
+//! `ccid-bridge unlock-ports`, which the service's unit runs as root after the daemon.
+//!
+//! A port stays in exclusive mode for as long as any program has it open, and
+//! then only root can open it. A daemon that was killed would lock the next one out.
+
+use std::path::Path;
+
+use anyhow::Result;
+use ccid_bridge::config::Config;
+
+use super::host::holders;
+
+pub fn run(config: &Path) -> Result<()> {
+    // After an orderly stop, exclusive mode can only be another program's.
+    if std::env::var_os("SERVICE_RESULT").is_some_and(|result| result == "success") {
+        return Ok(());
+    }
+    let readers = Config::load(config)?.readers;
+    let served = readers.iter().filter(|reader| reader.daemon);
+    for port in served.filter_map(|reader| reader.serial_port()) {
+        if !holders::of_port(&port.path).is_empty() {
+            // Closing does it. A port that cannot be opened is the next daemon's to report.
+            drop(port.open());
+        }
+    }
+    Ok(())
+}
