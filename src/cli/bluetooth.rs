@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use ccid_bridge::config::{Device, ReaderConfig};
-use ccid_bridge::link::BleAddress;
+use ccid_bridge::link::BleCoupler;
 use ccid_bridge::link::ble::{self, BleConnector, Nearby};
 use ccid_bridge::proto::Identity;
 use ccid_bridge::reader::Status;
@@ -22,8 +22,8 @@ const USUAL_FIX: &str =
     "switch the coupler on and bring it near; if that does not help, restart it";
 
 /// Connects, reads the Device Information service and the status, and disconnects.
-pub async fn identify(address: BleAddress, reader: &ReaderConfig) -> Result<Identity, Failure> {
-    let mut connector = BleConnector::new(address);
+pub async fn identify(coupler: BleCoupler, reader: &ReaderConfig) -> Result<Identity, Failure> {
+    let mut connector = BleConnector::new(coupler);
     let identity = search::identify(reader, &mut connector).await;
     connector.disconnected().await;
     identity
@@ -86,7 +86,7 @@ fn print_table(couplers: &[Nearby]) -> io::Result<()> {
 
 /// Adds findings for a reader whose link is not up. `status` is the daemon's, if it runs.
 pub fn examine(
-    address: BleAddress,
+    coupler: BleCoupler,
     reader: &ReaderConfig,
     status: Option<&Status>,
     report: &mut Report,
@@ -94,9 +94,9 @@ pub fn examine(
     let trouble = match status.map(|status| &status.last_error) {
         // It tries as its own user, and a probe would fight it for the connection.
         Some(Some(error)) => error.clone(),
-        Some(None) => match search::block_on(ble::check(address)) {
+        Some(None) => match search::block_on(ble::check(coupler)) {
             Ok(Err(error)) => error.to_string(),
-            _ => format!("the daemon is still connecting to {address}"),
+            _ => format!("the daemon is still connecting to {}", coupler.address),
         },
         None => match search::find(reader, Fixed::default()) {
             Ok(found) => match (reader.serial_number.clone(), &found.identity.serial_number) {

@@ -9,6 +9,7 @@ mod demo;
 mod diagnose;
 mod host;
 mod library;
+mod pair;
 mod reader;
 mod serve;
 mod setup;
@@ -55,8 +56,14 @@ enum Command {
     Uninstall(host::Root),
     /// Probe a coupler, record it in the configuration and put it in service
     Add(setup::add::Args),
+    /// Make or renew the bond with a Bluetooth coupler
+    Pair(pair::Args),
     /// Take a reader out of the configuration and out of service
     Remove(setup::remove::Args),
+    /// Let a user's services and SSH logins use the readers, and see `status`
+    Allow(setup::allow::Args),
+    /// Undo `allow`
+    Disallow(setup::allow::Args),
     /// Validate the configuration
     Check(host::Root),
     /// Write pcscd's reader.conf from the configuration and restart what needs it
@@ -87,7 +94,10 @@ pub fn main() -> ExitCode {
         Command::Install(args) => setup::install::install(&args, cli.config),
         Command::Uninstall(root) => setup::install::uninstall(&root.host(cli.config)),
         Command::Add(args) => setup::add::run(&args, cli.config),
+        Command::Pair(args) => pair::run(&args, cli.config),
         Command::Remove(args) => setup::remove::run(&args, cli.config),
+        Command::Allow(args) => setup::allow::allow(&args, cli.config),
+        Command::Disallow(args) => setup::allow::disallow(&args, cli.config),
         Command::Check(root) => setup::check::run(&root.host(cli.config)),
         Command::Apply(root) => setup::apply::run(&root.host(cli.config)),
         Command::Probe(args) => diagnose::probe::run(&args, cli.config),

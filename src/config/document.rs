@@ -10,7 +10,7 @@ use toml::de::{DeTable, DeValue};
 use super::value::{normal_key, suggest, text};
 use super::{Config, Device, Problem, ReaderConfig, check_name, reader};
 
-const TOP_KEYS: [&str; 4] = ["reader", "runtime_dir", "allow_users", "log"];
+const TOP_KEYS: [&str; 5] = ["reader", "runtime_dir", "allow_users", "pcsc_users", "log"];
 /// Each broken section costs another pass over the file.
 const MAX_SYNTAX_ERRORS: usize = 32;
 /// `sun_path` holds 108 bytes, with the final zero.
@@ -180,6 +180,7 @@ impl Walk<'_> {
                     Ok(())
                 }),
                 "allow_users" => user_names(value).map(|names| self.config.allow_users = names),
+                "pcsc_users" => user_names(value).map(|names| self.config.pcsc_users = names),
                 "log" => text(value)
                     .and_then(str::parse)
                     .map(|log| self.config.log = log),

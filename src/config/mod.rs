@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 pub use decode::{MAX_FILE_LEN, decode, read_limited};
 pub use device::{DEFAULT_PORT, Device};
 pub use reader::{ReaderConfig, check_name};
+pub use value::normal_key;
 
 use crate::logging::LogFilter;
 use crate::text::printable;
@@ -23,6 +24,8 @@ use crate::text::printable;
 pub const DEFAULT_PATH: &str = "/etc/ccid-bridge/config.toml";
 pub const PATH_VARIABLE: &str = "CCID_BRIDGE_CONFIG";
 pub const DEFAULT_RUNTIME_DIR: &str = "/run/ccid-bridge";
+/// The user in the service's unit.
+pub const SERVICE_USER: &str = "ccid-bridge";
 /// What a reader's name follows in reader.conf's DEVICENAME.
 pub const DEVICENAME_PREFIX: &str = "ccid-bridge:";
 
@@ -65,6 +68,8 @@ pub struct Config {
     pub runtime_dir: PathBuf,
     /// Who may use the daemon's sockets, besides root, its own user and `pcscd`.
     pub allow_users: Vec<String>,
+    /// Whom the polkit rule admits to our readers. They may also see `status`.
+    pub pcsc_users: Vec<String>,
     pub log: LogFilter,
     /// The usable readers, in the file's order.
     pub readers: Vec<ReaderConfig>,
@@ -76,6 +81,7 @@ impl Default for Config {
         Self {
             runtime_dir: DEFAULT_RUNTIME_DIR.into(),
             allow_users: Vec::new(),
+            pcsc_users: Vec::new(),
             log: LogFilter::default(),
             readers: Vec::new(),
             problems: Vec::new(),

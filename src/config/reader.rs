@@ -7,13 +7,13 @@ use toml::de::DeValue;
 use super::Device;
 use super::value::{choice, number, switch, text};
 use crate::link::{
-    Connector, ModemLine, ResetLine, Rs485, SerialConnector, SerialPort, TcpConnector,
+    BleCoupler, Connector, ModemLine, ResetLine, Rs485, SerialConnector, SerialPort, TcpConnector,
 };
 use crate::proto::{Duplex, Framing};
 use crate::session::{DEFAULT_BAUD, Medium, Settings};
 use crate::text::is_unprintable;
 
-pub(super) const KEYS: [&str; 13] = [
+pub(super) const KEYS: [&str; 14] = [
     "device",
     "label",
     "baud",
@@ -27,6 +27,7 @@ pub(super) const KEYS: [&str; 13] = [
     "command_timeout_s",
     "heartbeat_s",
     "poll_interval_ms",
+    "require_bond",
 ];
 
 const MAX_NAME_LEN: usize = 48;
@@ -66,6 +67,8 @@ pub struct ReaderConfig {
     /// Zero switches heartbeats off.
     pub heartbeat: Option<Duration>,
     pub poll_interval: Option<Duration>,
+    /// Whether a Bluetooth coupler of chapter 5 is used only with a bond.
+    pub require_bond: bool,
 }
 
 impl ReaderConfig {
@@ -88,6 +91,7 @@ impl ReaderConfig {
             command_timeout: None,
             heartbeat: None,
             poll_interval: None,
+            require_bond: true,
         }
     }
 
@@ -127,7 +131,15 @@ impl ReaderConfig {
 
     /// Differs whenever a key does that the link's owner acts on.
     pub fn link_fingerprint(&self) -> String {
-        format!("{:?}", (self.settings(), self.reset_line, self.rs485))
+        format!(
+            "{:?}",
+            (
+                self.settings(),
+                self.reset_line,
+                self.rs485,
+                self.require_bond
+            )
+        )
     }
 
     pub fn serial_port(&self) -> Option<SerialPort> {
@@ -139,6 +151,17 @@ impl ReaderConfig {
             baud: self.baud,
             reset_line: self.reset_line,
             rs485: self.rs485,
+        })
+    }
+
+    pub fn ble_coupler(&self) -> Option<BleCoupler> {
+        let Device::Ble(address) = self.device else {
+            return None;
+        };
+        Some(BleCoupler {
+            address,
+            require_bond: self.require_bond,
+            slots: self.slots,
         })
     }
 
@@ -163,6 +186,7 @@ impl ReaderConfig {
             "duplex" => self.duplex = choice(value, Duplex::ALL.map(|it| (it.name(), it)))?,
             "slots" => self.slots = Some(number(value, 1..=16)?),
             "daemon" => self.daemon = switch(value)?,
+            "require_bond" => self.require_bond = switch(value)?,
             "reset_line" => {
                 let wired = |line, inverted| Some(ResetLine { line, inverted });
                 let words = [
@@ -216,6 +240,11 @@ impl ReaderConfig {
                 ble && self.duplex == Duplex::Half,
                 "duplex",
                 "Bluetooth is full duplex; remove it",
+            ),
+            (
+                !ble && !self.require_bond,
+                "require_bond",
+                "only Bluetooth has bonds; remove it",
             ),
             (
                 !serial && self.reset_line.is_some(),

@@ -6,6 +6,7 @@ mod connection;
 mod door;
 mod relay;
 mod station;
+mod status_socket;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -16,17 +17,21 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::ClockId;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use crate::config::Config;
 use crate::logging::LogFilter;
 use crate::reader::access::Access;
+use crate::reader::monitor::{Monitor, Owner};
 use station::{Plan, Station};
+use status_socket::StatusSocket;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Daemon {
     stations: BTreeMap<String, Station>,
     access: Access,
+    monitor: Monitor,
+    status_socket: Option<StatusSocket>,
 }
 
 /// Serves `config`, which was loaded from `path`, until SIGTERM or SIGINT.
@@ -44,7 +49,12 @@ pub async fn serve(path: &Path, config: Config, set_log: impl Fn(LogFilter)) -> 
         .problems
         .iter()
         .for_each(|problem| error!("{problem}"));
-    let mut daemon = Daemon::default();
+    let mut daemon = Daemon {
+        stations: BTreeMap::new(),
+        access: Access::default(),
+        monitor: Monitor::new(Owner::Daemon),
+        status_socket: None,
+    };
     if let Err(error) = daemon.apply(&config).await
         && daemon.stations.is_empty()
     {
@@ -68,6 +78,7 @@ impl Daemon {
     /// Touches only the readers that differ. The error is the last one, if any could not start.
     async fn apply(&mut self, config: &Config) -> io::Result<()> {
         self.access.allow(&config.allow_users);
+        self.monitor.admit_users_of(config);
         let readers = config.readers.iter().filter(|reader| reader.daemon);
         let plans: Vec<Plan> = readers.map(|reader| Plan::new(config, reader)).collect();
         // All stop before any starts, since two readers may have traded devices.
@@ -82,7 +93,7 @@ impl Daemon {
             if self.stations.contains_key(&name) {
                 continue;
             }
-            match Station::start(plan, self.access.clone()) {
+            match Station::start(plan, self.access.clone(), &self.monitor) {
                 Ok(station) => drop(self.stations.insert(name, station)),
                 Err(cause) => {
                     error!("{name}: {cause}");
@@ -90,7 +101,18 @@ impl Daemon {
                 }
             }
         }
+        self.offer_status(config);
         result
+    }
+
+    fn offer_status(&mut self, config: &Config) {
+        let path = Owner::Daemon.socket_path(config);
+        self.status_socket.take_if(|socket| socket.path != path);
+        if self.status_socket.is_none() && !self.stations.is_empty() {
+            // The readers work without it.
+            let opened = StatusSocket::open(path, self.monitor.clone());
+            self.status_socket = opened.inspect_err(|error| warn!("{error}")).ok();
+        }
     }
 
     async fn reload(&mut self, path: &Path, set_log: &impl Fn(LogFilter)) {

@@ -2,7 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::io;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,11 +11,11 @@ use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
 use super::door::Door;
-use crate::config::{Config, Device, ReaderConfig};
-use crate::link::Connect;
+use crate::config::{Config, ReaderConfig};
 use crate::link::ble::BleConnector;
+use crate::link::{Connect, unix};
 use crate::reader::access::Access;
-use crate::reader::monitor::{self, Owner};
+use crate::reader::monitor::Monitor;
 use crate::reader::{Reader, View};
 
 /// All that a station depends on: if this is unchanged, a reload leaves it alone.
@@ -29,10 +29,10 @@ impl Plan {
     pub fn new(config: &Config, reader: &ReaderConfig) -> Self {
         Self {
             socket: config.socket_path(&reader.name),
-            // These two matter only to pcscd.
+            // These two matter only to pcscd, but for the slots of a Bluetooth coupler.
             reader: ReaderConfig {
                 label: None,
-                slots: None,
+                slots: reader.ble_coupler().and_then(|coupler| coupler.slots),
                 ..reader.clone()
             },
         }
@@ -51,30 +51,28 @@ pub struct Station {
 }
 
 impl Station {
-    pub fn start(plan: Plan, access: Access) -> io::Result<Self> {
-        if let Device::Ble(address) = plan.reader.device {
-            let ble = BleConnector::new(address);
-            return Self::start_with(plan, access, ble.clone(), Some(ble));
+    pub fn start(plan: Plan, access: Access, monitor: &Monitor) -> io::Result<Self> {
+        if let Some(coupler) = plan.reader.ble_coupler() {
+            let ble = BleConnector::new(coupler);
+            return Self::start_with(plan, access, monitor, ble.clone(), Some(ble));
         }
         let connector = plan.reader.connector().ok_or(io::ErrorKind::Unsupported)?;
-        Self::start_with(plan, access, connector, None)
+        Self::start_with(plan, access, monitor, connector, None)
     }
 
     fn start_with(
         plan: Plan,
         access: Access,
+        monitor: &Monitor,
         connector: impl Connect,
         ble: Option<BleConnector>,
     ) -> io::Result<Self> {
-        let listener = listen(&plan.socket).map_err(|error| {
-            let socket = plan.socket.display();
-            io::Error::new(error.kind(), format!("cannot listen on {socket}: {error}"))
-        })?;
+        let listener = listen(&plan.socket)?;
         let (publish, view) = watch::channel(View::default());
         let observer = move |view: &View| drop(publish.send_replace(view.clone()));
         let (reader, link) = Reader::new(plan.name(), plan.reader.settings(), connector, observer)?;
 
-        let door = Door::new(plan.name(), reader.clone(), view, access.clone());
+        let door = Door::new(plan.name(), reader.clone(), view, access);
         let (watched, seated, radio) = (reader.clone(), door.attached(), ble.clone());
         let fingerprint = plan.reader.link_fingerprint();
         let status = move || {
@@ -87,7 +85,7 @@ impl Station {
                 ..watched.status()
             }
         };
-        let monitor = monitor::serve(Owner::Daemon, plan.reader.device.clone(), access, status);
+        let monitor = monitor.publish(&plan.reader.device, status);
         let socket = plan.socket.clone();
         let task = tokio::spawn(async move {
             let mut helpers = JoinSet::new();
@@ -116,22 +114,16 @@ pub async fn stop_all(stations: impl Iterator<Item = Station>) {
     }
 }
 
-fn listen(path: &Path) -> io::Result<UnixListener> {
-    if let Some(folder) = path.parent().filter(|folder| !folder.exists()) {
-        fs::create_dir_all(folder)?;
-        fs::set_permissions(folder, Permissions::from_mode(0o755))?;
-    }
-    if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
-        if std::os::unix::net::UnixStream::connect(path).is_ok() {
-            return Err(io::Error::new(
-                io::ErrorKind::AddrInUse,
-                "another daemon serves it",
-            ));
+pub fn listen(path: &Path) -> io::Result<UnixListener> {
+    let listening = || {
+        if let Some(folder) = path.parent().filter(|folder| !folder.exists()) {
+            fs::create_dir_all(folder)?;
+            fs::set_permissions(folder, Permissions::from_mode(0o755))?;
         }
-        fs::remove_file(path)?;
-    }
-    let listener = UnixListener::bind(path)?;
-    // pcscd's user shares no group with ours. Peer credentials decide instead.
-    fs::set_permissions(path, Permissions::from_mode(0o666))?;
-    Ok(listener)
+        unix::listen(path)
+    };
+    listening().map_err(|error| {
+        let path = path.display();
+        io::Error::new(error.kind(), format!("cannot listen on {path}: {error}"))
+    })
 }

@@ -1,24 +1,17 @@
-//! One coupler inside pcscd, with a thread of its own so that it can hold up no other.
+//! One coupler inside pcscd.
 
 use std::io;
-use std::sync::Arc;
-use std::thread::JoinHandle;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 use super::slot::SlotState;
 use super::target::Target;
+use super::worker::Worker;
 use crate::config::ReaderConfig;
 use crate::proto::{Identity, MAX_SLOTS};
-use crate::reader::access::Access;
-use crate::reader::monitor::{self, Owner};
 use crate::reader::{LinkState, Reader, View};
-
-pub const THREAD_NAME: &str = "ccid-bridge";
-/// How long closing waits for a helper thread, which only a name lookup that
-/// hangs will outlast.
-const HELPER_LIMIT: Duration = Duration::from_millis(500);
 
 /// How long opening may wait for couplers. pcscd opens its readers in turn and
 /// serves no one meanwhile, yet it asks for the slot count just once. So each
@@ -71,7 +64,9 @@ pub struct Channel {
     pub config: ReaderConfig,
     pub reader: Reader,
     observed: Arc<Observed>,
-    thread: Mutex<Option<JoinHandle<()>>>,
+    /// Its sender is dropped when the reader's task has ended.
+    ended: Mutex<mpsc::Receiver<()>>,
+    _worker: Arc<Worker>,
 }
 
 impl Channel {
@@ -88,36 +83,27 @@ impl Channel {
             },
         )?;
 
-        let access = Access::default();
-        access.allow(&target.allow_users);
+        let worker = Worker::shared()?;
+        if let Some(file) = &target.file {
+            worker.monitor.admit_users_of(file);
+        }
         let watched = reader.clone();
-        let monitor = monitor::serve(Owner::Driver, config.device.clone(), access, move || {
-            watched.status()
+        let monitor = (worker.monitor).publish(&config.device, move || watched.status());
+        let (running, ended) = mpsc::channel();
+        worker.runtime.spawn(async move {
+            tokio::select! {
+                biased;
+                () = monitor => {}
+                () = task => {}
+            }
+            drop(running);
         });
-
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .max_io_events_per_tick(8)
-            .thread_name(format!("{THREAD_NAME}-io"))
-            .thread_keep_alive(Duration::ZERO)
-            .build()?;
-        let thread = std::thread::Builder::new()
-            .name(THREAD_NAME.into())
-            .spawn(move || {
-                runtime.block_on(async {
-                    tokio::select! {
-                        biased;
-                        () = monitor => {}
-                        () = task => {}
-                    }
-                });
-                runtime.shutdown_timeout(HELPER_LIMIT);
-            })?;
         Ok(Self {
             config,
             reader,
             observed,
-            thread: Mutex::new(Some(thread)),
+            ended: Mutex::new(ended),
+            _worker: worker,
         })
     }
 
@@ -135,11 +121,8 @@ impl Channel {
         self.reader.status().identity.unwrap_or_default()
     }
 
-    /// Waits for the thread, after `reader.close()`.
+    /// Waits for the reader's task, after `reader.close()`.
     pub fn join(&self) {
-        if let Some(thread) = self.thread.lock().take() {
-            // The panic hook has logged a panic already.
-            let _ = thread.join();
-        }
+        let _ = self.ended.lock().recv();
     }
 }

@@ -17,6 +17,7 @@ mod registry;
 mod slot;
 mod stragglers;
 mod target;
+mod worker;
 
 use std::ffi::{CStr, c_char, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -11,7 +11,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::channel::THREAD_NAME;
+use crate::reader::runtime::THREAD_NAME;
 
 const RECHECK: Duration = Duration::from_micros(200);
 /// More than the locks that one call can sleep on. A thread that has slept this

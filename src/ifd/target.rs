@@ -20,7 +20,8 @@ pub struct Target {
     pub config: ReaderConfig,
     pub settings: Settings,
     pub connector: Connector,
-    pub allow_users: Vec<String>,
+    /// The configuration, unless the DEVICENAME needs none.
+    pub file: Option<Config>,
     pub log: LogFilter,
     /// Mistakes in the file that are about no reader.
     pub warnings: Vec<String>,
@@ -75,8 +76,8 @@ impl Target {
             config,
             settings,
             connector,
-            allow_users: file.allow_users,
             log: file.log,
+            file: Some(file).filter(|file| !file.readers.is_empty()),
         })
     }
 }

@@ -1,7 +1,16 @@
-//! A Bluetooth address. It stands apart from `ble`, which the driver library lacks.
+//! Which Bluetooth coupler is meant. This stands apart from `ble`, which the driver library lacks.
 
 use std::fmt;
 use std::str::FromStr;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BleCoupler {
+    pub address: BleAddress,
+    /// Whether chapter 5's profile is used only with a bond, as §5.1 has it.
+    pub require_bond: bool,
+    /// For a coupler that does not tell until a card comes or goes.
+    pub slots: Option<u8>,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct BleAddress(pub [u8; 6]);

@@ -9,6 +9,7 @@ mod port;
 mod serial;
 mod tcp;
 pub mod tty;
+pub mod unix;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -17,7 +18,7 @@ use std::sync::Arc;
 
 use nix::sys::socket::{MsgFlags, recv, send};
 
-pub use ble_address::BleAddress;
+pub use ble_address::{BleAddress, BleCoupler};
 pub use port::Port;
 pub use serial::{
     ModemLine, PORT_LIMIT, ResetLine, Rs485, SerialConnector, SerialPort, close_port, port_call,

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::net::UnixStream;
 
 /// The user that pcscd runs as from version 2.4 on.
-const PCSCD_USER: &str = "pcscd";
+pub const PCSCD_USER: &str = "pcscd";
 
 /// Root, this process's user, `pcscd`, and the configured users. Clones share the list.
 #[derive(Clone, Debug, Default)]
@@ -15,29 +15,37 @@ pub struct Access(Arc<Mutex<Vec<String>>>);
 
 impl Access {
     /// Takes names or numeric ids.
-    pub fn allow(&self, users: &[String]) {
-        *self.0.lock() = users.to_vec();
+    pub fn allow<'a>(&self, users: impl IntoIterator<Item = &'a String>) {
+        *self.0.lock() = users.into_iter().cloned().collect();
     }
 
     /// The error is the refused user's id, if the kernel gave one.
     pub async fn admit(&self, stream: &UnixStream) -> Result<(), Option<u32>> {
         let uid = Uid::from_raw(stream.peer_cred().map_err(|_| None)?.uid());
-        if uid.is_root() || uid == Uid::effective() {
+        if is_root_or_us(uid) {
             return Ok(());
         }
         // Names are looked up each time, since pcscd may be installed after we
         // start, and off this thread, since a directory service may be slow.
         let users = self.0.lock().clone();
         let listed = tokio::task::spawn_blocking(move || {
-            let mut names = users.iter().map(String::as_str).chain([PCSCD_USER]);
-            names.any(|name| match User::from_name(name) {
-                Ok(Some(user)) => user.uid == uid,
-                _ => name.parse() == Ok(uid.as_raw()),
-            })
+            is_among(uid, users.iter().map(String::as_str).chain([PCSCD_USER]))
         });
         match listed.await {
             Ok(true) => Ok(()),
             _ => Err(Some(uid.as_raw())),
         }
     }
+}
+
+pub fn is_root_or_us(uid: Uid) -> bool {
+    uid.is_root() || uid == Uid::effective()
+}
+
+/// `users` are names or numeric ids.
+pub fn is_among<'a>(uid: Uid, users: impl IntoIterator<Item = &'a str>) -> bool {
+    users.into_iter().any(|name| match User::from_name(name) {
+        Ok(Some(user)) => user.uid == uid,
+        _ => name.parse() == Ok(uid.as_raw()),
+    })
 }

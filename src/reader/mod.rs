@@ -9,6 +9,7 @@ mod core;
 mod gate;
 pub mod monitor;
 mod outage;
+pub mod runtime;
 mod status;
 
 use std::io;

@@ -53,6 +53,8 @@ pub struct Status {
     pub battery: Option<u8>,
     /// Whether the coupler is connected but saving power, and so sees no card.
     pub asleep: bool,
+    /// From the driver: whether this is only about its link to the daemon.
+    pub via_daemon: bool,
     /// From the daemon: whether a pcscd is using the reader.
     pub client_attached: Option<bool>,
     /// From the daemon: `ReaderConfig::link_fingerprint` of the settings in force.
@@ -81,6 +83,7 @@ impl Journal {
             medium,
             status: Status {
                 since: unix_time(),
+                via_daemon: medium == Medium::Daemon,
                 ..Status::default()
             },
             outage: None,

@@ -12,6 +12,10 @@ profiles! {
     a_bond_that_the_coupler_has_lost_gets_its_own_advice: chapter_5 bonded;
     of_two_profiles_the_bond_decides: unbonded bonded;
     a_coupler_that_hangs_up_at_once_gets_advice: bonded;
+    a_coupler_that_hangs_up_before_connect_returns_gets_the_same: bonded;
+    a_bond_is_not_asked_for_once_the_coupler_needs_none: bonded;
+    chapter_5_works_without_a_bond_on_request: chapter_5 swapped;
+    that_request_does_not_cover_a_profile_that_is_there_to_be_bonded: bonded;
     a_blocked_coupler_is_reported: bonded;
     a_pairing_under_way_is_not_cancelled: unbonded;
     a_connected_device_that_is_no_coupler_stays_connected: bonded;
@@ -19,8 +23,7 @@ profiles! {
 
 fn advice() -> String {
     format!(
-        "{0} needs a bond; make one with `bluetoothctl pairable on && \
-         bluetoothctl --timeout 10 scan on && bluetoothctl pair {0}`",
+        "{0} needs a bond; make one with `ccid-bridge pair ble://{0}`",
         address(0)
     )
 }
@@ -80,7 +83,7 @@ fn a_bond_that_the_coupler_has_lost_gets_its_own_advice(kind: Kind) {
     device.att.keys_lost = true;
     let site = Site::start(device, "");
     site.await_error(&format!(
-        "run `bluetoothctl remove {}`, then `bluetoothctl pairable",
+        "renew it with `ccid-bridge pair ble://{}`",
         address(0)
     ));
     site.device(Device::forget);
@@ -107,9 +110,45 @@ fn a_coupler_that_hangs_up_at_once_gets_advice(kind: Kind) {
     let mut device = device(kind);
     device.hangs_up = true;
     let site = Site::start(device, "");
-    site.await_error("if it has lost its bond, run `bluetoothctl remove");
+    site.await_error("if it has lost its bond, renew that with `ccid-bridge pair");
     site.device(|device| device.hangs_up = false);
     site.await_up();
+}
+
+fn a_coupler_that_hangs_up_before_connect_returns_gets_the_same(kind: Kind) {
+    let mut device = device(kind);
+    device.hangs_up_early = true;
+    let site = Site::start(device, "");
+    site.await_error("if it has lost its bond");
+    assert!(!site.rig.log().contains("range"));
+}
+
+fn a_bond_is_not_asked_for_once_the_coupler_needs_none(kind: Kind) {
+    let mut device = device(kind);
+    device.forget();
+    let site = Site::start(device, "");
+    site.await_error(&advice());
+    site.device(|device| {
+        device.uuids = vec![Kind::unbonded().service.to_lowercase()];
+        device.peripheral = crate::site::device(Kind::unbonded()).peripheral;
+    });
+    await_attempts(&site);
+    site.await_up();
+}
+
+fn chapter_5_works_without_a_bond_on_request(mut kind: Kind) {
+    kind.needs_bond = false;
+    let (site, client) = Site::with_card_in(device(kind), "require_bond = false\n");
+    client.connect().assert_echoes(1);
+    assert_eq!(site.device(|device| device.pairings_begun), 0);
+}
+
+fn that_request_does_not_cover_a_profile_that_is_there_to_be_bonded(kind: Kind) {
+    let mut device = device(kind);
+    device.forget();
+    let site = Site::start(device, "require_bond = false\n");
+    site.await_error(&advice());
+    assert_eq!(site.device(|device| device.connects), 0);
 }
 
 fn a_blocked_coupler_is_reported(kind: Kind) {

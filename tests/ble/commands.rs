@@ -16,6 +16,10 @@ tests! { on_a_machine:
     probe_leaves_a_coupler_in_service_alone
     an_added_coupler_gets_the_daemon_and_reads_cards
     a_coupler_without_its_bond_is_not_added
+    add_makes_a_bond_when_it_is_asked_to
+    pair_renews_a_lost_bond_under_a_running_daemon
+    pair_costs_no_bond_that_works_is_out_of_range_or_is_no_couplers
+    a_pairing_that_is_refused_says_so
     status_and_doctor_show_battery_and_sleep
     doctor_names_each_fault_that_the_daemon_meets
     doctor_does_not_wait_for_a_daemon_that_is_still_connecting
@@ -82,7 +86,7 @@ fn a_scan_lists_only_couplers_and_connects_to_none() {
         uri(5) + "  connected  bonded      Coupler 1A2B3C",
     ];
     assert_eq!(Vec::from_iter(ran.stdout.lines()), lines);
-    ran.says(&format!("bluetoothctl pair {}", address(0)));
+    ran.says(&format!("ccid-bridge pair ble://{}", address(0)));
     assert_eq!(
         bluez.run("probe --scan=3 --json").exits(0).json()["couplers"][1],
         json!({
@@ -199,7 +203,7 @@ fn a_coupler_without_its_bond_is_not_added() {
     let bluez = Bluez::start(vec![device(Kind::chapter_5())]);
     bluez.with(|world| world.devices[0].forget());
     let add = format!("add hand {}", uri(0));
-    let command = format!("bluetoothctl pair {}", address(0));
+    let command = format!("ccid-bridge pair ble://{}", address(0));
     bluez
         .run(&add)
         .exits(1)
@@ -213,6 +217,72 @@ fn a_coupler_without_its_bond_is_not_added() {
     assert_eq!(bluez.with(|world| world.devices[0].connects), 0);
     bluez.with(|world| world.devices[0].bond());
     bluez.run(&add).exits(0);
+}
+
+fn add_makes_a_bond_when_it_is_asked_to() {
+    let bluez = Bluez::start(vec![device(Kind::chapter_5())]);
+    bluez.with(|world| world.devices[0].forget());
+    let ran = bluez.run(&format!("add hand {} --pair", uri(0))).exits(0);
+    ran.prints("paired with").prints("added hand");
+    bluez.with(|world| {
+        assert!(world.devices[0].bonded && !world.devices[0].is_connected());
+        assert!(!world.adapters[0].pairable);
+    });
+    bluez.run("add desk /dev/a --pair").exits(2).says("ble://");
+}
+
+fn pair_renews_a_lost_bond_under_a_running_daemon() {
+    let bluez = Bluez::start(vec![device(Kind::bonded())]);
+    bluez.with(|world| world.devices[0].att.keys_lost = true);
+    bluez.configure("");
+    let _services = bluez.services();
+    let pair = format!("pair {}", uri(0));
+    bluez.await_finding("no longer accepts", &pair);
+    bluez.run(&pair).exits(0).prints("paired with");
+    await_link("hand", "up");
+    bluez.run(&pair).exits(0).prints("has a bond that works");
+}
+
+fn pair_costs_no_bond_that_works_is_out_of_range_or_is_no_couplers() {
+    let bluez = Bluez::start(
+        [0, 1, 2]
+            .map(|n| Device::new(&address(n), Kind::bonded()))
+            .into(),
+    );
+    bluez.with(|world| {
+        world.devices[1].in_range = false;
+        world.devices[2].peripheral.has_ccid = false;
+        world.devices[2].uuids.clear();
+        world.devices[2].forget();
+        (
+            world.devices[2].known,
+            world.devices[2].paired,
+            world.devices[2].bonded,
+        ) = (true, true, true);
+    });
+    let pair = |number| bluez.run(&format!("pair {}", uri(number)));
+    pair(0).exits(0).prints("has a bond that works");
+    pair(1).exits(1).says("is not advertising");
+    pair(2).exits(1).says("has no CCID characteristics");
+    bluez.with(|world| {
+        assert!(
+            world
+                .devices
+                .iter()
+                .all(|it| it.bonded && it.pairings_begun == 0)
+        );
+    });
+}
+
+fn a_pairing_that_is_refused_says_so() {
+    let bluez = Bluez::start(vec![device(Kind::bonded())]);
+    bluez.with(|world| {
+        world.devices[0].forget();
+        world.devices[0].refuses_pairing = true;
+    });
+    let ran = bluez.run(&format!("add hand {} --pair", uri(0)));
+    ran.exits(1).says("did not pair (Authentication Failed)");
+    assert!(!exists(CONFIG) && !bluez.with(|world| world.adapters[0].pairable));
 }
 
 fn status_and_doctor_show_battery_and_sleep() {
@@ -254,7 +324,10 @@ fn doctor_names_each_fault_that_the_daemon_meets() {
         world.devices[0].forget();
         world.devices[0].in_range = true;
     });
-    bluez.await_finding("needs a bond", &format!("bluetoothctl pair {}", address(0)));
+    bluez.await_finding(
+        "needs a bond",
+        &format!("ccid-bridge pair ble://{}", address(0)),
+    );
     bluez.with(|world| world.devices[0].bond());
     bluez.await_finding("not the configured \"FEDC\"", "correct serial_number");
 }

@@ -11,6 +11,10 @@ use crate::common::*;
 use crate::site::*;
 
 profiles! {
+    one_long_write_or_read_may_outlast_the_reply_timeout: chapter_5 unbonded;
+    an_indicated_battery_level_shows_without_heartbeats: unbonded;
+    a_status_that_can_only_indicate_is_enough: chapter_5 unbonded;
+    such_a_status_tells_of_more_slots_when_a_card_comes: unbonded;
     a_tap_is_seen_from_arrival_to_removal: chapter_5 swapped unbonded bonded;
     every_short_apdu_length_passes_both_ways_at_any_mtu: chapter_5 unbonded bonded;
     extended_apdus_go_in_writes_of_512_bytes: bonded;
@@ -317,4 +321,42 @@ fn the_library_that_pcscd_loads_holds_no_d_bus() {
     };
     assert_eq!(mentions_bluez(PROGRAM.as_ref()), Some(0));
     assert_eq!(mentions_bluez(&built_library()), Some(1));
+}
+
+fn one_long_write_or_read_may_outlast_the_reply_timeout(kind: Kind) {
+    let (site, client) = Site::with_card(kind);
+    let card = client.connect();
+    site.device(|device| device.att.round_trip = Duration::from_millis(450));
+    assert_echo(&card, 260);
+}
+
+fn an_indicated_battery_level_shows_without_heartbeats(kind: Kind) {
+    let (site, _) = Site::with_card_in(device(kind), "heartbeat_s = 0\n");
+    site.device(|device| device.peripheral.indicate_battery(4));
+    eventually("the level is new", || site.status().battery == Some(4));
+}
+
+fn a_status_that_can_only_indicate_is_enough(kind: Kind) {
+    let mut device = device(kind);
+    device.peripheral.hides_status = true;
+    (device.peripheral.coupler).insert_new(std::time::Instant::now(), 0);
+    let site = Site::start(device, "");
+    let client = site.client();
+    client.await_card();
+    let card = client.connect();
+    // The first status that it indicates tells of the card that is there, and is no event.
+    site.device(|device| device.peripheral.indicate_status(vec![0x01, 0x01]));
+    (1..4).for_each(|mark| card.assert_echoes(mark));
+    site.remove(0);
+    card.assert_removed();
+}
+
+fn such_a_status_tells_of_more_slots_when_a_card_comes(kind: Kind) {
+    let mut device = Device::with_slots(&address(0), kind, 3);
+    device.peripheral.hides_status = true;
+    let site = Site::start(device, "");
+    site.await_up();
+    site.insert(2);
+    site.rig.await_log("set slots = 3");
+    eventually("all slots are served", || site.status().slots.len() == 3);
 }

@@ -33,7 +33,13 @@ profiles! {
 }
 
 /// The four promises, across an outage that begins while a card works on an APDU.
-fn assert_survives(kind: Kind, cause: &str, begin: impl Fn(&mut Site), end: impl Fn(&mut Site)) {
+/// Returns the log.
+fn assert_survives(
+    kind: Kind,
+    cause: &str,
+    begin: impl Fn(&mut Site),
+    end: impl Fn(&mut Site),
+) -> String {
     let (mut site, client) = Site::with_card(kind);
     let (card, names) = (client.connect(), reader_names());
     site.coupler(|coupler| coupler.inject(Fault::Endless));
@@ -60,6 +66,7 @@ fn assert_survives(kind: Kind, cause: &str, begin: impl Fn(&mut Site), end: impl
         [1, 1]
     );
     assert_eq!(site.device(|device| device.pairings_begun), 0);
+    log
 }
 
 fn out_of_range(kind: Kind) {
@@ -74,7 +81,8 @@ fn out_of_range(kind: Kind) {
 
 fn adapter_off(kind: Kind) {
     let off = |yes| move |site: &mut Site| site.bluez.with(|world| world.adapters[0].off = yes);
-    assert_survives(kind, "bluetoothctl power on", off(true), off(false));
+    let log = assert_survives(kind, "bluetoothctl power on", off(true), off(false));
+    assert!(log.contains("down: the Bluetooth adapter is off") && !log.contains("range"));
 }
 
 fn adapter_unplugged(kind: Kind) {

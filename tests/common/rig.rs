@@ -292,7 +292,7 @@ impl Rig {
         };
         let mut status = None;
         eventually("the reader has a status", || {
-            status = monitor::query(owner, &reader.device).unwrap();
+            status = monitor::query(owner, &self.config, &reader.device).unwrap();
             status.is_some()
         });
         status.unwrap()

@@ -18,7 +18,8 @@ tests! { on_a_machine:
     a_user_who_may_not_write_the_configuration_is_told_so_first
     another_configuration_file_leaves_the_machines_readers_alone
     readers_added_at_the_same_time_are_all_kept
-    a_port_that_may_be_renumbered_gets_its_stable_name_suggested
+    a_usb_port_is_recorded_under_its_stable_name_unless_told_not_to
+    adapters_that_share_a_serial_number_are_recorded_by_their_socket
 }
 
 fn config() -> Config {
@@ -206,13 +207,54 @@ fn readers_added_at_the_same_time_are_all_kept() {
     assert_eq!(read(READER_CONF).matches("DEVICENAME").count(), 12);
 }
 
-fn a_port_that_may_be_renumbered_gets_its_stable_name_suggested() {
-    // A /dev of its own, in which a file stands in for the port.
+/// A /dev and a /sys of its own, with two USB adapters as the kernel and udev show them.
+/// Other devices stand in for the ports.
+fn with_adapters(serial_numbers: [&str; 2]) {
     shell(
-        "dev=/run/dev; mkdir -p $dev/serial/by-id; touch $dev/null $dev/ttyUSB0
-         ln -s ../../ttyUSB0 $dev/serial/by-id/usb-FTDI-port0
-         mount --bind /dev/null $dev/null; mount --rbind $dev /dev",
+        "dev=/run/dev; mkdir -p $dev/serial/by-id $dev/serial/by-path
+         for pair in null:null zero:ttyUSB0 full:ttyUSB1; do
+             touch $dev/${pair#*:}; mount --bind /dev/${pair%:*} $dev/${pair#*:}
+         done
+         mount --rbind $dev /dev; mount -t tmpfs sys /sys; mkdir -p /sys/dev/char /sys/bus/usb/devices",
     );
-    let ran = bridge("add desk /dev/ttyUSB0 --offline").exits(0);
-    ran.says("/dev/serial/by-id/usb-FTDI-port0 stays the same");
+    for (n, (serial, device)) in serial_numbers.iter().zip(["1:5", "1:7"]).enumerate() {
+        shell(&format!(
+            "usb=/sys/devices/1-{n}; mkdir -p $usb/1.0/ttyUSB{n}
+             echo 0403 >$usb/idVendor; echo 6001 >$usb/idProduct; [ -z '{serial}' ] || echo {serial} >$usb/serial
+             ln -s $usb /sys/bus/usb/devices; ln -s $usb/1.0/ttyUSB{n} /sys/dev/char/{device}
+             ln -sf ../../ttyUSB{n} /dev/serial/by-id/usb-FTDI_{serial}-port0
+             ln -s ../../ttyUSB{n} /dev/serial/by-path/pci-usbv2-0:{n}-port0
+             ln -s ../../ttyUSB{n} /dev/serial/by-path/pci-usb-0:{n}-port0"
+        ));
+    }
+}
+
+#[track_caller]
+fn assert_records(arguments: &str, device: &str) -> Ran {
+    write(CONFIG, "");
+    let ran = bridge(&format!("add desk --offline {arguments}")).exits(0);
+    assert_eq!(config().readers[0].device.to_string(), device);
+    ran
+}
+
+fn a_usb_port_is_recorded_under_its_stable_name_unless_told_not_to() {
+    with_adapters(["A1", ""]);
+    let by_id = "/dev/serial/by-id/usb-FTDI_A1-port0";
+    assert_records("/dev/ttyUSB0", by_id).prints(&format!("recorded /dev/ttyUSB0 as {by_id}"));
+    assert_records("/dev/ttyUSB0 --keep-name", "/dev/ttyUSB0");
+    let by_path = "/dev/serial/by-path/pci-usb-0:0-port0";
+    assert_records(by_path, by_path);
+    assert_records("/dev/ttyUSB1", "/dev/serial/by-path/pci-usb-0:1-port0")
+        .prints("no serial number");
+    assert_records("/dev/ttyUSB2", "/dev/ttyUSB2");
+}
+
+fn adapters_that_share_a_serial_number_are_recorded_by_their_socket() {
+    with_adapters(["A1", "A1"]);
+    for n in 0..2 {
+        let by_path = format!("/dev/serial/by-path/pci-usb-0:{n}-port0");
+        assert_records(&format!("/dev/ttyUSB{n}"), &by_path).prints("the same serial number");
+    }
+    let by_id = "/dev/serial/by-id/usb-FTDI_A1-port0";
+    assert_records(by_id, by_id).says("may lead to the wrong coupler");
 }

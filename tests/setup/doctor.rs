@@ -22,6 +22,11 @@ tests! { on_a_machine:
     a_replaced_coupler_is_found
     another_driver_for_the_same_coupler_is_found
     an_ftdi_latency_timer_is_found
+    a_port_without_rs485_gets_the_fix_for_that
+}
+
+tests! { as root, on_a_bare_machine:
+    a_port_that_a_getty_has_left_to_the_group_tty_is_not_blamed_on_the_daemons_groups
 }
 
 /// Each finding at this level as "SUBJECT: FINDING => FIX", and the exit status to match.
@@ -320,4 +325,25 @@ fn an_ftdi_latency_timer_is_found() {
     );
     write(&timer, "1\n");
     assert_finds("warn", &[]);
+}
+
+fn a_port_without_rs485_gets_the_fix_for_that() {
+    let desk = Setup::in_daemon(Link::binary_half()).coupler("desk");
+    let _services = Services::start(&(desk.table() + "rs485 = true\n"));
+    assert_finds("fail", &[("has no RS-485 mode", "remove rs485")]);
+}
+
+fn a_port_that_a_getty_has_left_to_the_group_tty_is_not_blamed_on_the_daemons_groups() {
+    shell("mknod -m 060 /run/ttyS9 c 1 7; chgrp tty /run/ttyS9");
+    write(
+        CONFIG,
+        "[reader.desk]\ndevice = '/run/ttyS9'\ndaemon = true\n",
+    );
+    let _daemon = start_daemon(PROGRAM);
+    let found = findings("fail").pop().unwrap();
+    assert!(
+        found.contains("login console")
+            && found.ends_with("`udevadm trigger --action=add /run/ttyS9`"),
+        "{found}"
+    );
 }

@@ -8,7 +8,7 @@ PATH=$PATH:/usr/sbin:/sbin
 
 mount -t tmpfs layers "$layers"
 # An ordinary user, root only in name, can write only in folders that are its own.
-for folder in etc/reader.conf.d usr/bin usr/lib/pcsc/drivers/serial usr/local/bin \
+for folder in etc/reader.conf.d etc/default usr/bin usr/lib/pcsc/drivers/serial usr/local/bin \
     usr/local/lib/systemd/system usr/local/lib/sysusers.d \
     usr/local/share/man/man1 usr/local/share/doc usr/local/share/zsh/site-functions \
     usr/local/share/bash-completion/completions usr/local/share/fish/vendor_completions.d var/lib; do
@@ -22,7 +22,7 @@ done
 mount -t tmpfs -o mode=755 run /run
 mount -t tmpfs -o mode=755 readers /etc/reader.conf.d
 # Whatever the real machine has installed of ours is not this one's.
-for folder in /etc/ccid-bridge /var/lib/ccid-bridge; do
+for folder in /etc/ccid-bridge /var/lib/ccid-bridge /etc/polkit-1; do
     [ ! -d $folder ] || mount -t tmpfs -o mode=755 empty $folder
 done
 rm -f /usr/lib/pcsc/drivers/serial/libccid_bridge.so

@@ -7,6 +7,7 @@ mod common;
 mod machine;
 
 mod add;
+mod allow;
 mod apply;
 mod demo;
 mod doctor;

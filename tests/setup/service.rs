@@ -14,6 +14,8 @@ tests! { as root, under_systemd:
     doctor_gives_fixes_that_work_for_the_services_user
     a_pcscd_that_systemd_has_given_up_is_named_and_revived
     a_port_that_the_service_may_not_open_is_warned_of
+    an_upgrade_says_that_it_restarted_the_service
+    a_killed_daemons_exclusive_mode_does_not_lock_the_next_one_out
 }
 
 /// What pcsc-lite's unit asks for from version 2.4 on, as far as systemd 252 has it.
@@ -239,4 +241,30 @@ fn a_port_that_the_service_may_not_open_is_warned_of() {
         .exits(0)
         .says("the user ccid-bridge may not open");
     bridge("doctor").exits(1).prints("--mode 666");
+}
+
+fn an_upgrade_says_that_it_restarted_the_service() {
+    let _desk = with_desk();
+    let before = property("ccid-bridge", "MainPID");
+    shell("rm /usr/local/share/man/man1/ccid-bridge.1");
+    let ran = bridge("install")
+        .exits(0)
+        .prints("restarted ccid-bridge.service");
+    assert!(!ran.stdout.contains("reloaded"));
+    assert_ne!(property("ccid-bridge", "MainPID"), before);
+}
+
+fn a_killed_daemons_exclusive_mode_does_not_lock_the_next_one_out() {
+    let desk = with_desk();
+    let _holder = hold(&desk.device, "holder");
+    // The daemon does this itself only to a real port.
+    let exclusive = "import fcntl, termios; fcntl.ioctl(0, termios.TIOCEXCL)";
+    shell(&format!(
+        "/usr/bin/python3 -c '{exclusive}' <{}",
+        desk.device
+    ));
+    shell("systemctl kill --signal=KILL ccid-bridge");
+    eventually("the next daemon starts the coupler", || {
+        desk.stats().starts == 2
+    });
 }

@@ -21,6 +21,12 @@ tests! { on_a_machine:
     outside_text_stays_text_in_every_format
     a_battery_is_shown_where_there_is_one
     a_closed_pipe_is_no_error
+    a_stopped_daemon_is_not_taken_for_pcscd
+    a_pcscd_with_a_network_of_its_own_is_seen_or_else_unknown
+}
+
+tests! { as root, on_a_bare_machine:
+    no_other_user_can_fake_or_hide_a_status
 }
 
 /// As the reference parser reads them: `{"NAME": [[LABELS, VALUE], …]}`.
@@ -212,17 +218,19 @@ fn outside_text_stays_text_in_every_format() {
     }
 }
 
+/// The name of the only reader's own status socket.
+fn abstract_socket() -> String {
+    let sockets = read("/proc/net/unix");
+    let found = sockets.lines().find_map(|line| line.split_once('@'));
+    found.unwrap().1.into()
+}
+
 fn a_battery_is_shown_where_there_is_one() {
     write(CONFIG, "[reader.a]\ndevice = '/dev/a'\ndaemon = true\n");
     let mut daemon = start_daemon(PROGRAM);
     assert!(!bridge("status").exits(0).stdout.contains("battery"));
     // No serial coupler has one, so the test answers in the daemon's place.
-    let sockets = read("/proc/net/unix");
-    let name = sockets
-        .lines()
-        .find_map(|line| line.split_once('@'))
-        .unwrap()
-        .1;
+    let name = abstract_socket();
     daemon.stop(Signal::SIGTERM);
     let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap();
     std::thread::spawn(move || {
@@ -252,4 +260,52 @@ fn a_closed_pipe_is_no_error() {
         Ran::of(command.stdout(Stdio::from(writing))).exits(0);
     }
     assert!(exists(READER_CONF), "`add` stopped halfway");
+}
+
+fn a_stopped_daemon_is_not_taken_for_pcscd() {
+    let desk = Setup::in_daemon(Link::binary()).coupler("desk");
+    let mut services = Services::start(&desk.table());
+    await_link("desk", "up");
+    services.daemon.take().unwrap().stop(Signal::SIGTERM);
+    let reader = await_link("desk", "stopped");
+    assert_eq!(reader["owner"], Value::Null);
+    bridge("status").prints("the daemon is not running");
+    bridge(&format!("probe {}", desk.device)).exits(0);
+}
+
+fn a_pcscd_with_a_network_of_its_own_is_seen_or_else_unknown() {
+    let desk = serial("desk");
+    let _services = Services::start(&desk.table());
+    await_link("desk", "up");
+    let apart =
+        || Ran::of(Command::new("unshare").args(["--net", PROGRAM, "status", "--prometheus"]));
+    apart().exits(0).prints("ccid_bridge_up{reader=\"desk\"} 1");
+    // As in a container that is given only pcscd's own socket.
+    shell("rm /run/pcscd/ccid-bridge.status");
+    let ran = apart().exits(1).says("share all of /run/pcscd");
+    assert!(!ran.stdout.contains("ccid_bridge_up{"));
+}
+
+fn no_other_user_can_fake_or_hide_a_status() {
+    write(
+        CONFIG,
+        Setup::in_daemon(Link::tcp()).coupler("gate").table(),
+    );
+    let mut daemon = start_daemon(PROGRAM);
+    let name = abstract_socket();
+    daemon.stop(Signal::SIGTERM);
+    let script = "import socket, sys
+listener = socket.socket(socket.AF_UNIX); listener.bind('\\0' + sys.argv[1]); listener.listen()
+print('listening', flush=True)
+while True:
+    try: listener.accept()[0].send(b'{\"link\": \"up\"}')
+    except OSError: pass";
+    let mut command = Background::command("setpriv");
+    command.args(["--reuid=4711", "/usr/bin/python3", "-c", script, &name]);
+    let impostor = Background::spawn("impostor", &mut command);
+    eventually("it listens", || impostor.log().contains("listening"));
+    await_link("gate", "stopped");
+    bridge("status").prints("user 4711 answers in its name");
+    let _daemon = start_daemon(PROGRAM);
+    assert_eq!(await_link("gate", "down")["owner"], "daemon");
 }

@@ -20,7 +20,8 @@ const TRIES: usize = 5;
 pub fn explain(error: Error) -> anyhow::Error {
     anyhow!(match error {
         Error::NoService | Error::ServiceStopped => "pcscd is not running",
-        Error::SecurityViolation => "pcscd refuses this user; see its polkit rules",
+        Error::SecurityViolation =>
+            "pcscd refuses this user; for ccid-bridge's readers, run `sudo ccid-bridge allow \"$USER\"`",
         Error::NoSmartcard =>
             "there is no card; if there is, `ccid-bridge status` shows whether the link is up",
         Error::RemovedCard => "the card was removed",

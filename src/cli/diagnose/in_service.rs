@@ -18,18 +18,26 @@ pub fn owner_name(owner: Owner) -> &'static str {
     }
 }
 
-/// Which of our processes has the device, and what it says. The daemon comes
-/// first: where it has the link, the driver knows only of its link to the daemon.
-pub fn ask(device: &Device) -> Option<(Owner, io::Result<Status>)> {
-    [Owner::Daemon, Owner::Driver]
-        .into_iter()
-        .find_map(|owner| {
-            let answer = monitor::query(owner, device).map_err(|error| match error.kind() {
-                ErrorKind::WouldBlock => io::Error::new(ErrorKind::TimedOut, "it does not answer"),
-                _ => error,
-            });
-            Some((owner, answer.transpose()?))
-        })
+/// Which of our processes has the device, and what it says.
+pub fn ask(config: &Config, device: &Device) -> Option<(Owner, io::Result<Status>)> {
+    let mut readers = config.readers.iter();
+    let owners = match readers.any(|reader| reader.daemon && reader.device == *device) {
+        true => [Owner::Daemon, Owner::Driver],
+        false => [Owner::Driver, Owner::Daemon],
+    };
+    // The second may still have it from an earlier configuration.
+    owners.into_iter().find_map(|owner| {
+        match monitor::query(owner, config, device).transpose()? {
+            // The driver lists such a reader, but only the daemon ever opens its device.
+            Ok(status) if status.via_daemon => None,
+            Err(_) if owner != owners[0] => None,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                let hangs = io::Error::new(ErrorKind::TimedOut, "it does not answer");
+                Some((owner, Err(hangs)))
+            }
+            answer => Some((owner, answer)),
+        }
+    })
 }
 
 /// Any process at all, ours included, that has the port or a connection right now.
@@ -56,7 +64,10 @@ pub fn ensure_free(config: &Config, device: &Device) -> Result<()> {
     let canonical = device.canonical();
     let configured = config.readers.iter().map(|reader| &reader.device);
     let aliases = configured.filter(|other| other.canonical() == canonical);
-    let user = match aliases.chain([device, &canonical]).find_map(ask) {
+    let user = match aliases
+        .chain([device, &canonical])
+        .find_map(|it| ask(config, it))
+    {
         Some((Owner::Driver, _)) => "pcscd has it, and `ccid-bridge status` shows it".into(),
         Some((Owner::Daemon, _)) => "the daemon has it, and `ccid-bridge status` shows it".into(),
         None => match &holders(device)[..] {

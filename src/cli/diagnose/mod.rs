@@ -9,25 +9,6 @@ pub mod status;
 use std::io::{self, Write};
 
 use anyhow::{Result, anyhow};
-use ccid_bridge::config::{Config, ReaderConfig};
-
-use super::host::Host;
-use super::host::reader_conf::Others;
-
-/// The configured readers, then those that a reader.conf gives our library directly.
-fn all_readers(host: &Host, config: &Config) -> Vec<ReaderConfig> {
-    let mut readers = config.readers.clone();
-    for direct in Others::read(host)
-        .entries
-        .iter()
-        .filter_map(|it| it.direct_reader())
-    {
-        if readers.iter().all(|known| known.device != direct.device) {
-            readers.push(direct);
-        }
-    }
-    readers
-}
 
 pub fn no_such_reader<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> anyhow::Error {
     match Vec::from_iter(known).join(", ") {

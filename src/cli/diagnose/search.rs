@@ -6,9 +6,10 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ccid_bridge::config::{Device, ReaderConfig};
+use ccid_bridge::config::ReaderConfig;
 use ccid_bridge::link::{Connect, Link, PORT_LIMIT, Port, SerialConnector, close_port, port_call};
 use ccid_bridge::proto::{Framing, Identity};
+use ccid_bridge::reader::runtime::ReaderRuntime;
 use ccid_bridge::reader::{LinkState, Reader, View};
 use ccid_bridge::session::{Fault, Settings};
 use tokio::sync::Notify;
@@ -63,12 +64,7 @@ pub enum Failure {
 
 /// Runs a future without waiting afterwards for a name lookup that hangs.
 pub fn block_on<T>(future: impl Future<Output = T>) -> io::Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
-    let result = runtime.block_on(future);
-    runtime.shutdown_background();
-    Ok(result)
+    Ok(ReaderRuntime::new()?.run(future))
 }
 
 /// Tries the reader's own settings first.
@@ -77,8 +73,8 @@ pub fn find(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
 }
 
 async fn search(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
-    if let Device::Ble(address) = reader.device {
-        let identity = bluetooth::identify(address, reader).await?;
+    if let Some(coupler) = reader.ble_coupler() {
+        let identity = bluetooth::identify(coupler, reader).await?;
         return Ok(Found {
             identity,
             framing: None,

@@ -5,10 +5,11 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use ccid_bridge::config::SERVICE_USER;
 use nix::unistd::{Gid, User, getgrouplist};
 
 use super::Host;
-use super::systemd::{SERVICE_USER, Systemd};
+use super::systemd::Systemd;
 
 pub const READ: u32 = 0o4;
 pub const READ_WRITE: u32 = 0o6;

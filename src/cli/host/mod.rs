@@ -5,6 +5,8 @@ pub mod account;
 pub mod files;
 pub mod holders;
 pub mod pcscd;
+pub mod polkit;
+pub mod port_names;
 pub mod reader_conf;
 pub mod systemd;
 

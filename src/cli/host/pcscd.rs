@@ -3,11 +3,13 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use ccid_bridge::private_pcscd::find_pcscd;
+use ccid_bridge::reader::monitor::DRIVER_SOCKET;
 use nix::time::ClockId;
 use procfs::process::Process;
 
@@ -15,6 +17,7 @@ use procfs::process::Process;
 const USUAL_SLOT_LIMIT: usize = 16;
 const FIRST_WITHOUT_LIMIT: (u32, u32) = (2, 5);
 const FIRST_UNPRIVILEGED: (u32, u32) = (2, 4);
+const NO_POLKIT: &str = "--disable-polkit";
 /// The kernel gives a process's start and a file's time only to a clock tick each.
 const CLOCK_SLACK: Duration = Duration::from_millis(20);
 
@@ -32,6 +35,21 @@ fn output(program: impl AsRef<OsStr>, arguments: &[&str]) -> Option<String> {
     let output = Command::new(program).args(arguments).output().ok()?;
     let text = String::from_utf8_lossy(&output.stdout);
     Some(text.trim().to_owned()).filter(|text| output.status.success() && !text.is_empty())
+}
+
+/// Whether pcscd runs where neither of the driver's status sockets can be reached,
+/// as when a container is given only pcscd's own socket.
+pub fn is_out_of_sight() -> bool {
+    let status = Path::new(DRIVER_SOCKET);
+    let socket = status.with_file_name("pcscd.comm");
+    // This lists the sockets of our own namespace. Calling one of those could start pcscd.
+    let is_foreign = |sockets: Vec<procfs::net::UnixNetEntry>| {
+        let mut paths = sockets.iter().filter_map(|it| it.path.as_ref());
+        !paths.any(|path| path.ends_with("pcscd/pcscd.comm"))
+    };
+    !status.exists()
+        && procfs::net::unix().is_ok_and(is_foreign)
+        && UnixStream::connect(socket).is_ok()
 }
 
 impl Pcscd {
@@ -66,6 +84,15 @@ impl Pcscd {
 
     pub fn is_installed(&self) -> bool {
         self.version.is_some()
+    }
+
+    /// Whether it admits only those whom polkit does.
+    pub fn asks_polkit(&self) -> bool {
+        let help = find_pcscd().ok().and_then(|it| output(it, &["--help"]));
+        let defaults = fs::read_to_string("/etc/default/pcscd").unwrap_or_default();
+        let mut settings = defaults.lines().filter_map(|line| line.split('#').next());
+        help.is_some_and(|help| help.contains(NO_POLKIT))
+            && !settings.any(|line| line.contains(NO_POLKIT))
     }
 
     /// Whether its systemd unit runs it as the user `pcscd`.

@@ -71,6 +71,10 @@ pub fn render(host: &Host, config: &Config) -> Result<Option<String>> {
 fn fingerprint(config: &Config) -> u64 {
     let mut hash = fnv::FnvHasher::default();
     hash.write(format!("{:?}", (&config.allow_users, config.log)).as_bytes());
+    // For its own readers, the driver decides who sees `status`.
+    if config.readers.iter().any(|reader| !reader.daemon) {
+        (config.pcsc_users.iter()).for_each(|user| hash.write(format!("{user:?}").as_bytes()));
+    }
     for reader in &config.readers {
         let socket = config.socket_path(&reader.name);
         let settings = match reader.daemon {
@@ -223,4 +227,19 @@ fn take(host: &Host, entry: &mut Entry, pair: &[&str]) -> Result<(), String> {
         )),
         false => Ok(()),
     }
+}
+
+/// The configured readers, then those that a reader.conf gives our library directly.
+pub fn all_readers(host: &Host, config: &Config) -> Vec<ReaderConfig> {
+    let mut readers = config.readers.clone();
+    for direct in Others::read(host)
+        .entries
+        .iter()
+        .filter_map(|it| it.direct_reader())
+    {
+        if readers.iter().all(|known| known.device != direct.device) {
+            readers.push(direct);
+        }
+    }
+    readers
 }

@@ -10,8 +10,6 @@ use super::Host;
 pub const SERVICE: &str = "ccid-bridge.service";
 pub const PCSCD_SERVICE: &str = "pcscd.service";
 pub const PCSCD_SOCKET: &str = "pcscd.socket";
-/// The user in the service's unit.
-pub const SERVICE_USER: &str = "ccid-bridge";
 
 /// The running systemd, or the one that a staged root will boot.
 #[derive(Clone, Copy, Debug)]

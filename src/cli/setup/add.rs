@@ -1,7 +1,6 @@
 //! `ccid-bridge add`.
 
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, ensure};
 use ccid_bridge::config::{Config, Device, ReaderConfig, check_name};
@@ -10,11 +9,12 @@ use ccid_bridge::proto::Duplex;
 use super::document::{Document, Table};
 use super::keys::{self, Keys, fill_in};
 use super::{apply, check, concerns, done, warn};
+use crate::cli::client::terminal::wrong_usage;
 use crate::cli::diagnose::{in_service, probe};
 use crate::cli::host::account::{Account, READ_WRITE};
 use crate::cli::host::systemd::Systemd;
-use crate::cli::host::{Host, Root, files};
-use crate::cli::values;
+use crate::cli::host::{Host, Root, files, polkit, port_names};
+use crate::cli::{pair, values};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -46,6 +46,12 @@ pub struct Args {
     /// Probe even if something else is using the coupler
     #[arg(long, conflicts_with = "offline")]
     force: bool,
+    /// Record a USB port's name as typed, not the one that stays when its number changes
+    #[arg(long)]
+    keep_name: bool,
+    /// Make a bond with a Bluetooth coupler first, unless it has one that works
+    #[arg(long, conflicts_with = "offline")]
+    pair: bool,
     /// Only change the configuration; leave the rest to `apply`
     #[arg(long)]
     no_apply: bool,
@@ -54,8 +60,8 @@ pub struct Args {
 }
 
 impl Args {
-    fn table(&self, host: &Host) -> Table {
-        let mut table = self.keys.table(&self.device);
+    fn table(&self, host: &Host, device: &Device) -> Table {
+        let mut table = self.keys.table(device);
         let wants_daemon = match self.device {
             // From 2.4 on pcscd may not open a port, and under systemd it exits when idle.
             Device::Serial(_) => Systemd::of(host).is_some(),
@@ -73,7 +79,17 @@ impl Args {
 
 pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     let (host, name) = (args.root.host(config), &args.name);
-    let mut table = args.table(&host);
+    if args.pair && !matches!(args.device, Device::Ble(_)) {
+        wrong_usage("--pair is only for a ble:// device");
+    }
+    let stable = match &args.device {
+        // A staged root has adapters of its own.
+        Device::Serial(port) if !args.keep_name && host.root.is_none() => port_names::stable(port),
+        _ => None,
+    };
+    let device =
+        (stable.as_ref()).map_or(args.device.clone(), |it| Device::Serial(it.path.clone()));
+    let mut table = args.table(&host, &device);
     let reader = keys::reader(name, &table)?;
     let _turn = files::lock(&host.config)?;
     // Before a search that may take seconds, and fail for the same lack of rights.
@@ -85,6 +101,9 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     if !args.offline {
         if !args.force {
             in_service::ensure_free(&before, &reader.device)?;
+        }
+        if let (true, Device::Ble(address)) = (args.pair, &reader.device) {
+            pair::ensure_bond(&before, *address)?;
         }
         let found = probe::find(&reader, keys::fixed(&table)).map_err(|failure| {
             anyhow!("{failure}\nnothing was added; to add a coupler that is off, use --offline")
@@ -100,6 +119,12 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     concerns::about(&host, &after).iter().for_each(warn);
     document.save()?;
     done(format_args!("added {name} to {}", host.config.display()));
+    if let Some(stable) = stable {
+        done(format_args!(
+            "recorded {} as {device}; {}",
+            args.device, stable.remark
+        ));
+    }
     if args.offline && !keys::has(&table, "slots") {
         warn(
             "if the coupler is off when pcscd starts, only one slot is listed; --slots or `slots` lists more",
@@ -114,12 +139,11 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
             "the user {user} may not open {port}; `ccid-bridge doctor` gives the fix"
         ));
     }
-    if let Some(stable) = stable_name(&reader.device) {
-        warn(format_args!(
-            "{} may get another number when it is plugged in again; {} stays the same",
-            reader.device,
-            stable.display()
-        ));
+    if host.root.is_none()
+        && host.pcscd.asks_polkit()
+        && let Some((what, fix)) = polkit::left_out(&after)
+    {
+        warn(format_args!("{what}; {fix}"));
     }
     apply::after_edit(&host, &after, args.no_apply)
 }
@@ -136,14 +160,4 @@ fn ensure_new(config: &Config, new: &ReaderConfig) -> Result<()> {
         );
     }
     Ok(())
-}
-
-/// The link that udev keeps for an adapter that was given by its number.
-fn stable_name(device: &Device) -> Option<PathBuf> {
-    let Device::Serial(port) = device else {
-        return None;
-    };
-    let links = fs::read_dir("/dev/serial/by-id").ok()?.flatten();
-    let leads_there = |link: &Path| link.canonicalize().is_ok_and(|target| target == *port);
-    links.map(|link| link.path()).find(|link| leads_there(link))
 }

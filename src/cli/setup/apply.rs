@@ -1,5 +1,7 @@
-//! `ccid-bridge apply`: brings reader.conf, the daemon and pcscd into line
-//! with the configuration, and disturbs none that is so already.
+//! `ccid-bridge apply`: brings reader.conf, the polkit rule, the daemon and pcscd
+//! into line with the configuration, and disturbs none that is so already.
+
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use ccid_bridge::config::{self, Config};
@@ -7,7 +9,7 @@ use ccid_bridge::config::{self, Config};
 use super::{check, done, warn};
 use crate::cli::host::reader_conf::{self, Others};
 use crate::cli::host::systemd::{PCSCD_SERVICE, PCSCD_SOCKET, SERVICE, Systemd};
-use crate::cli::host::{Host, files};
+use crate::cli::host::{Host, files, polkit};
 
 pub fn run(host: &Host) -> Result<()> {
     // Before the lock, which would make the folder of a file that is not there.
@@ -17,7 +19,7 @@ pub fn run(host: &Host) -> Result<()> {
     if !host.has_usual_config {
         warn(only_by_variable(host));
     }
-    if !bring_into_line(host, &config)? {
+    if !bring_into_line(host, &config, Refresh::Reload)? {
         done("nothing needed a change");
     }
     Ok(())
@@ -42,30 +44,67 @@ pub fn after_edit(host: &Host, config: &Config, no_apply: bool) -> Result<()> {
     } else if !host.has_library() && !config.readers.is_empty() {
         warn("the driver is not installed yet; `ccid-bridge install` puts the readers in service");
     } else {
-        bring_into_line(host, config)
+        bring_into_line(host, config, Refresh::Reload)
             .context("the configuration is saved, but `ccid-bridge apply` has yet to succeed")?;
     }
     Ok(())
 }
 
+/// What a daemon that is running needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refresh {
+    /// It leaves unchanged readers alone.
+    Reload,
+    /// It has just been restarted.
+    Nothing,
+}
+
 /// Returns whether there was anything to do.
-pub fn bring_into_line(host: &Host, config: &Config) -> Result<bool> {
+pub fn bring_into_line(host: &Host, config: &Config, refresh: Refresh) -> Result<bool> {
     let rewritten = update_reader_conf(host, config)?;
     // The daemon first, so that pcscd finds its sockets. But if it fails, the
     // readers that do not need it must still get their restart.
-    let daemon = update_daemon(host, config);
+    let daemon = update_daemon(host, config, refresh);
     let restarted = update_pcscd(host, rewritten)? | revive_pcscd(host)?;
-    Ok(daemon? | rewritten | restarted)
+    let rule = update_polkit_rule(host, config)?;
+    Ok(daemon? | rewritten | restarted | rule)
+}
+
+fn update_polkit_rule(host: &Host, config: &Config) -> Result<bool> {
+    let (path, new) = (host.on_disk(polkit::RULE), polkit::render(host, config));
+    // Only root can look into polkit's folder, and others need not if nobody is admitted.
+    if new.is_none() && !path.exists() {
+        return Ok(false);
+    }
+    let old = files::read(&path)?;
+    let is_foreign = old.as_ref().is_some_and(|it| !polkit::is_ours(it));
+    replace_own(&path, old, is_foreign, new)
 }
 
 fn update_reader_conf(host: &Host, config: &Config) -> Result<bool> {
     let path = reader_conf::our_path(host);
     let old = files::read(&path)?;
     let is_foreign = path.is_symlink() || old.as_ref().is_some_and(|it| !reader_conf::is_ours(it));
-    let Some(new) = reader_conf::render(host, config)? else {
+    let new = reader_conf::render(host, config)?;
+    ensure!(
+        new.is_none() || is_foreign || host.has_library(),
+        "{} is missing, and pcscd would not start without it: run `ccid-bridge install`",
+        host.on_disk(host.library()).display()
+    );
+    replace_own(&path, old, is_foreign, new)
+}
+
+/// Writes or removes a file that is made from the configuration, unless it is somebody else's.
+fn replace_own(
+    path: &Path,
+    old: Option<Vec<u8>>,
+    is_foreign: bool,
+    new: Option<String>,
+) -> Result<bool> {
+    let Some(new) = new else {
         let is_left_over = old.is_some() && !is_foreign;
         if is_left_over {
-            files::remove(&path)?;
+            files::remove(path)?;
             done(format_args!("removed {}", path.display()));
         }
         return Ok(is_left_over);
@@ -75,20 +114,15 @@ fn update_reader_conf(host: &Host, config: &Config) -> Result<bool> {
         "{} was not written by ccid-bridge: give it another name",
         path.display()
     );
-    ensure!(
-        host.has_library(),
-        "{} is missing, and pcscd would not start without it: run `ccid-bridge install`",
-        host.on_disk(host.library()).display()
-    );
     if old.as_deref() == Some(new.as_bytes()) {
         return Ok(false);
     }
-    files::write(&path, new.as_bytes(), files::READABLE)?;
+    files::write(path, new.as_bytes(), files::READABLE)?;
     done(format_args!("wrote {}", path.display()));
     Ok(true)
 }
 
-fn update_daemon(host: &Host, config: &Config) -> Result<bool> {
+fn update_daemon(host: &Host, config: &Config, refresh: Refresh) -> Result<bool> {
     let is_needed = config.readers.iter().any(|reader| reader.daemon);
     let Some(systemd) = Systemd::of(host) else {
         if is_needed && host.root.is_none() {
@@ -104,8 +138,11 @@ fn update_daemon(host: &Host, config: &Config) -> Result<bool> {
             "start",
             "started",
         ),
-        // A reload leaves unchanged readers alone.
-        (is_needed && active, "reload", "reloaded"),
+        (
+            is_needed && active && refresh == Refresh::Reload,
+            "reload",
+            "reloaded",
+        ),
         (!is_needed && enabled, "disable", "disabled"),
         (!is_needed && active, "stop", "stopped"),
     ];

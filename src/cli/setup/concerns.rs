@@ -6,10 +6,10 @@ use std::path::Path;
 use ccid_bridge::config::{Config, DEFAULT_RUNTIME_DIR, Device};
 use nix::unistd::User;
 
-use crate::cli::host::Host;
 use crate::cli::host::account::{Account, READ};
 use crate::cli::host::reader_conf::Others;
 use crate::cli::host::systemd::Systemd;
+use crate::cli::host::{Host, port_names};
 
 #[derive(Debug)]
 pub struct Concern {
@@ -46,6 +46,7 @@ pub fn about(host: &Host, config: &Config) -> Vec<Concern> {
     concerns.extend(other_files(config, &others));
     concerns.extend(labels(config));
     concerns.extend(users(host, config));
+    concerns.extend(shared_names(host, config));
     concerns.extend(sandboxes(host, config));
     concerns
 }
@@ -105,10 +106,35 @@ fn labels(config: &Config) -> impl Iterator<Item = Concern> {
 
 fn users(host: &Host, config: &Config) -> impl Iterator<Item = Concern> {
     // A staged root has users of its own.
-    let names = config.allow_users.iter().filter(|_| host.root.is_none());
-    names
-        .filter(|name| name.parse::<u32>().is_err() && matches!(User::from_name(name), Ok(None)))
-        .map(|name| minor(format!("there is no user {name}"), "correct allow_users"))
+    let lists = [
+        ("allow_users", &config.allow_users),
+        ("pcsc_users", &config.pcsc_users),
+    ];
+    let lists = lists.into_iter().filter(|_| host.root.is_none());
+    lists
+        .flat_map(|(key, names)| names.iter().map(move |name| (key, name)))
+        .filter(|(_, name)| {
+            name.parse::<u32>().is_err() && matches!(User::from_name(name), Ok(None))
+        })
+        .map(|(key, name)| minor(format!("there is no user {name}"), format!("correct {key}")))
+}
+
+fn shared_names(host: &Host, config: &Config) -> impl Iterator<Item = Concern> {
+    let readers = config.readers.iter().filter(|_| host.root.is_none());
+    readers.filter_map(|reader| {
+        let by_path = port_names::instead_of_shared(&reader.serial_port()?.path)?;
+        Some(minor(
+            format!(
+                "{} may lead to the wrong coupler, since another adapter has the same serial number",
+                reader.device
+            ),
+            format!(
+                "give reader {} its adapter's link in /dev/serial/by-path; just now it leads to {}",
+                reader.name,
+                by_path.display()
+            ),
+        ))
+    })
 }
 
 /// What systemd's units keep pcscd and the daemon from doing.

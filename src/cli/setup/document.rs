@@ -1,4 +1,4 @@
-//! Adds and removes readers in a configuration file, and leaves every other
+//! Edits the readers and users in a configuration file, and leaves every other
 //! byte as it is. A TOML editor would rewrite the line ends, and cannot hold
 //! UTF-16 or a Latin-1 comment at all.
 
@@ -81,11 +81,6 @@ impl Document {
             .iter()
             .rposition(|unit| !PADDING.contains(unit))
             .map_or(0, |at| at + 1);
-        let newline = match units.iter().position(|unit| [CR, LF].contains(unit)) {
-            Some(at) if units[at..].starts_with(&[CR, LF]) => "\r\n",
-            Some(at) if units[at] == CR => "\r",
-            _ => "\n",
-        };
         let mut text = String::from(match units[..end].last() {
             None => "",
             Some(&CR | &LF) => "\n",
@@ -99,7 +94,14 @@ impl Document {
             text += &format!("{} = {value}\n", self.key(key));
         }
         let (before, after) = self.bytes.split_at(end * self.unit_len());
-        self.with([before, &self.encode(&text.replace('\n', newline)), after].concat())
+        self.with(
+            [
+                before,
+                &self.encode(&text.replace('\n', self.newline())),
+                after,
+            ]
+            .concat(),
+        )
     }
 
     /// Takes out the lines of the reader's header and keys; lines of comment
@@ -115,15 +117,38 @@ impl Document {
             doomed.insert(first - 1);
         }
 
-        let (units, mut line, mut kept) = (self.units(), 0, Vec::new());
+        Some(self.splice(&doomed, first, ""))
+    }
+
+    /// Sets a key above the first reader to a list of texts. An empty list takes the key out.
+    pub fn with_list(&self, key: &str, items: &[String]) -> Self {
+        let source = config::decode(&self.bytes);
+        let doomed = lines_of_key(&source, key);
+        let mut head = source
+            .lines()
+            .take_while(|line| !line.trim().starts_with('['));
+        let example = head.position(|line| line.trim_start_matches(['#', ' ']).starts_with(key));
+        let at = doomed.first().copied().or(example).unwrap_or(0);
+        let quoted = Vec::from_iter(items.iter().map(|item| self.quote(item)));
+        let line = format!("{key} = [{}]{}", quoted.join(", "), self.newline());
+        self.splice(&doomed, at, if items.is_empty() { "" } else { &line })
+    }
+
+    /// Drops the `doomed` lines, and puts `text` before line `before`. Both count from 0.
+    fn splice(&self, doomed: &BTreeSet<usize>, before: usize, text: &str) -> Self {
         let mark = self.encode("\u{feff}");
-        let mark_len = if self.bytes.starts_with(&mark) {
-            mark.len()
+        let mut kept = if self.bytes.starts_with(&mark) {
+            mark
         } else {
-            0
+            Vec::new()
         };
-        for (at, bytes) in self.bytes.chunks(self.unit_len()).enumerate() {
-            if !doomed.contains(&line) || at * self.unit_len() < mark_len {
+        let (units, mut line, mut new) = (self.units(), 0, self.encode(text));
+        let chunks = self.bytes.chunks(self.unit_len()).enumerate();
+        for (at, bytes) in chunks.skip(kept.len() / self.unit_len()) {
+            if line == before {
+                kept.append(&mut new);
+            }
+            if !doomed.contains(&line) {
                 kept.extend(bytes);
             }
             line += usize::from(match units[at..] {
@@ -132,7 +157,17 @@ impl Document {
                 [] => false,
             });
         }
-        Some(self.with(kept))
+        kept.append(&mut new);
+        self.with(kept)
+    }
+
+    fn newline(&self) -> &'static str {
+        let units = self.units();
+        match units.iter().position(|unit| [CR, LF].contains(unit)) {
+            Some(at) if units[at..].starts_with(&[CR, LF]) => "\r\n",
+            Some(at) if units[at] == CR => "\r",
+            _ => "\n",
+        }
     }
 
     fn with(&self, bytes: Vec<u8>) -> Self {
@@ -203,6 +238,21 @@ fn lines_of_reader(source: &str, name: &str) -> BTreeSet<usize> {
         let keys = reader.get_ref().as_table().into_iter().flatten();
         spans.extend(keys.flat_map(|(key, value)| [key.span(), value.span()]));
     }
+    lines_of(source, spans)
+}
+
+/// The same for a key above the first reader.
+fn lines_of_key(source: &str, wanted: &str) -> BTreeSet<usize> {
+    let (document, _mistakes) = DeTable::parse_recoverable(source);
+    let entries = document.get_ref().iter();
+    let found = entries.filter(|(key, _)| config::normal_key(key.get_ref()) == wanted);
+    lines_of(
+        source,
+        found.flat_map(|(key, value)| [key.span(), value.span()]),
+    )
+}
+
+fn lines_of(source: &str, spans: impl IntoIterator<Item = Range<usize>>) -> BTreeSet<usize> {
     let line_of = |at: usize| {
         source
             .bytes()

@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result, bail};
 use ccid_bridge::config::{self, Config};
 
+use super::apply::Refresh;
 use super::document::STARTING_CONFIG;
 use super::manifest::{self, Manifest};
 use super::payload::{self, File, PACKAGED_PROGRAM};
@@ -63,14 +64,19 @@ pub fn install(args: &Args, config: Option<PathBuf>) -> Result<()> {
     if Systemd::of(&host).is_some() || packaged {
         make_user(&host)?;
     }
+    let mut refresh = Refresh::Reload;
     if let Some(systemd) = Systemd::running(&host).filter(|_| changed || packaged) {
         systemd.order(&["daemon-reload"])?;
-        systemd.order(&["try-restart", SERVICE])?;
+        if systemd.is_active(SERVICE) {
+            systemd.order(&["restart", SERVICE])?;
+            done(format_args!("restarted {SERVICE}"));
+            refresh = Refresh::Nothing;
+        }
     }
     let context = "the files are in place, but `ccid-bridge apply` has yet to succeed";
     let config = check::load(&host).context(context)?;
     if host.has_usual_config || host.root.is_some() {
-        apply::bring_into_line(&host, &config).context(context)?;
+        apply::bring_into_line(&host, &config, refresh).context(context)?;
     }
     if config.readers.is_empty() && host.root.is_none() {
         done("to add a coupler: ccid-bridge add NAME DEVICE");
@@ -128,7 +134,7 @@ pub fn uninstall(host: &Host) -> Result<()> {
     }
     let manifest = Manifest::load(host)?;
     // The readers go before their library does.
-    let withdrawn = apply::bring_into_line(host, &Config::default())?;
+    let withdrawn = apply::bring_into_line(host, &Config::default(), Refresh::Reload)?;
     if is_packaged(host, &manifest) {
         done("the readers are out of service; the files are the package's to remove");
         return Ok(());

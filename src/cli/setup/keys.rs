@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use ccid_bridge::config::{Device, ReaderConfig};
+use ccid_bridge::config::{Device, ReaderConfig, normal_key};
 use ccid_bridge::proto::Framing;
 use toml::Value;
 
@@ -26,10 +26,7 @@ pub struct Keys {
 
 fn setting(text: &str) -> Result<(String, Value), &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE")?;
-    let (key, value) = (
-        key.trim().to_ascii_lowercase().replace('-', "_"),
-        value.trim(),
-    );
+    let (key, value) = (normal_key(key), value.trim());
     let value = match (key.as_str(), value.parse(), value.parse()) {
         // These are text even when they are all digits.
         ("label" | "serial_number", ..) => value.into(),

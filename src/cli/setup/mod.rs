@@ -1,6 +1,7 @@
 //! The commands that set a machine up.
 
 pub mod add;
+pub mod allow;
 pub mod apply;
 pub mod check;
 pub mod concerns;
@@ -19,7 +20,7 @@ use ccid_bridge::text::printable;
 use super::client::terminal::note;
 
 /// Says what has been done. A closed pipe must not stop a change halfway.
-fn done(what: impl Display) {
+pub fn done(what: impl Display) {
     let _ = writeln!(io::stdout(), "{}", printable(&what.to_string()));
 }
 

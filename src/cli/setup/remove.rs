@@ -55,6 +55,7 @@ fn lost_only(name: &str, before: &Config, after: &Config) -> bool {
     readers.all(|reader| after.readers.contains(reader))
         && after.reader(name).is_none()
         && after.problems.len() <= others.count()
+        && before.pcsc_users == after.pcsc_users
         && (&before.runtime_dir, &before.allow_users, before.log)
             == (&after.runtime_dir, &after.allow_users, after.log)
 }

@@ -20,6 +20,7 @@ use serde_json::json;
 
 use super::client::terminal::{Output, note};
 use super::client::{Filter, explain, list_readers};
+use super::host::pcscd::Pcscd;
 use slot::{Event, Movement, Watcher};
 
 /// How soon a new reader, or a restarted pcscd, is noticed.
@@ -27,6 +28,8 @@ const SCAN_PERIOD: Duration = Duration::from_millis(500);
 /// A reader is gone once so many scans have missed it. A pcscd that is starting
 /// or stopping lists none for a moment.
 const MISSED_SCANS: u8 = 6;
+/// A pcscd that is starting, or a rule that polkit is yet to read, looks like a refusal too.
+const REFUSED_SCANS: u8 = 6;
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -62,6 +65,7 @@ struct Supervisor {
     context: Option<Context>,
     posts: BTreeMap<CString, Post>,
     last_note: String,
+    refusals: u8,
 }
 
 impl Supervisor {
@@ -73,6 +77,13 @@ impl Supervisor {
         Ok(self.filter.apply(names))
     }
 
+    /// Whether waiting is in vain. polkit never refuses root.
+    fn is_refused(&self) -> bool {
+        self.refusals == REFUSED_SCANS
+            && !nix::unistd::geteuid().is_root()
+            && Pcscd::find().asks_polkit()
+    }
+
     fn say(&mut self, message: String) {
         if message != self.last_note {
             note(&message);
@@ -81,7 +92,12 @@ impl Supervisor {
     }
 
     fn scan(&mut self) {
-        let names = match self.readers() {
+        let listed = self.readers();
+        self.refusals = match listed {
+            Err(pcsc::Error::SecurityViolation) => self.refusals.saturating_add(1),
+            _ => 0,
+        };
+        let names = match listed {
             Ok(names) => names,
             Err(error) => return self.say(format!("{}; waiting", explain(error))),
         };
@@ -125,23 +141,23 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
         context: None,
         posts: BTreeMap::new(),
         last_note: String::new(),
+        refusals: 0,
     };
     // On a thread of its own, since a pcscd that hangs would hold up printing.
-    std::thread::spawn(move || {
-        loop {
+    let scanner = std::thread::spawn(move || {
+        while !supervisor.is_refused() {
             supervisor.scan();
             std::thread::sleep(SCAN_PERIOD);
         }
     });
     let mut taps = 0;
     while args.count != Some(taps) && has_audience() {
-        match events.recv_timeout(SCAN_PERIOD) {
-            Ok(event) => {
-                print(&event, args.output)?;
-                taps += u64::from(event.movement == Movement::Tap);
-            }
-            Err(mpsc::RecvTimeoutError::Timeout) => {}
-            Err(error) => return Err(error.into()),
+        if scanner.is_finished() {
+            return Err(explain(pcsc::Error::SecurityViolation));
+        }
+        if let Ok(event) = events.recv_timeout(SCAN_PERIOD) {
+            print(&event, args.output)?;
+            taps += u64::from(event.movement == Movement::Tap);
         }
     }
     Ok(())

@@ -1,17 +1,22 @@
 //! Runs a translator between the session's socket and BlueZ.
 
+use std::time::Instant;
+
 use bytes::BytesMut;
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::UnixStream;
 
+use super::battery::Battery;
 use super::bus::{Bus, Event, PROPERTIES, Pending};
 use super::discovery::Peer;
 use super::gatt::{self, Gatt};
 use super::information::{self, Pulse};
+use super::long_call::Extensions;
 use super::objects::DEVICE;
 use super::translator::{Call, Translator};
 use super::{BleError, Vitals};
+use crate::link::BleCoupler;
 use crate::proto::{Capabilities, Command, Decoded, Decoder, Framing, Side};
 
 #[derive(Debug)]
@@ -19,20 +24,19 @@ pub struct Bridge {
     peer: Peer,
     gatt: Gatt,
     pulse: Option<Pulse>,
-    /// From the Battery service, where BlueZ lets it be read.
-    battery: Option<u8>,
+    battery: Battery,
     translator: Translator,
     commands: Decoder,
     input: BytesMut,
-    calling: Option<(Call, Pending)>,
+    calling: Option<(Call, Pending, Extensions)>,
 }
 
 impl Bridge {
     /// Gets a connected coupler ready for commands.
-    pub async fn open(bus: &mut Bus, peer: &Peer) -> Result<Self, BleError> {
-        let gatt = Gatt::choose(&bus.objects, peer)?;
+    pub async fn open(bus: &mut Bus, peer: &Peer, coupler: BleCoupler) -> Result<Self, BleError> {
+        let gatt = Gatt::choose(&bus.objects, peer, coupler.require_bond)?;
         let mut found = information::read(bus, peer).await?;
-        let status = gatt.start(bus).await?;
+        let status = gatt.start(bus, coupler.slots.unwrap_or(1)).await?;
         let max_command = gatt.dialect.max_command();
         found.identity.capabilities = Capabilities {
             slots: u8::try_from(status.slots.len()).unwrap_or(u8::MAX),
@@ -50,7 +54,11 @@ impl Bridge {
             peer: peer.clone(),
             gatt,
             pulse: found.pulse,
-            battery: found.battery,
+            battery: Battery::new(
+                Instant::now(),
+                &found.battery,
+                bus.objects.battery(&peer.path),
+            ),
             commands,
             input: BytesMut::new(),
             calling: None,
@@ -69,10 +77,10 @@ impl Bridge {
             if !self.gatt.exists(&bus.objects) {
                 return Err(BleError::ServicesChanged);
             }
+            self.battery
+                .on_relayed(bus.objects.battery(&self.peer.path));
             *vitals.lock() = Vitals {
-                battery: self
-                    .battery
-                    .or_else(|| bus.objects.battery(&self.peer.path)),
+                battery: self.battery.level,
                 asleep: self.translator.asleep(),
             };
             let call = self.translator.next_call();
@@ -86,9 +94,13 @@ impl Bridge {
             }
             if let Some(call) = call {
                 let pending = self.start(bus, &call).await?;
-                self.calling = Some((call, pending));
+                let extensions =
+                    Extensions::new(Instant::now(), &call, self.gatt.mtu(&bus.objects));
+                self.calling = Some((call, pending, extensions));
             }
-            let pending = self.calling.as_ref().map(|(_, pending)| *pending);
+            let pending = self.calling.as_ref().map(|(_, pending, _)| *pending);
+            let extension = self.calling.as_ref().and_then(|(.., it)| it.next_at());
+            let wake_at = extension.unwrap_or(self.battery.read_again_at);
             tokio::select! {
                 biased;
                 command = self.receive(socket) => match command {
@@ -96,6 +108,7 @@ impl Bridge {
                     None => return Ok(()),
                 },
                 event = bus.next(pending) => self.on_event(event?)?,
+                () = tokio::time::sleep_until(wake_at.into()) => self.on_timer(Instant::now()),
             }
         }
     }
@@ -132,11 +145,27 @@ impl Bridge {
         match (call, &self.pulse) {
             (Call::Write(piece), _) => gatt::start_write(bus, &self.gatt.command, piece).await,
             (Call::ReadReply, _) => gatt::start_read(bus, &self.gatt.reply).await,
-            (Call::TestRadio, Some(pulse)) => gatt::start_read(bus, &pulse.path).await,
-            (Call::TestRadio | Call::TestBluez, _) => {
+            (Call::TestRadio | Call::ReadBattery, Some(pulse)) => {
+                gatt::start_read(bus, &pulse.path).await
+            }
+            (Call::TestRadio | Call::ReadBattery | Call::TestBluez, _) => {
                 let get = (self.peer.path.as_str(), PROPERTIES, "Get");
                 bus.start(get, &(DEVICE, "Connected")).await
             }
+        }
+    }
+
+    fn battery_path(&self) -> Option<&str> {
+        let pulse = self.pulse.as_ref().filter(|pulse| pulse.is_battery)?;
+        Some(&pulse.path)
+    }
+
+    fn on_timer(&mut self, now: Instant) {
+        if (self.calling.as_mut()).is_some_and(|(.., extensions)| extensions.take_due(now)) {
+            self.translator.report_progress();
+        }
+        if self.battery.take_due(now) && self.battery_path().is_some() {
+            self.translator.read_battery();
         }
     }
 
@@ -148,17 +177,18 @@ impl Bridge {
             Event::Value(path, value) if path == self.gatt.reply => {
                 self.translator.on_reply_value(&value)
             }
-            Event::Value(..) | Event::Other => Ok(()),
+            // BlueZ signals what a heartbeat has read in the same way.
+            Event::Value(path, value) if Some(&*path) == self.battery_path() => {
+                self.battery.on_value(Instant::now(), &value);
+                Ok(())
+            }
+            Event::Value(..) | Event::Called(_) | Event::Other => Ok(()),
             Event::Returned(message) => {
-                let call = self.calling.take().map(|(call, _)| call);
+                let call = self.calling.take().map(|(call, ..)| call);
                 let value: Vec<u8> = match call {
-                    Some(Call::ReadReply | Call::TestRadio) => message.body().deserialize()?,
+                    Some(Call::ReadReply) => message.body().deserialize()?,
                     _ => Vec::new(),
                 };
-                let reads_battery = self.pulse.as_ref().is_some_and(|it| it.is_battery);
-                if call == Some(Call::TestRadio) && reads_battery {
-                    self.battery = information::percentage(&value);
-                }
                 self.translator.on_return(&value)
             }
         }

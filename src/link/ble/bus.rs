@@ -42,6 +42,8 @@ pub enum Event {
     Returned(Message),
     /// A characteristic has indicated this value, or someone has read it.
     Value(String, Vec<u8>),
+    /// bluetoothd has called our agent.
+    Called(Message),
     /// `Bus::objects` may have changed.
     Other,
 }
@@ -52,6 +54,8 @@ pub struct Bus {
     messages: MessageStream,
     bluez: String,
     pub objects: Objects,
+    /// The latest value of each characteristic that came while nobody was listening.
+    pub missed: HashMap<String, Vec<u8>>,
 }
 
 impl Bus {
@@ -66,6 +70,7 @@ impl Bus {
                 messages,
                 bluez: String::new(),
                 objects: Objects::default(),
+                missed: HashMap::new(),
             };
             let rule = format!("sender='{BROKER}',member='NameOwnerChanged',arg0='{BLUEZ}'");
             bus.ask_broker("AddMatch", &rule).await?;
@@ -110,7 +115,7 @@ impl Bus {
         self.send(&self.bluez, method, arguments).await
     }
 
-    /// Values that arrive meanwhile are dropped.
+    /// Values that arrive meanwhile go to `missed`.
     pub async fn call(
         &mut self,
         method: Method<'_>,
@@ -128,8 +133,10 @@ impl Bus {
     /// Waits without a limit.
     pub async fn finish(&mut self, pending: Pending) -> Result<Message, BleError> {
         loop {
-            if let Event::Returned(message) = self.next(Some(pending)).await? {
-                return Ok(message);
+            match self.next(Some(pending)).await? {
+                Event::Returned(message) => return Ok(message),
+                Event::Value(path, value) => drop(self.missed.insert(path, value)),
+                Event::Called(_) | Event::Other => {}
             }
         }
     }
@@ -163,6 +170,7 @@ impl Bus {
         let answered = pending.filter(|call| header.reply_serial() == Some(call.serial));
         match (message.message_type(), answered) {
             (Type::Signal, _) => self.on_signal(&message),
+            (Type::MethodCall, _) => Ok(Event::Called(message.clone())),
             (Type::MethodReturn, Some(_)) => Ok(Event::Returned(message.clone())),
             (Type::Error, Some(call)) => {
                 let name = header.error_name().map_or("", |name| name.as_str());
@@ -225,10 +233,14 @@ impl Bus {
             .destination(destination)
             .interface(interface)
             .build(arguments)?;
-        let sent = timeout(CALL_TIMEOUT, self.connection.send(&message)).await;
-        sent.map_err(|_| broker_hangs())??;
+        self.post(&message).await?;
         let serial = message.primary_header().serial_num();
         Ok(Pending { serial, method })
+    }
+
+    pub async fn post(&self, message: &Message) -> Result<(), BleError> {
+        let sent = timeout(CALL_TIMEOUT, self.connection.send(message)).await;
+        Ok(sent.map_err(|_| broker_hangs())??)
     }
 }
 

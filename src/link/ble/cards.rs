@@ -48,7 +48,10 @@ impl Cards {
     pub fn on_status(&mut self, value: &[u8]) -> Result<News, BleError> {
         let report = Report::parse(self.dialect, value)?;
         if report.slots.len() != self.powered.len() {
-            return Err(BleError::Status(value.to_vec()));
+            return Err(match u8::try_from(report.slots.len()) {
+                Ok(count) if self.last.assumed => BleError::SlotCount(count),
+                _ => BleError::Status(value.to_vec()),
+            });
         }
         // Something changed and changed back, or an insertion is being repeated
         // (§9.3.1). For a card that is off, the session tells which by its timing.
@@ -76,6 +79,10 @@ impl Cards {
     pub fn on_reply(&mut self, slot: u8, card: CardStatus) {
         if let Some(powered) = self.powered.get_mut(usize::from(slot)) {
             *powered = card == CardStatus::Active;
+            // Or the first status would pass a card that is in use off as a new one.
+            if self.last.assumed {
+                self.last.slots[usize::from(slot)].present = card != CardStatus::Absent;
+            }
         }
     }
 

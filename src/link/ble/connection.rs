@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::BleError;
-use super::bus::{Bus, CALL_TIMEOUT};
+use super::bus::{Bus, CALL_TIMEOUT, Event};
 use super::discovery::Peer;
 use super::gatt::Gatt;
 use super::objects::{DEVICE, Objects};
@@ -17,16 +17,16 @@ const RESOLVE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Ends a connection that someone left open. The coupler may hold the first
 /// part of a command from it, which ours would complete.
-pub async fn end_leftover(bus: &mut Bus, peer: &Peer) -> Result<(), BleError> {
+pub async fn end_leftover(bus: &mut Bus, peer: &Peer, require_bond: bool) -> Result<(), BleError> {
     if !is_connected(&bus.objects, peer) {
         return Ok(());
     }
-    // If `bluetoothctl pair` made it, it is not done before this.
+    // If a pairing made it, it is not done before this.
     await_services(bus, peer).await?;
     bus.refresh().await?;
     if bus.objects.is(&peer.path, DEVICE, "ServicesResolved") {
         // A wrong address must not cost someone their keyboard.
-        Gatt::choose(&bus.objects, peer)?;
+        Gatt::choose(&bus.objects, peer, require_bond)?;
     }
     disconnect(bus, peer).await
 }
@@ -36,18 +36,33 @@ pub async fn connect(bus: &mut Bus, peer: &Peer) -> Result<(), BleError> {
     let (path, address) = (peer.path.as_str(), peer.address);
     bus.listen(&format!("path_namespace='{path}'")).await?;
     let pending = bus.start((path, DEVICE, "Connect"), &()).await?;
-    let connected = timeout(CONNECT_TIMEOUT, bus.finish(pending)).await;
-    connected.map_err(|_| BleError::Unreachable(address, "no answer".into()))??;
+    let mut has_answered = false;
+    let connecting = async {
+        while !matches!(bus.next(Some(pending)).await?, Event::Returned(_)) {
+            has_answered |= is_connected(&bus.objects, peer);
+        }
+        Ok(())
+    };
+    let no_answer = || Err(BleError::Unreachable(address, "no answer".into()));
+    match timeout(CONNECT_TIMEOUT, connecting)
+        .await
+        .unwrap_or_else(|_| no_answer())
+    {
+        // BlueZ gives the same reason as for a coupler that is not there.
+        Err(error @ (BleError::Refused { .. } | BleError::Unreachable(..)))
+            if has_answered && !error.wants_keys() =>
+        {
+            return Err(BleError::Lost);
+        }
+        connected => connected?,
+    }
     // The signal that says so may still be on its way.
     bus.refresh().await?;
     if !await_services(bus, peer).await? {
         return Err(BleError::Unresolved(address));
     }
     bus.refresh().await?;
-    match peer.check_connected(&bus.objects) {
-        Err(BleError::Lost) => Err(BleError::HungUp(address)),
-        other => other,
-    }
+    peer.check_connected(&bus.objects)
 }
 
 /// Also cancels a `Connect`. BlueZ keeps the connection for another 2 s, in
@@ -66,7 +81,7 @@ pub async fn disconnect(bus: &mut Bus, peer: &Peer) -> Result<(), BleError> {
 }
 
 /// Returns false if they are neither listed in time, nor the connection lost.
-async fn await_services(bus: &mut Bus, peer: &Peer) -> Result<bool, BleError> {
+pub async fn await_services(bus: &mut Bus, peer: &Peer) -> Result<bool, BleError> {
     let settled = |objects: &Objects| {
         objects.is(&peer.path, DEVICE, "ServicesResolved") || !is_connected(objects, peer)
     };

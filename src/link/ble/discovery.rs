@@ -3,18 +3,20 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use zbus::Variant;
+use zbus::{ObjectPath, Variant};
 
 use super::BleError;
 use super::bus::{Bus, Options};
 use super::objects::{ADAPTER, DEVICE, Object, Objects};
-use super::profile::services_need_bond;
-use crate::link::BleAddress;
+use super::profile::bond_of_services;
+use crate::link::{BleAddress, BleCoupler};
 use crate::text::printable;
 
 /// Several advertising intervals even of a coupler that saves power, yet short
 /// enough to leave the radio to the adapter's other links in between.
 pub const SCAN_TIME: Duration = Duration::from_secs(5);
+/// A device with any of these set is in use, or somebody has decided about it.
+const KEEPSAKES: [&str; 4] = ["Connected", "Paired", "Trusted", "Blocked"];
 
 /// A device as one adapter knows it.
 #[derive(Clone, Debug)]
@@ -28,11 +30,26 @@ pub struct Peer {
 impl Peer {
     /// An error if BlueZ's objects show that the connection is over.
     pub fn check_connected(&self, objects: &Objects) -> Result<(), BleError> {
+        self.check_adapter(objects)?;
+        (objects.is(&self.path, DEVICE, "Connected").then_some(())).ok_or(BleError::Lost)
+    }
+
+    pub fn check_adapter(&self, objects: &Objects) -> Result<(), BleError> {
         match objects.get(&self.adapter, ADAPTER) {
             None => Err(BleError::NoAdapter),
             Some(adapter) if !adapter.is("Powered") => Err(BleError::AdapterOff),
-            Some(_) if !objects.is(&self.path, DEVICE, "Connected") => Err(BleError::Lost),
             Some(_) => Ok(()),
+        }
+    }
+}
+
+impl From<(BleAddress, Object<'_>)> for Peer {
+    fn from((address, device): (BleAddress, Object<'_>)) -> Self {
+        Self {
+            address,
+            path: device.path.into(),
+            adapter: device.adapter().into(),
+            bonded: device.is_bonded(),
         }
     }
 }
@@ -41,10 +58,7 @@ impl Peer {
 pub async fn locate(bus: &mut Bus, address: BleAddress) -> Result<Peer, BleError> {
     // BlueZ forgets a device half a minute after it last saw it, unless it has connected.
     if best_known(&bus.objects, address).is_none() {
-        let adapters = start_scan(bus).await?;
-        bus.wait_until(SCAN_TIME, |objects| best_known(objects, address).is_some())
-            .await?;
-        stop_scan(bus, &adapters).await;
+        scan_until(bus, |objects| best_known(objects, address).is_some()).await?;
     }
     let device = best_known(&bus.objects, address).ok_or(BleError::NotFound(address))?;
     if !bus.objects.is(device.adapter(), ADAPTER, "Powered") {
@@ -53,16 +67,66 @@ pub async fn locate(bus: &mut Bus, address: BleAddress) -> Result<Peer, BleError
     if device.is("Blocked") {
         return Err(BleError::Blocked(address));
     }
-    // Once connected, bluetoothd would pair as soon as the coupler asked it to.
-    if !device.is_bonded() && services_need_bond(device.texts("UUIDs")) == Some(true) {
-        return Err(BleError::NoBond(address));
+    Ok(Peer::from((address, device)))
+}
+
+/// Like `locate`, but fails if the coupler lacks a bond that it needs: once
+/// connected, bluetoothd would pair as soon as the coupler asked it to.
+pub async fn locate_usable(bus: &mut Bus, coupler: BleCoupler) -> Result<Peer, BleError> {
+    let address = coupler.address;
+    let lacks_bond = |device: &Object<'_>| {
+        let bond = bond_of_services(device.texts("UUIDs"));
+        !device.is_bonded() && bond.is_some_and(|bond| bond.is_needed(coupler.require_bond))
+    };
+    // BlueZ keeps the services that it once saw, though the coupler has changed
+    // or gone since. A record with nothing else in it is dropped, and made anew.
+    let is_bare = |device: &Object<'_>| !KEEPSAKES.iter().any(|name| device.is(name));
+    if let Some(device) = best_known(&bus.objects, address)
+        .filter(lacks_bond)
+        .filter(is_bare)
+    {
+        // If that is refused, the old record has to do.
+        let _ = forget(bus, &Peer::from((address, device))).await;
     }
-    Ok(Peer {
-        address,
-        path: device.path.into(),
-        adapter: device.adapter().into(),
-        bonded: device.is_bonded(),
-    })
+    let peer = locate(bus, address).await?;
+    match bus.objects.get(&peer.path, DEVICE).filter(lacks_bond) {
+        Some(_) => Err(BleError::NoBond(address)),
+        None => Ok(peer),
+    }
+}
+
+/// Removes the device from BlueZ, with any bond.
+pub async fn forget(bus: &mut Bus, peer: &Peer) -> Result<(), BleError> {
+    let device = ObjectPath::try_from(peer.path.as_str())?;
+    bus.call((&peer.adapter, ADAPTER, "RemoveDevice"), &device)
+        .await?;
+    bus.refresh().await
+}
+
+/// Returns whether the condition came true.
+pub async fn scan_until(
+    bus: &mut Bus,
+    condition: impl Fn(&Objects) -> bool,
+) -> Result<bool, BleError> {
+    let adapters = start_scan(bus).await?;
+    let came_true = bus.wait_until(SCAN_TIME, condition).await?;
+    stop_scan(bus, &adapters).await;
+    Ok(came_true)
+}
+
+/// Fails if no adapter is on, since the bond is then beside the point.
+pub fn is_bonded(objects: &Objects, address: BleAddress) -> Result<bool, BleError> {
+    if !objects.all(ADAPTER).any(|adapter| adapter.is("Powered")) {
+        return Err(no_adapter_is_on(objects));
+    }
+    Ok(best_known(objects, address).is_some_and(|device| device.is_bonded()))
+}
+
+fn no_adapter_is_on(objects: &Objects) -> BleError {
+    match objects.all(ADAPTER).next() {
+        Some(_) => BleError::AdapterOff,
+        None => BleError::NoAdapter,
+    }
 }
 
 /// A bond belongs to one adapter, so that one counts even while it is off.
@@ -78,10 +142,7 @@ fn best_known(objects: &Objects, address: BleAddress) -> Option<Object<'_>> {
 
 /// Returns the adapters that scan. BlueZ also stops them when the bus connection closes.
 async fn start_scan(bus: &mut Bus) -> Result<Vec<String>, BleError> {
-    let mut failure = match bus.objects.all(ADAPTER).next() {
-        Some(_) => BleError::AdapterOff,
-        None => BleError::NoAdapter,
-    };
+    let mut failure = no_adapter_is_on(&bus.objects);
     let powered = bus.objects.all(ADAPTER).filter(|it| it.is("Powered"));
     let powered: Vec<String> = powered.map(|it| it.path.into()).collect();
     let mut scanning = Vec::new();
@@ -152,12 +213,14 @@ fn nearby(device: Object<'_>) -> Option<Nearby> {
         rssi: device.value("RSSI"),
         connected: device.is("Connected"),
         bonded: device.is_bonded(),
-        needs_bond: services_need_bond(device.texts("UUIDs"))?,
+        needs_bond: bond_of_services(device.texts("UUIDs"))?.is_needed(true),
     };
     (coupler.rssi.is_some() || coupler.connected).then_some(coupler)
 }
 
 /// Whether anything stands in the way of using a coupler, short of connecting to it.
-pub async fn check(address: BleAddress) -> Result<(), BleError> {
-    locate(&mut Bus::open().await?, address).await.map(drop)
+pub async fn check(coupler: BleCoupler) -> Result<(), BleError> {
+    locate_usable(&mut Bus::open().await?, coupler)
+        .await
+        .map(drop)
 }

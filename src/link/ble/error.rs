@@ -31,23 +31,25 @@ pub enum BleError {
     Unreachable(BleAddress, String),
     #[error("another program is connecting to {0} or pairing with it; let it finish, or stop it")]
     Busy(BleAddress),
-    #[error("{0} needs a bond; make one with `{command}`", command = pair_command(*.0))]
+    #[error("{0} needs a bond; make one with `ccid-bridge pair ble://{0}`")]
     NoBond(BleAddress),
-    #[error(
-        "{0} no longer accepts this host's bond; run `bluetoothctl remove {0}`, then `{command}`",
-        command = pair_command(*.0)
-    )]
+    #[error("{0} no longer accepts this host's bond; renew it with `ccid-bridge pair ble://{0}`")]
     BondRefused(BleAddress),
     #[error(
-        "{0} hung up before it listed its services; if it has lost its bond, run \
-         `bluetoothctl remove {0}` and pair again"
+        "{0} hangs up as soon as it is connected; if it has lost its bond, renew that with \
+         `ccid-bridge pair ble://{0}`"
     )]
     HungUp(BleAddress),
+    #[error(
+        "{0} did not pair ({1}); if it keeps one bond only, erase that first, and if it wants a \
+         passkey, pair in bluetoothctl"
+    )]
+    PairingFailed(BleAddress, String),
     #[error("{0} does not list its services; restart it")]
     Unresolved(BleAddress),
     #[error("{0} has no CCID characteristics; check the address, and that it is in PC/SC mode")]
     NotACoupler(BleAddress),
-    #[error("the Bluetooth connection was lost: the coupler is off or out of range")]
+    #[error("the Bluetooth connection was lost")]
     Lost,
     #[error("the coupler's services have changed")]
     ServicesChanged,
@@ -59,20 +61,14 @@ pub enum BleError {
     },
     #[error("the coupler's status makes no sense: [{}]", spaced_hex(.0))]
     Status(Vec<u8>),
+    #[error("the coupler turns out to have {0} slots; set slots = {0}")]
+    SlotCount(u8),
     #[error("a damaged reply arrived: {0}")]
     Frame(#[from] FrameError),
     #[error("a damaged reply arrived: it is not as long as its header says")]
     ReplyLength,
     #[error("the coupler answered a command before it had all of it")]
     EarlyReply,
-}
-
-/// With no agent, which a one-line `bluetoothctl` lacks, the adapter is not
-/// pairable and would keep no keys. And BlueZ pairs only with what it has seen lately.
-fn pair_command(address: BleAddress) -> String {
-    format!(
-        "bluetoothctl pairable on && bluetoothctl --timeout 10 scan on && bluetoothctl pair {address}"
-    )
 }
 
 impl BleError {
@@ -83,12 +79,26 @@ impl BleError {
             Some("ServiceUnknown" | "NoReply") => Self::BluezStopped,
             Some("AccessDenied") => Self::Forbidden,
             _ if name == "org.bluez.Error.NotReady" => Self::AdapterOff,
+            _ if reason.ends_with("-adapter-not-powered") => Self::AdapterOff,
             _ => Self::Refused {
                 method,
                 name: printable(name),
                 reason: printable(reason),
             },
         }
+    }
+
+    pub(super) fn wants_keys(&self) -> bool {
+        // The first is BlueZ's text for ATT's authentication and encryption errors.
+        matches!(self, Self::Refused { reason, .. }
+            if reason == "Not paired" || reason.ends_with("-key-missing"))
+    }
+
+    /// Whether a read failed because the characteristic is not for reading.
+    pub(super) fn is_unreadable(&self) -> bool {
+        matches!(self, Self::Refused { name, .. }
+            if name.ends_with(".NotPermitted") || name.ends_with(".NotSupported"))
+            && !self.wants_keys()
     }
 
     /// Says more, given which device the failed call was about.
@@ -101,8 +111,7 @@ impl BleError {
         else {
             return self;
         };
-        // The first is BlueZ's text for ATT's authentication and encryption errors.
-        let wants_keys = reason == "Not paired" || reason.ends_with("-key-missing");
+        let wants_keys = self.wants_keys();
         match *method {
             _ if wants_keys && bonded => Self::BondRefused(address),
             _ if wants_keys => Self::NoBond(address),

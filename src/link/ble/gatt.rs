@@ -1,12 +1,19 @@
 //! A connected coupler's characteristics: which profile they make, and getting it ready.
 
+use std::time::Duration;
+
 use zbus::Variant;
 
 use super::BleError;
-use super::bus::{Bus, Options, Pending};
+use super::bus::{Bus, Event, Options, Pending};
 use super::discovery::Peer;
 use super::objects::{CHARACTERISTIC, Objects};
 use super::profile::{Dialect, ENTER_CCID_MODE, LEAVE_CCID_MODE, PROFILES, Profile, Report};
+
+/// How long a status that cannot be read gets to indicate itself after the subscription.
+const FIRST_STATUS_WAIT: Duration = Duration::from_secs(1);
+/// The least that Bluetooth allows. BlueZ before 5.62 does not tell the real one.
+const LEAST_MTU: u16 = 23;
 
 /// The object paths of one profile's characteristics.
 #[derive(Clone, Debug)]
@@ -20,11 +27,13 @@ pub struct Gatt {
 
 impl Gatt {
     /// Touches no characteristic: if one wanted a bond, BlueZ would pair by itself.
-    pub fn choose(objects: &Objects, peer: &Peer) -> Result<Self, BleError> {
+    pub fn choose(objects: &Objects, peer: &Peer, require_bond: bool) -> Result<Self, BleError> {
         let mut failure = BleError::NotACoupler(peer.address);
         for profile in &PROFILES {
             match Self::find(objects, peer, profile) {
-                Some(gatt) if peer.bonded || !profile.needs_bond => return Ok(gatt),
+                Some(gatt) if peer.bonded || !profile.bond.is_needed(require_bond) => {
+                    return Ok(gatt);
+                }
                 Some(_) => failure = BleError::NoBond(peer.address),
                 None => {}
             }
@@ -52,7 +61,8 @@ impl Gatt {
     }
 
     /// Subscribes, and returns the status that later indications follow on from.
-    pub async fn start(&self, bus: &mut Bus) -> Result<Report, BleError> {
+    /// `slots` is used only if the coupler will not tell.
+    pub async fn start(&self, bus: &mut Bus, slots: u8) -> Result<Report, BleError> {
         bus.call((&self.status, CHARACTERISTIC, "StartNotify"), &())
             .await?;
         if self.dialect == Dialect::SpringCore {
@@ -62,7 +72,39 @@ impl Gatt {
         self.switch_mode(bus, &ENTER_CCID_MODE).await?;
         // Never read again: BlueZ signals a value that was read just like one that
         // was indicated, and an old "changed" bit would pass for a swap.
-        Report::parse(self.dialect, &read(bus, &self.status).await?)
+        let value = match read(bus, &self.status).await {
+            Err(error) if error.is_unreadable() => self.first_indication(bus).await?,
+            read => Some(read?),
+        };
+        value.map_or(Ok(Report::assume(slots)), |value| {
+            Report::parse(self.dialect, &value)
+        })
+    }
+
+    async fn first_indication(&self, bus: &mut Bus) -> Result<Option<Vec<u8>>, BleError> {
+        if let Some(value) = bus.missed.remove(&self.status) {
+            return Ok(Some(value));
+        }
+        let indication = async {
+            loop {
+                if let Event::Value(path, value) = bus.next(None).await?
+                    && path == self.status
+                {
+                    return Ok(value);
+                }
+            }
+        };
+        tokio::time::timeout(FIRST_STATUS_WAIT, indication)
+            .await
+            .ok()
+            .transpose()
+    }
+
+    pub fn mtu(&self, objects: &Objects) -> usize {
+        let told = objects
+            .get(&self.command, CHARACTERISTIC)
+            .and_then(|it| it.value("MTU"));
+        told.unwrap_or(LEAST_MTU).max(LEAST_MTU).into()
     }
 
     pub async fn stop(&self, bus: &mut Bus) -> Result<(), BleError> {

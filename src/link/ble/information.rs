@@ -4,7 +4,7 @@ use super::BleError;
 use super::bus::Bus;
 use super::discovery::Peer;
 use super::gatt;
-use super::objects::DEVICE;
+use super::objects::{CHARACTERISTIC, DEVICE};
 use crate::proto::{DeviceDescriptor, Identity};
 
 const BATTERY_LEVEL: u16 = 0x2A19;
@@ -26,7 +26,8 @@ pub struct Pulse {
 pub struct Information {
     /// All but its capabilities.
     pub identity: Identity,
-    pub battery: Option<u8>,
+    /// The value of the Battery Level characteristic, if any.
+    pub battery: Vec<u8>,
     pub pulse: Option<Pulse>,
 }
 
@@ -54,6 +55,13 @@ pub async fn read(bus: &mut Bus, peer: &Peer) -> Result<Information, BleError> {
             Err(BleError::Refused { .. }) if is_battery => continue,
             read => *value = read?,
         }
+        if is_battery {
+            // Not every coupler indicates it.
+            match bus.call((&path, CHARACTERISTIC, "StartNotify"), &()).await {
+                Ok(_) | Err(BleError::Refused { .. }) => {}
+                Err(error) => return Err(error),
+            }
+        }
         pulse.get_or_insert(Pulse { path, is_battery });
     }
     let [
@@ -75,13 +83,9 @@ pub async fn read(bus: &mut Bus, peer: &Peer) -> Result<Information, BleError> {
     };
     Ok(Information {
         identity,
-        battery: percentage(&battery),
+        battery,
         pulse,
     })
-}
-
-pub fn percentage(value: &[u8]) -> Option<u8> {
-    value.first().copied().filter(|level| *level <= 100)
 }
 
 /// The session makes it safe to print, as it does any string descriptor.

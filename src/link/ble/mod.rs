@@ -5,6 +5,7 @@
 //! recovery. Each link has a bus connection and a radio connection of its own,
 //! and any failure ends both: nothing from one link can turn up in the next.
 
+mod battery;
 mod bridge;
 mod bus;
 mod cards;
@@ -13,7 +14,9 @@ mod discovery;
 mod error;
 mod gatt;
 mod information;
+mod long_call;
 mod objects;
+mod pairing;
 mod profile;
 #[cfg(test)]
 mod tests;
@@ -29,16 +32,20 @@ use tokio::sync::oneshot;
 
 pub use discovery::{Nearby, SCAN_TIME, check, scan};
 pub use error::BleError;
+pub use pairing::{has_bond, pair};
 
 use super::{Connect, Link};
-use crate::link::BleAddress;
+use crate::link::BleCoupler;
 use bridge::Bridge;
 use bus::Bus;
 use discovery::Peer;
+use objects::Objects;
 
-/// How long a coupler that turned out to need a bond is left alone without
-/// one. Connecting and disconnecting would cancel the pairing that we ask for.
-const PAIRING_PEACE: Duration = Duration::from_secs(300);
+/// How long a coupler that lacks its bond is left alone before we look again.
+/// Looking would cancel the pairing that we ask for.
+const PAIRING_PEACE: Duration = Duration::from_secs(20);
+/// BlueZ ends an adapter's connections before it says that the adapter is off.
+const ADAPTER_NEWS_WAIT: Duration = Duration::from_millis(250);
 
 /// What a connected coupler tells that CCID has no place for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -54,6 +61,8 @@ struct Shared {
     vitals: Mutex<Vitals>,
     failure: Mutex<Option<BleError>>,
     bond_missed: Mutex<Option<Instant>>,
+    /// The count that the coupler gave, after another had to be assumed.
+    slots: Mutex<Option<u8>>,
     /// Held from the start of an attempt until its radio connection has ended.
     radio: Arc<tokio::sync::Mutex<()>>,
 }
@@ -61,14 +70,14 @@ struct Shared {
 /// Clones stand for the same coupler, so one can be kept to ask about it.
 #[derive(Clone, Debug)]
 pub struct BleConnector {
-    address: BleAddress,
+    coupler: BleCoupler,
     shared: Arc<Shared>,
 }
 
 impl BleConnector {
-    pub fn new(address: BleAddress) -> Self {
+    pub fn new(coupler: BleCoupler) -> Self {
         Self {
-            address,
+            coupler,
             shared: Arc::default(),
         }
     }
@@ -100,10 +109,19 @@ impl BleConnector {
         };
         let opening = async {
             connection::connect(&mut bus, &peer).await?;
-            Bridge::open(&mut bus, &peer).await
+            let slots = self.shared.slots.lock().or(self.coupler.slots);
+            Bridge::open(
+                &mut bus,
+                &peer,
+                BleCoupler {
+                    slots,
+                    ..self.coupler
+                },
+            )
+            .await
         };
         let opened = tokio::select! {
-            opened = opening => Some(opened.map_err(|error| self.explain(error, &peer))),
+            opened = opening => Some(opened),
             () = ready.closed() => None,
         };
         match opened {
@@ -113,38 +131,65 @@ impl BleConnector {
                 *self.shared.vitals.lock() = Vitals::default();
                 match ended {
                     Ok(()) => bridge.close(&mut bus).await,
-                    Err(error) => *self.shared.failure.lock() = Some(self.explain(error, &peer)),
+                    Err(error) => {
+                        let error = self.explain(error, &mut bus, &peer).await;
+                        *self.shared.failure.lock() = Some(error);
+                    }
                 }
             }
-            // That connection is not ours to end.
-            Some(Err(error @ BleError::Busy(_))) => return drop(ready.send(Err(error))),
-            Some(Err(error)) => drop(ready.send(Err(error))),
+            Some(Err(error)) => match self.explain(error, &mut bus, &peer).await {
+                // That connection is not ours to end.
+                error @ BleError::Busy(_) => return drop(ready.send(Err(error))),
+                // The kernel ends a connection for which the coupler has no key.
+                BleError::Lost => drop(ready.send(Err(BleError::HungUp(peer.address)))),
+                error => drop(ready.send(Err(error))),
+            },
             None => {}
         }
         drop(socket);
         // If this fails, the next attempt finds the coupler connected and tries again.
         if let Err(error) = connection::disconnect(&mut bus, &peer).await {
-            tracing::debug!("{}: cannot disconnect: {error}", self.address);
+            tracing::debug!("{}: cannot disconnect: {error}", peer.address);
         }
     }
 
     async fn find(&self) -> Result<(Bus, Peer), BleError> {
         let mut bus = Bus::open().await?;
-        let peer = discovery::locate(&mut bus, self.address).await?;
         let missed = *self.shared.bond_missed.lock();
-        if !peer.bonded && missed.is_some_and(|at| at.elapsed() < PAIRING_PEACE) {
-            return Err(BleError::NoBond(self.address));
+        if missed.is_some_and(|at| at.elapsed() < PAIRING_PEACE)
+            && !discovery::is_bonded(&bus.objects, self.coupler.address)?
+        {
+            return Err(BleError::NoBond(self.coupler.address));
         }
-        connection::end_leftover(&mut bus, &peer).await?;
+        let found = async {
+            let peer = discovery::locate_usable(&mut bus, self.coupler).await?;
+            connection::end_leftover(&mut bus, &peer, self.coupler.require_bond).await?;
+            Ok(peer)
+        };
+        let peer = found.await.inspect_err(|error| self.remember(error))?;
         Ok((bus, peer))
     }
 
-    fn explain(&self, error: BleError, peer: &Peer) -> BleError {
-        let error = error.about(peer.address, peer.bonded);
-        if matches!(error, BleError::NoBond(_)) {
-            *self.shared.bond_missed.lock() = Some(Instant::now());
+    /// Looks behind a failure: BlueZ reports many causes as a call that failed.
+    async fn explain(&self, error: BleError, bus: &mut Bus, peer: &Peer) -> BleError {
+        let mut error = error.about(peer.address, peer.bonded);
+        if let BleError::Lost | BleError::Refused { .. } | BleError::Unreachable(..) = error {
+            let is_adapter = |objects: &Objects| peer.check_adapter(objects).is_err();
+            let _ = bus.wait_until(ADAPTER_NEWS_WAIT, is_adapter).await;
+            error = match (peer.check_connected(&bus.objects), error) {
+                (Err(BleError::Lost), error @ BleError::Unreachable(..)) | (Ok(()), error) => error,
+                (Err(cause), _) => cause,
+            };
         }
+        self.remember(&error);
         error
+    }
+
+    fn remember(&self, error: &BleError) {
+        *self.shared.bond_missed.lock() = matches!(error, BleError::NoBond(_)).then(Instant::now);
+        if let BleError::SlotCount(count) = error {
+            *self.shared.slots.lock() = Some(*count);
+        }
     }
 }
 

@@ -23,11 +23,27 @@ impl Dialect {
     }
 }
 
+/// Whether a coupler is used without a bond.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Bond {
+    NotNeeded,
+    /// Chapter 5 asks for one, but the vendor's .NET library does without.
+    Customary,
+    Needed,
+}
+
+impl Bond {
+    /// `require_bond` is the reader's key.
+    pub fn is_needed(self, require_bond: bool) -> bool {
+        self == Self::Needed || (self == Self::Customary && require_bond)
+    }
+}
+
 /// A set of characteristics, by their UUIDs.
 #[derive(Debug)]
 pub struct Profile {
     pub dialect: Dialect,
-    pub needs_bond: bool,
+    pub bond: Bond,
     pub status: &'static str,
     pub command: &'static str,
     pub reply: &'static str,
@@ -44,7 +60,7 @@ pub const LEAVE_CCID_MODE: [u8; 3] = [0x02, 0xAE, 0x00];
 pub static PROFILES: [Profile; 4] = [
     Profile {
         dialect: Dialect::SpringCore,
-        needs_bond: true,
+        bond: Bond::Needed,
         status: "dc2aa4ca-76a9-43f9-9fe5-127652837ef5",
         command: "cd5bce75-65fc-4747-ab9a-ff82bfdfa7fb",
         reply: "94ede62e-0808-46f8-91ec-ac0272d67796",
@@ -52,7 +68,7 @@ pub static PROFILES: [Profile; 4] = [
     },
     Profile {
         dialect: Dialect::Chapter5,
-        needs_bond: true,
+        bond: Bond::Customary,
         status: "7c334bc2-1812-4c7e-a81d-591f92933c37",
         command: "91ace9fd-edd6-40b1-ba77-050a78cf9bc0",
         reply: "b4ca2d75-b855-4c1a-bf40-4a72ae46bd5a",
@@ -61,7 +77,7 @@ pub static PROFILES: [Profile; 4] = [
     // The same as the vendor's .NET library knows it, with the last two bytes swapped.
     Profile {
         dialect: Dialect::Chapter5,
-        needs_bond: true,
+        bond: Bond::Customary,
         status: "7c334bc2-1812-4c7e-a81d-591f9293373c",
         command: "91ace9fd-edd6-40b1-ba77-050a78cfc09b",
         reply: "b4ca2d75-b855-4c1a-bf40-4a72ae465abd",
@@ -69,7 +85,7 @@ pub static PROFILES: [Profile; 4] = [
     },
     Profile {
         dialect: Dialect::SpringCore,
-        needs_bond: false,
+        bond: Bond::NotNeeded,
         status: "eab75cab-c7dc-4db9-874c-4ad8ee0f180f",
         command: "281ebed4-86c4-4253-84f1-57fb9ab2f72c",
         reply: "811dc7a6-a573-4e15-89cc-7efacae04e3c",
@@ -79,20 +95,20 @@ pub static PROFILES: [Profile; 4] = [
 
 /// What couplers advertise, and whether they then need a bond. The last four
 /// bytes are left out, since rebranded couplers put their model there.
-const SERVICES: [(&str, bool); 4] = [
+const SERVICES: [(&str, Bond); 4] = [
     // §5.2.1.
-    ("bba442ac-86f2-4c30-9c3a-8f07", true),
+    ("bba442ac-86f2-4c30-9c3a-8f07", Bond::Customary),
     // The D600, in the vendor's libraries.
-    ("6cb501b7-96f6-4eef-acb1-d753", true),
+    ("6cb501b7-96f6-4eef-acb1-d753", Bond::Customary),
     // SpringCore.
-    ("7f20cdc5-a9fc-4c70-9292-3acf", true),
-    ("f91c914f-367c-4108-ac3e-3d30", false),
+    ("7f20cdc5-a9fc-4c70-9292-3acf", Bond::Needed),
+    ("f91c914f-367c-4108-ac3e-3d30", Bond::NotNeeded),
 ];
 
 /// Whether a device with these services needs a bond; `None` if none is a coupler's.
-pub fn services_need_bond<'a>(uuids: impl Iterator<Item = &'a str>) -> Option<bool> {
+pub fn bond_of_services<'a>(uuids: impl Iterator<Item = &'a str>) -> Option<Bond> {
     let known = uuids.filter_map(|uuid| SERVICES.iter().find(|(it, _)| uuid.starts_with(it)));
-    known.map(|(_, needs_bond)| *needs_bond).min()
+    known.map(|(_, bond)| *bond).min()
 }
 
 /// One value of the status characteristic.
@@ -102,9 +118,21 @@ pub struct Report {
     /// No card is usable then, so every slot reads as empty.
     pub asleep: bool,
     pub slots: Vec<SlotChange>,
+    /// Whether the coupler has said none of this.
+    pub assumed: bool,
 }
 
 impl Report {
+    /// A guess, in place of a status that cannot be read. The session asks each slot anyway.
+    pub fn assume(slots: u8) -> Self {
+        Self {
+            reply_ready: false,
+            asleep: false,
+            slots: vec![SlotChange::default(); slots.into()],
+            assumed: true,
+        }
+    }
+
     pub fn parse(dialect: Dialect, value: &[u8]) -> Result<Self, BleError> {
         let senseless = || BleError::Status(value.to_vec());
         let (first, states) = value.split_first().ok_or_else(senseless)?;
@@ -136,6 +164,7 @@ impl Report {
             reply_ready: flag && dialect == Dialect::Chapter5,
             asleep: flag && dialect == Dialect::SpringCore,
             slots,
+            assumed: false,
         })
     }
 }

@@ -30,6 +30,7 @@ pub enum Call {
     ReadReply,
     /// Any read that crosses the radio link.
     TestRadio,
+    ReadBattery,
     /// Anything that bluetoothd answers by itself.
     TestBluez,
 }
@@ -40,6 +41,7 @@ enum Job {
     /// A GetSlotStatus that the session does not know of.
     Audit(u8),
     Heartbeat,
+    ReadBattery,
 }
 
 /// The bulk command that the coupler has, or is getting.
@@ -115,6 +117,10 @@ impl Translator {
         }
     }
 
+    pub fn read_battery(&mut self) {
+        self.jobs.push_back(Job::ReadBattery);
+    }
+
     pub fn on_status(&mut self, value: &[u8]) -> Result<(), BleError> {
         let news = self.cards.on_status(value)?;
         self.tell(Message::Notify(news.notice));
@@ -172,6 +178,7 @@ impl Translator {
                 }
             }
             Some(Call::TestRadio | Call::TestBluez) => self.tell(Message::Status(LinkStatus::OK)),
+            Some(Call::ReadBattery) => self.report_progress(),
             None => {}
         }
         Ok(())
@@ -183,7 +190,8 @@ impl Translator {
         match job {
             Job::Heartbeat if asleep || !self.can_read => return Some(Call::TestBluez),
             Job::Heartbeat => return Some(Call::TestRadio),
-            Job::Audit(_) if asleep => {}
+            Job::Audit(_) | Job::ReadBattery if asleep => {}
+            Job::ReadBattery => return Some(Call::ReadBattery),
             Job::Audit(slot) => {
                 let lead = self.audit_leads.next().unwrap_or(AUDIT_LEAD.start);
                 let sequence = self.last_sequence.wrapping_add(lead);
@@ -281,7 +289,7 @@ impl Translator {
 
     /// Restarts the session's wait, which then bounds each step of a long
     /// transfer rather than all of it.
-    fn report_progress(&mut self) {
+    pub fn report_progress(&mut self) {
         let sent = self.exchange.iter().filter(|it| !it.is_audit);
         let queued = self.jobs.iter().filter_map(|job| match job {
             Job::Forward(command) => Some(command),

@@ -38,6 +38,9 @@ pub struct Device {
     pub resolve_delay: Duration,
     /// Whether it ends each connection at once.
     pub hangs_up: bool,
+    /// Whether that happens before `Connect` has returned.
+    pub hangs_up_early: bool,
+    pub refuses_pairing: bool,
     pub connects: u32,
     pub disconnects: u32,
     /// By `Pair`, or by BlueZ itself when a characteristic asked for encryption.
@@ -49,6 +52,8 @@ pub struct Device {
     /// The characteristics' objects outlast the connection that found them.
     exported: bool,
     advertising: bool,
+    /// The services that it had when BlueZ made its object.
+    remembered_uuids: Option<Vec<String>>,
 }
 
 impl Device {
@@ -77,6 +82,8 @@ impl Device {
             pairing: false,
             resolve_delay: Duration::from_millis(50),
             hangs_up: false,
+            hangs_up_early: false,
+            refuses_pairing: false,
             connects: 0,
             disconnects: 0,
             pairings_begun: 0,
@@ -86,12 +93,14 @@ impl Device {
             resolved: false,
             exported: false,
             advertising: false,
+            remembered_uuids: None,
         }
     }
 
     /// As `bluetoothctl remove` leaves it.
     pub fn forget(&mut self) {
         (self.known, self.paired, self.bonded, self.exported) = (false, false, false, false);
+        self.remembered_uuids = None;
     }
 
     /// As `bluetoothctl pair` leaves it: connected.
@@ -128,7 +137,10 @@ impl Device {
             ("Address", self.address.clone().into()),
             ("Name", self.name.clone().into()),
             ("Adapter", adapter.into()),
-            ("UUIDs", self.uuids.clone().into()),
+            (
+                "UUIDs",
+                self.remembered_uuids.clone().unwrap_or_default().into(),
+            ),
             ("Paired", self.paired.into()),
             ("Blocked", self.blocked.into()),
             ("Connected", self.is_connected().into()),
@@ -147,7 +159,10 @@ impl Device {
             .into_iter()
             .filter(|_| self.exported);
         for uuid in uuids.filter(|uuid| !(self.claims_services && uuid.starts_with("0000"))) {
-            let properties = Properties::from([("UUID", uuid.to_lowercase().into())]);
+            let properties = Properties::from([
+                ("UUID", uuid.to_lowercase().into()),
+                ("MTU", u16::try_from(self.att.mtu).unwrap().into()),
+            ]);
             tree.insert(self.path_to(&uuid), [(CHARACTERISTIC, properties)].into());
         }
     }
@@ -180,12 +195,27 @@ impl Device {
                 let due = (now + DISCONNECT_DELAY, Vec::new());
                 self.disconnecting.get_or_insert(due).1.push(call.clone());
             }
-            "Pair" => {
-                self.pairings_begun += 1;
-                out.fail(call, "AuthenticationFailed", "Authentication Failed");
-            }
             _ => self.on_gatt_call(call, out),
         }
+    }
+
+    pub(super) fn pair(
+        &mut self,
+        call: &Message,
+        has_agent: bool,
+        pairable: bool,
+        out: &mut Outbox,
+    ) {
+        self.pairings_begun += 1;
+        if self.paired {
+            return out.fail(call, "AlreadyExists", "Already Exists");
+        }
+        if !has_agent || self.refuses_pairing {
+            return out.fail(call, "AuthenticationFailed", "Authentication Failed");
+        }
+        self.bond();
+        self.bonded = pairable;
+        out.reply(call, &());
     }
 
     pub(super) fn step(&mut self, now: Instant, powered: bool, scanning: bool, out: &mut Outbox) {
@@ -193,6 +223,16 @@ impl Device {
         self.advertising = scanning && reachable && !self.is_connected();
         let removed = !self.known && self.is_connected();
         self.known |= self.advertising;
+        if self.known && self.remembered_uuids.is_none() {
+            self.remembered_uuids = Some(self.uuids.clone());
+        }
+        if let Some(call) = self.connecting.as_ref().filter(|_| self.hangs_up_early) {
+            if !self.is_connected() {
+                return self.connect();
+            }
+            out.fail(call, "Failed", "le-connection-abort-by-local");
+            return self.drop_link(out);
+        }
         if let Some(call) = self
             .connecting
             .take_if(|_| reachable || !self.connect_waits)

@@ -89,6 +89,8 @@ pub struct Peripheral {
     pub in_ccid_mode: bool,
     /// Chapter 5: whether a card event is indicated even if the value stays the same.
     pub restates: bool,
+    /// Whether the status can only indicate.
+    pub hides_status: bool,
     /// Chapter 5: reads of the reply while the status said there was none.
     pub polls: u32,
     asleep: bool,
@@ -135,6 +137,7 @@ impl Peripheral {
             also_lists: None,
             in_ccid_mode: false,
             restates: false,
+            hides_status: false,
             polls: 0,
             asleep: false,
             client: None,
@@ -172,7 +175,8 @@ impl Peripheral {
     }
 
     pub fn indicates(&self, uuid: &str) -> bool {
-        uuid == self.kind.status || (self.kind.springcore && uuid == self.kind.reply)
+        let more = [self.kind.reply.into(), standard(BATTERY_LEVEL)];
+        uuid == self.kind.status || (self.kind.springcore && more.iter().any(|it| it == uuid))
     }
 
     pub fn has_closed(&self) -> bool {
@@ -223,6 +227,12 @@ impl Peripheral {
         self.indicate_status(self.status());
     }
 
+    pub fn indicate_battery(&mut self, level: u8) {
+        self.battery = Some(level);
+        let uuid = "00002A19-0000-1000-8000-00805F9B34FB";
+        self.indications.push((uuid, vec![level]));
+    }
+
     pub fn indicate_status(&mut self, value: Vec<u8>) {
         self.indications.push((self.kind.status, value));
     }
@@ -244,7 +254,7 @@ impl Peripheral {
     /// Each part of a long read sees the value as it is by then.
     pub fn read(&mut self, uuid: &str, offset: usize, room: usize) -> Option<Vec<u8>> {
         let value = if uuid == self.kind.status {
-            self.status()
+            Some(self.status()).filter(|_| !self.hides_status)?
         } else if uuid == self.kind.reply && !self.kind.springcore {
             self.polls += u32::from(!self.reply_ready);
             if self.reply.len() < offset + room && std::mem::take(&mut self.reply_ready) {

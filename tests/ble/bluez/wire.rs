@@ -27,6 +27,10 @@ pub fn method_of(call: &Message) -> String {
     call.header().member().unwrap().to_string()
 }
 
+pub fn sender_of(call: &Message) -> String {
+    call.header().sender().unwrap().to_string()
+}
+
 #[derive(Default)]
 pub struct Outbox(pub Vec<Message>);
 

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Instant;
 
-use zbus::Message;
+use zbus::{Message, OwnedObjectPath, OwnedVariant};
 
 use super::Device;
 use super::wire::*;
@@ -11,6 +11,10 @@ use super::wire::*;
 #[derive(Default)]
 pub struct Adapter {
     pub off: bool,
+    /// BlueZ says so only after it has ended the connections.
+    said_to_be_off: bool,
+    /// Without this, a pairing's keys are not kept.
+    pub pairable: bool,
     /// The clients that have it scanning.
     pub scanners: HashSet<String>,
 }
@@ -19,6 +23,8 @@ pub struct Adapter {
 pub struct World {
     pub adapters: Vec<Adapter>,
     pub devices: Vec<Device>,
+    /// The clients that have registered an agent.
+    agents: HashSet<String>,
     /// While set, calls pile up unanswered.
     pub hung: bool,
     pub calls: VecDeque<Message>,
@@ -55,9 +61,11 @@ impl World {
                 let scanning = adapter.is_some_and(|it| !it.scanners.is_empty());
                 device.step(now, adapter.is_some(), scanning, &mut self.out);
             }
-            let tree = self.tree();
-            self.out.differences(&self.announced, &tree);
-            self.announced = tree;
+            self.announce();
+            if self.adapters.iter().any(|it| it.said_to_be_off != it.off) {
+                (self.adapters.iter_mut()).for_each(|it| it.said_to_be_off = it.off);
+                self.announce();
+            }
             let Some(call) = self.calls.pop_front() else {
                 break;
             };
@@ -66,12 +74,19 @@ impl World {
         std::mem::take(&mut self.out.0)
     }
 
+    fn announce(&mut self) {
+        let tree = self.tree();
+        self.out.differences(&self.announced, &tree);
+        self.announced = tree;
+    }
+
     fn tree(&self) -> Tree {
         let mut tree = Tree::new();
         for (index, adapter) in self.adapters.iter().enumerate() {
             let properties = Properties::from([
                 ("Address", format!("00:1A:7D:DA:71:{index:02X}").into()),
-                ("Powered", (!adapter.off).into()),
+                ("Powered", (!adapter.said_to_be_off).into()),
+                ("Pairable", adapter.pairable.into()),
                 ("Discovering", (!adapter.scanners.is_empty()).into()),
             ]);
             tree.insert(
@@ -106,11 +121,31 @@ impl World {
                 self.out
                     .reply(call, &object[interface.as_str()][name.as_str()]);
             }
+            ("org.bluez.AgentManager1", "RegisterAgent", _) if path == "/org/bluez" => {
+                let (_, _): (OwnedObjectPath, String) = call.body().deserialize().unwrap();
+                self.agents.insert(sender_of(call));
+                self.out.reply(call, &());
+            }
+            (ADAPTER, "RemoveDevice", _) if exists => {
+                let path: OwnedObjectPath = call.body().deserialize().unwrap();
+                let mut devices = self.devices.iter_mut();
+                devices
+                    .find(|it| it.path() == path.as_str())
+                    .unwrap()
+                    .forget();
+                self.out.reply(call, &());
+            }
+            (PROPERTIES, "Set", Some(_)) => self.on_adapter_call(call),
             (ADAPTER, ..) if exists => self.on_adapter_call(call),
             (DEVICE | CHARACTERISTIC, ..) if exists => {
                 let mut devices = self.devices.iter_mut();
                 let device = devices.find(|it| path.starts_with(&it.path())).unwrap();
-                device.handle(now, call, !self.adapters[device.adapter].off, &mut self.out);
+                let adapter = &self.adapters[device.adapter];
+                if method == "Pair" {
+                    let has_agent = self.agents.contains(&sender_of(call));
+                    return device.pair(call, has_agent, adapter.pairable, &mut self.out);
+                }
+                device.handle(now, call, !adapter.off, &mut self.out);
             }
             _ => self.out.unknown(call),
         }
@@ -118,11 +153,18 @@ impl World {
 
     fn on_adapter_call(&mut self, call: &Message) {
         let index: usize = path_of(call)["/org/bluez/hci".len()..].parse().unwrap();
-        let client = call.header().sender().unwrap().to_string();
+        let client = sender_of(call);
         let (adapter, out) = (&mut self.adapters[index], &mut self.out);
         match method_of(call).as_str() {
             _ if adapter.off => out.fail(call, "NotReady", "Resource Not Ready"),
             "SetDiscoveryFilter" if call.body().signature().to_string() == "a{sv}" => {
+                out.reply(call, &());
+            }
+            "Set" => {
+                let (_, name, on): (String, String, OwnedVariant) =
+                    call.body().deserialize().unwrap();
+                assert_eq!(name, "Pairable");
+                adapter.pairable = on.try_into().unwrap();
                 out.reply(call, &());
             }
             "StartDiscovery" => match adapter.scanners.insert(client) {

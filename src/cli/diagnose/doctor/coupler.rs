@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use ccid_bridge::config::{Device, ReaderConfig};
+use ccid_bridge::config::{Config, Device, ReaderConfig, SERVICE_USER};
 use ccid_bridge::link::tty::PTY_MAJORS;
 use ccid_bridge::reader::monitor::{self, Owner};
 use ccid_bridge::reader::{LinkState, Status};
@@ -20,23 +20,26 @@ use crate::cli::diagnose::{counted, in_service};
 use crate::cli::host::Host;
 use crate::cli::host::account::{Account, READ_WRITE};
 use crate::cli::host::holders::Holder;
-use crate::cli::host::systemd::SERVICE_USER;
 
 /// For a pcscd that has only just been started, or a daemon just reloaded.
 const SETTLE_LIMIT: Duration = Duration::from_secs(3);
 const SETTLE_STEP: Duration = Duration::from_millis(50);
 const THEN_APPLY: &str = "then run `ccid-bridge apply`";
+const NO_CONSOLE: &str =
+    "turn off the login console on that port (serial-getty@.service, console= at boot)";
 const UDEV_RULE: &str = "a udev rule like the example 70-ccid-bridge.rules";
 
 struct Visit<'a> {
     host: &'a Host,
+    config: &'a Config,
     reader: &'a ReaderConfig,
     report: Report,
 }
 
-pub fn examine(host: &Host, reader: &ReaderConfig) -> Report {
+pub fn examine(host: &Host, config: &Config, reader: &ReaderConfig) -> Report {
     let mut visit = Visit {
         host,
+        config,
         reader,
         report: Report::default(),
     };
@@ -46,7 +49,7 @@ pub fn examine(host: &Host, reader: &ReaderConfig) -> Report {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
             visit.fail(
                 "this user may not see its state",
-                "run as root, or add this user to allow_users",
+                "run as root, or let root run `ccid-bridge allow USER`",
             );
         }
         Err(_) => {
@@ -81,7 +84,7 @@ impl Visit<'_> {
     }
 
     fn driver_status(&self) -> Option<Status> {
-        monitor::query(Owner::Driver, &self.reader.device).ok()?
+        monitor::query(Owner::Driver, self.config, &self.reader.device).ok()?
     }
 
     fn settled_status(&self) -> io::Result<Option<Status>> {
@@ -92,7 +95,7 @@ impl Visit<'_> {
         };
         let give_up = Instant::now() + SETTLE_LIMIT;
         loop {
-            let status = monitor::query(owner, &self.reader.device)?;
+            let status = monitor::query(owner, self.config, &self.reader.device)?;
             let is_settling = status.as_ref().is_some_and(|status| match status.link {
                 LinkState::Connecting => true,
                 LinkState::Up => self
@@ -152,10 +155,10 @@ impl Visit<'_> {
     fn not_working(&mut self, status: Option<&Status>) {
         let last_error =
             status.map(|it| it.last_error.as_deref().unwrap_or("it is still connecting"));
+        if let Some(coupler) = self.reader.ble_coupler() {
+            return bluetooth::examine(coupler, self.reader, status, &mut self.report);
+        }
         match &self.reader.device {
-            Device::Ble(address) => {
-                return bluetooth::examine(*address, self.reader, status, &mut self.report);
-            }
             Device::Serial(port) if !self.port_is_usable(port, last_error) => return,
             _ if !self.no_strangers(status.is_some()) => return,
             _ => {}
@@ -188,25 +191,35 @@ impl Visit<'_> {
                 );
             }
             Ok(file) if is_denied => {
-                let finding = format!("{} has no permission to open {shown}", self.owner_name());
-                self.fail(finding, self.permission_fix(&file));
+                // A getty takes the port's group away for as long as it runs, and after.
+                if self.no_strangers(false) {
+                    let finding =
+                        format!("{} has no permission to open {shown}", self.owner_name());
+                    self.fail(finding, self.permission_fix(port, &file));
+                }
             }
             Ok(_) => return true,
         }
         false
     }
 
-    fn permission_fix(&self, port: &Metadata) -> String {
+    fn permission_fix(&self, path: &Path, port: &Metadata) -> String {
         let group = Group::from_gid(Gid::from_raw(port.gid())).ok().flatten();
+        let is_pty = PTY_MAJORS.contains(&major(port.rdev()));
+        let was_console = !is_pty && group.as_ref().is_some_and(|group| group.name == "tty");
         match group.filter(|_| port.gid() != 0 && (port.mode() >> 3) & READ_WRITE == READ_WRITE) {
             _ if !self.reader.daemon => format!("set daemon = true, {THEN_APPLY}"),
-            Some(Group { name, .. }) => {
+            _ if was_console => format!(
+                "a login console has left it to the group tty: {NO_CONSOLE}, then run `udevadm trigger --action=add {}`",
+                path.display()
+            ),
+            Some(Group { name, .. }) if name != "tty" => {
                 format!("run `usermod -aG {name} {SERVICE_USER}`, then restart the daemon")
             }
-            None if PTY_MAJORS.contains(&major(port.rdev())) => {
+            _ if is_pty => {
                 "give the pseudo-terminal the group dialout and mode 0660, or start the simulator with --mode 666".into()
             }
-            None => format!("give the port the group dialout and mode 0660, with {UDEV_RULE}"),
+            _ => format!("give the port the group dialout and mode 0660, with {UDEV_RULE}"),
         }
     }
 
@@ -233,8 +246,7 @@ impl Visit<'_> {
         let fix = if has("ModemManager") {
             format!("keep ModemManager off the port with {UDEV_RULE}")
         } else if has("agetty") || has("getty") {
-            "turn off the login console on that port (serial-getty@.service, console= at boot)"
-                .into()
+            NO_CONSOLE.into()
         } else if has("pcscd") || has("ccid-bridge") {
             "take it out of any other reader.conf file, then run `ccid-bridge apply`".into()
         } else {
@@ -281,6 +293,12 @@ impl Visit<'_> {
                 ErrorKind::PermissionDenied => "run this as root",
                 ErrorKind::ConnectionRefused => {
                     "check that the coupler is on, and the port in `device`; couplers use 3999"
+                }
+                // These name their own fix.
+                ErrorKind::Unsupported | ErrorKind::TimedOut
+                    if let Some((finding, fix)) = error.to_string().rsplit_once("; ") =>
+                {
+                    return self.fail(finding, fix);
                 }
                 _ if is_serial => "check that `device` is the coupler's serial port",
                 _ => {

@@ -10,8 +10,9 @@ use anyhow::{Result, ensure};
 use ccid_bridge::text::printable;
 use serde::Serialize;
 
-use super::{all_readers, counted, print_json};
+use super::{counted, print_json};
 use crate::cli::host::Host;
+use crate::cli::host::reader_conf::all_readers;
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -95,13 +96,14 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     let readers = all_readers(&host, &config);
     system::library(&host, &mut report);
     system::reader_conf(&host, &config, &readers, &mut report);
-    system::pcscd(&host, &readers, &mut report);
-    system::daemon(&host, &readers, &mut report);
+    system::pcscd(&host, &config, &readers, &mut report);
+    system::polkit(&host, &config, &mut report);
+    system::daemon(&host, &config, &readers, &mut report);
     // At once, since each silent coupler takes seconds.
     std::thread::scope(|scope| {
         let visits = readers
             .iter()
-            .map(|it| scope.spawn(|| coupler::examine(&host, it)));
+            .map(|it| scope.spawn(|| coupler::examine(&host, &config, it)));
         let reports = Vec::from_iter(visits)
             .into_iter()
             .flat_map(|visit| visit.join());

@@ -9,7 +9,7 @@ use ccid_bridge::reader::monitor::{self, Owner};
 use super::Report;
 use crate::cli::diagnose::counted;
 use crate::cli::host::systemd::{SERVICE, Systemd};
-use crate::cli::host::{Host, files, reader_conf};
+use crate::cli::host::{Host, files, pcscd, polkit, reader_conf};
 use crate::cli::library;
 use crate::cli::setup::{apply, concerns};
 
@@ -129,7 +129,7 @@ fn listed_labels() -> Result<Vec<String>, pcsc::Error> {
     Ok(labels.collect())
 }
 
-pub fn pcscd(host: &Host, readers: &[ReaderConfig], report: &mut Report) {
+pub fn pcscd(host: &Host, config: &Config, readers: &[ReaderConfig], report: &mut Report) {
     const SUBJECT: &str = "pcscd";
     let restart = match Systemd::running(host) {
         Some(_) => "run `systemctl restart pcscd.socket pcscd`; `journalctl -u pcscd` has its log",
@@ -151,7 +151,7 @@ pub fn pcscd(host: &Host, readers: &[ReaderConfig], report: &mut Report) {
             return report.fail(SUBJECT, "it fails to start", restart);
         }
         Err(pcsc::Error::SecurityViolation) => {
-            let fix = "run as root, or allow org.debian.pcsc-lite.access_pcsc in polkit";
+            let fix = polkit::ALLOW_YOURSELF;
             return report.fail(SUBJECT, "it refuses this user", fix);
         }
         Err(error) => return report.fail(SUBJECT, error.to_string(), restart),
@@ -161,7 +161,10 @@ pub fn pcscd(host: &Host, readers: &[ReaderConfig], report: &mut Report) {
         labels
             .iter()
             .any(|label| label.starts_with(&reader.pcsc_name()))
-            && !matches!(monitor::query(Owner::Driver, &reader.device), Ok(None))
+            && !matches!(
+                monitor::query(Owner::Driver, config, &reader.device),
+                Ok(None)
+            )
     };
     let missing = Vec::from_iter(
         readers
@@ -169,7 +172,10 @@ pub fn pcscd(host: &Host, readers: &[ReaderConfig], report: &mut Report) {
             .filter(|it| !is_listed(it))
             .map(|it| &*it.name),
     );
-    if !missing.is_empty() {
+    if !missing.is_empty() && pcscd::is_out_of_sight() {
+        let finding = "it is in another network namespace, and its readers cannot be examined";
+        report.fail(SUBJECT, finding, "share all of /run/pcscd with it");
+    } else if !missing.is_empty() {
         report.fail(
             SUBJECT,
             format!("it has not loaded {}", missing.join(", ")),
@@ -189,7 +195,28 @@ pub fn pcscd(host: &Host, readers: &[ReaderConfig], report: &mut Report) {
     }
 }
 
-pub fn daemon(host: &Host, readers: &[ReaderConfig], report: &mut Report) {
+pub fn polkit(host: &Host, config: &Config, report: &mut Report) {
+    const SUBJECT: &str = "polkit";
+    if !host.pcscd.asks_polkit() || !config.problems.is_empty() {
+        return;
+    }
+    // Only root can read polkit's folder.
+    if let Ok(found) = files::read(&host.on_disk(polkit::RULE))
+        && found != polkit::render(host, config).map(String::into_bytes)
+    {
+        let finding = format!("{} does not match the configuration", polkit::RULE);
+        return report.fail(SUBJECT, finding, APPLY);
+    }
+    match polkit::left_out(config) {
+        Some((finding, fix)) => report.warn(SUBJECT, finding, fix),
+        None => report.ok(
+            SUBJECT,
+            format!("it admits {}", config.pcsc_users.join(", ")),
+        ),
+    }
+}
+
+pub fn daemon(host: &Host, config: &Config, readers: &[ReaderConfig], report: &mut Report) {
     const SUBJECT: &str = "daemon";
     let needing = Vec::from_iter(readers.iter().filter(|reader| reader.daemon));
     if needing.is_empty() {
@@ -197,7 +224,7 @@ pub fn daemon(host: &Host, readers: &[ReaderConfig], report: &mut Report) {
     }
     let systemd = Systemd::running(host);
     let is_unserved =
-        |it: &&&ReaderConfig| matches!(monitor::query(Owner::Daemon, &it.device), Ok(None));
+        |it: &&&ReaderConfig| matches!(monitor::query(Owner::Daemon, config, &it.device), Ok(None));
     let unserved = Vec::from_iter(needing.iter().filter(is_unserved).map(|it| &*it.name));
     if !unserved.is_empty() {
         let fix = match systemd {

@@ -8,13 +8,15 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
-use ccid_bridge::config::{Problem, ReaderConfig};
+use ccid_bridge::config::{Config, Problem, ReaderConfig};
+use ccid_bridge::reader::monitor::{self, Owner};
 use ccid_bridge::reader::{LinkState, Status};
 use serde_json::{Value, json};
 
 use super::probe::identity_json;
-use super::{all_readers, in_service, no_such_reader, print_json};
-use crate::cli::host::Host;
+use super::{in_service, no_such_reader, print_json};
+use crate::cli::host::reader_conf::all_readers;
+use crate::cli::host::{Host, pcscd};
 use crate::cli::setup::warn;
 
 #[derive(Debug, clap::Args)]
@@ -38,11 +40,31 @@ pub struct Args {
 enum State {
     Known(Box<Status>),
     /// No process has the reader.
-    Stopped(&'static str),
+    Stopped(String),
     /// Its table has a mistake.
     Invalid(String),
     /// Its owner will not tell, or cannot.
     Unknown(String),
+}
+
+impl State {
+    fn of_unclaimed(config: &Config, reader: &ReaderConfig) -> Self {
+        let (owner, name) = match reader.daemon {
+            true => (Owner::Daemon, "the daemon"),
+            false => (Owner::Driver, "pcscd"),
+        };
+        if owner == Owner::Driver && pcscd::is_out_of_sight() {
+            let why = "pcscd is in another network namespace; share all of /run/pcscd with it";
+            return Self::Unknown(why.into());
+        }
+        let mut why = format!("{name} is not running, or has not loaded it");
+        if let Some(uid) = monitor::impostor(owner, config, &reader.device) {
+            why += &format!(
+                "; user {uid} answers in its name, and is believed only if listed in allow_users"
+            );
+        }
+        Self::Stopped(why)
+    }
 }
 
 #[derive(Debug)]
@@ -54,8 +76,8 @@ struct Row {
 }
 
 impl Row {
-    fn ask(reader: &ReaderConfig) -> Self {
-        let answer = in_service::ask(&reader.device);
+    fn ask(config: &Config, reader: &ReaderConfig) -> Self {
+        let answer = in_service::ask(config, &reader.device);
         Self {
             name: reader.name.clone(),
             config: Some(reader.clone()),
@@ -65,10 +87,7 @@ impl Row {
             state: match answer {
                 Some((_, Ok(status))) => State::Known(Box::new(status)),
                 Some((_, Err(error))) => State::Unknown(error.to_string()),
-                None if reader.daemon => {
-                    State::Stopped("the daemon is not running, or has not loaded it")
-                }
-                None => State::Stopped("pcscd is not running, or has not loaded it"),
+                None => State::of_unclaimed(config, reader),
             },
         }
     }
@@ -105,8 +124,7 @@ impl Row {
     fn last_error(&self) -> Option<&str> {
         match &self.state {
             State::Known(status) => status.last_error.as_deref(),
-            State::Stopped(why) => Some(why),
-            State::Invalid(why) | State::Unknown(why) => Some(why),
+            State::Stopped(why) | State::Invalid(why) | State::Unknown(why) => Some(why),
         }
     }
 
@@ -159,7 +177,11 @@ fn gather(host: &Host, names: &[String]) -> Result<Vec<Row>> {
     let readers = all_readers(host, &config);
     // At once, since an owner that hangs takes seconds to give up on.
     let mut rows: Vec<Row> = std::thread::scope(|scope| {
-        let asked = Vec::from_iter(readers.iter().map(|it| scope.spawn(|| Row::ask(it))));
+        let asked = Vec::from_iter(
+            readers
+                .iter()
+                .map(|it| scope.spawn(|| Row::ask(&config, it))),
+        );
         asked
             .into_iter()
             .filter_map(|thread| thread.join().ok())

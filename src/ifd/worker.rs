@@ -1,0 +1,66 @@
+//! The one thread that the driver adds to pcscd. It lasts as long as any reader is open.
+
+use std::io;
+use std::sync::{Arc, Weak};
+use std::thread::JoinHandle;
+
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+
+use crate::link::unix;
+use crate::reader::monitor::{DRIVER_SOCKET, Monitor, Owner};
+use crate::reader::runtime::{ReaderRuntime, THREAD_NAME};
+
+static CURRENT: Mutex<Weak<Worker>> = Mutex::new(Weak::new());
+
+#[derive(Debug)]
+pub struct Worker {
+    pub runtime: Handle,
+    pub monitor: Monitor,
+    /// Dropping the sender ends the thread.
+    thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+impl Worker {
+    pub fn shared() -> io::Result<Arc<Self>> {
+        let mut current = CURRENT.lock();
+        if let Some(worker) = current.upgrade() {
+            return Ok(worker);
+        }
+        let worker = Arc::new(Self::start()?);
+        *current = Arc::downgrade(&worker);
+        Ok(worker)
+    }
+
+    fn start() -> io::Result<Self> {
+        let (runtime, monitor) = (ReaderRuntime::new()?, Monitor::new(Owner::Driver));
+        let handle = runtime.handle();
+        let _context = handle.enter();
+        // Only the system's pcscd can. The file is left behind, as a sign to
+        // `status` that it would see a pcscd that was running.
+        match unix::listen(DRIVER_SOCKET.as_ref()) {
+            Ok(listener) => drop(handle.spawn(monitor.clone().serve(listener))),
+            Err(error) => tracing::debug!("cannot listen on {DRIVER_SOCKET}: {error}"),
+        }
+        let (stop, stopped) = oneshot::channel::<()>();
+        let thread = std::thread::Builder::new()
+            .name(THREAD_NAME.into())
+            .spawn(move || drop(runtime.run(stopped)))?;
+        Ok(Self {
+            runtime: handle.clone(),
+            monitor,
+            thread: Some((stop, thread)),
+        })
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.thread.take() {
+            drop(stop);
+            // The panic hook has logged a panic already.
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Lets `ccid-bridge status` read a reader's state from whichever process owns it.
+//! Unlike a PC/SC call, this never waits for an application's transaction.
+//!
+//! The owner has one socket in a folder that only it can write in. A client
+//! sends a device's key there and gets a [`Reply`].
+//!
+//! A pcscd that is not the system's has no such folder. So each reader also has
+//! an abstract socket, which writes the status and reads nothing. That one stays
+//! inside its network namespace and any user can take its name, so a client
+//! tries it second, and checks who answers.
+
+#[cfg(feature = "program")]
+mod client;
+mod server;
+
+use std::hash::Hasher;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+#[cfg(feature = "program")]
+pub use client::{impostor, query};
+pub use server::Monitor;
+
+use super::Status;
+use crate::config::{Config, Device};
+
+const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(2);
+/// Beside pcscd's own socket, the one place that its sandbox leaves writable.
+pub const DRIVER_SOCKET: &str = "/run/pcscd/ccid-bridge.status";
+
+/// The process that holds the link to the coupler.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    Driver,
+    Daemon,
+}
+
+impl Owner {
+    pub fn socket_path(self, config: &Config) -> PathBuf {
+        match self {
+            Self::Driver => DRIVER_SOCKET.into(),
+            // No longer than any reader's NAME.sock, for which the limit is checked.
+            Self::Daemon => config.runtime_dir.join("status"),
+        }
+    }
+
+    fn abstract_name(self, key: Key) -> String {
+        let owner = match self {
+            Self::Driver => "driver",
+            Self::Daemon => "daemon",
+        };
+        format!("ccid-bridge/{owner}/{key:016x}")
+    }
+}
+
+/// A path can be longer than a socket's name. This hash is the same in every build.
+type Key = u64;
+
+fn key_of(device: &Device) -> Key {
+    let mut hash = fnv::FnvHasher::default();
+    hash.write(device.to_string().as_bytes());
+    hash.finish()
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Reply {
+    Status(Box<Status>),
+    NoSuchReader,
+    NotAllowed,
+}

@@ -1,0 +1,38 @@
+//! The tokio runtime that readers run on, in pcscd and in the program alike.
+
+use std::io;
+use std::time::Duration;
+
+use tokio::runtime::{Builder, Runtime};
+
+/// The name of every thread of ours begins with this.
+pub const THREAD_NAME: &str = "ccid-bridge";
+/// How long the end waits for a helper thread. Only a name lookup or a USB
+/// adapter that hangs will outlast it.
+const HELPER_LIMIT: Duration = Duration::from_millis(100);
+
+/// One thread runs all the tasks. Nothing on it may block.
+#[derive(Debug)]
+pub struct ReaderRuntime(Runtime);
+
+impl ReaderRuntime {
+    pub fn new() -> io::Result<Self> {
+        let mut builder = Builder::new_current_thread();
+        builder
+            .enable_all()
+            .thread_name(format!("{THREAD_NAME}-io"))
+            // Helpers are rare, and an idle one would only wake the process to end.
+            .thread_keep_alive(Duration::ZERO);
+        builder.build().map(Self)
+    }
+
+    pub fn handle(&self) -> tokio::runtime::Handle {
+        self.0.handle().clone()
+    }
+
+    pub fn run<T>(self, future: impl Future<Output = T>) -> T {
+        let result = self.0.block_on(future);
+        self.0.shutdown_timeout(HELPER_LIMIT);
+        result
+    }
+}
