@@ -11,13 +11,14 @@ RUNNER =
 
 OUT = $(or $(CARGO_TARGET_DIR),target)
 PROGRAM = $(OUT)/$(if $(TARGET),$(TARGET)/)release/ccid-bridge
+RUFF = $(OUT)/ruff/bin/ruff
 SOURCES = Cargo.toml Cargo.lock build.rs $(shell find src config ifd-bundle packaging systemd -type f)
 STAGED = $(if $(DESTDIR),--root "$(DESTDIR)")
 
 # `make install` sets up this machine's configuration, not the one being tried out.
 unexport CCID_BRIDGE_CONFIG
 
-.PHONY: build install uninstall deb demo test lint bench soak fuzz
+.PHONY: build install uninstall deb demo test test-vm lint bench soak fuzz
 
 build: $(PROGRAM)
 
@@ -45,6 +46,11 @@ test:
 	@scripts/setup test
 	$(CARGO) test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(AS_ROOT)
 
+# ARGS goes to pytest: make test-vm ARGS="-k 'debian13 and serial'"
+test-vm: deb
+	@scripts/setup test-vm
+	tests/vm/run $(OUT)/vm $(PROGRAM) $$(ls -t $(OUT)/debian/*_amd64.deb | head -n 1) $(ARGS)
+
 lint:
 	@scripts/setup lint
 	$(CARGO) fmt --all --check
@@ -52,7 +58,10 @@ lint:
 	$(CARGO) clippy --locked --lib --no-default-features -- -D warnings
 	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
 	$(CARGO) clippy --locked --manifest-path fuzz/Cargo.toml --target-dir $(OUT) -- -D warnings
-	shellcheck .ci/run scripts/* tests/setup/*.sh packaging/debian/p*
+	shellcheck .ci/run scripts/* tests/setup/*.sh packaging/debian/p* tests/vm/prepare tests/vm/run tests/vm/build-armhf
+	[ -x $(RUFF) ] || { /usr/bin/python3 -m venv $(OUT)/ruff && $(OUT)/ruff/bin/pip install --quiet ruff==0.17.8; }
+	$(RUFF) format --no-cache --check tests/vm
+	$(RUFF) check --no-cache tests/vm
 
 # ARGS picks measures or adds a driver: make bench ARGS="latency --driver /path/to/library.so"
 bench:

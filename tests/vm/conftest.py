@@ -1,0 +1,70 @@
+"""The machines. Each is booted once for all the tests that share it."""
+
+import contextlib
+import os
+
+import pytest
+
+from machine import Machine
+from simulator import Simulator
+
+SYSTEMS = ["debian12", "debian13"]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keeps the tests of one machine on one worker."""
+    for item in items:
+        parameters = item.callspec.params.items() if hasattr(item, "callspec") else []
+        names = [f"{kind}-{system}" for kind, system in parameters if system in SYSTEMS]
+        item.add_marker(pytest.mark.xdist_group(names[0] if names else "armhf"))
+
+
+@contextlib.contextmanager
+def wired_machine(system, package, ports):
+    """`ports` has, for each coupler, the arguments that give the guest a port to it."""
+    with contextlib.ExitStack() as stack:
+        couplers = {
+            name: stack.enter_context(contextlib.closing(Simulator(name))) for name in ports
+        }
+        devices = [coupler.chardev() for coupler in couplers.values()] + list(ports.values())
+        machine = stack.enter_context(contextlib.closing(Machine(system, devices)))
+        machine.couplers = couplers
+        machine.install(package)
+        yield machine
+
+
+def ftdi(name, serial, socket):
+    return "-device", f"usb-serial,chardev={name},bus=usb.0,port={socket},serial={serial}"
+
+
+@pytest.fixture(scope="session", params=SYSTEMS)
+def wired(request):
+    ports = {
+        "ftdi": ftdi("ftdi", "ALONE", 1),
+        "twin1": ftdi("twin1", "TWIN", 2),
+        "twin2": ftdi("twin2", "TWIN", 3),
+        "uart": ("-device", "isa-serial,chardev=uart,index=1"),
+        "gadget": ("-device", "virtserialport,chardev=gadget,name=gadget"),
+    }
+    with wired_machine(request.param, os.environ["VM_PACKAGE"], ports) as machine:
+        machine.ftdi = machine.sh("realpath /dev/serial/by-id/*ALONE*").strip()
+        yield machine
+
+
+@pytest.fixture
+def pc(wired):
+    """A PC with serial couplers, the package installed and no reader configured."""
+    yield wired
+    wired.run("journalctl -o short-monotonic --cursor-file=/run/seen -u ccid-bridge -u pcscd")
+    for coupler in wired.couplers.values():
+        coupler.order("on")
+    wired.run("rm -f /run/stall; systemctl stop 'test-*'; systemctl reset-failed")
+    wired.sh(": >/etc/ccid-bridge/config.toml; ccid-bridge apply; systemctl stop pcscd.service")
+
+
+@pytest.fixture(scope="session")
+def arm():
+    ports = {"pl011": ("-serial", "chardev:pl011"), "ftdi": ftdi("ftdi", "ALONE", 1)}
+    with wired_machine("armhf", os.environ["VM_ARM_PACKAGE"], ports) as machine:
+        yield machine

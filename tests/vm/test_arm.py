@@ -1,0 +1,19 @@
+"""The armhf package on Debian's 32-bit ARM kernel."""
+
+import pytest
+
+
+@pytest.mark.parametrize("owner", ["--daemon", "--no-daemon"])
+@pytest.mark.parametrize(("coupler", "port"), [("pl011", "/dev/ttyAMA0"), ("ftdi", "/dev/ttyUSB0")])
+def test_apdus_pass_over_a_serial_port(arm, coupler, port, owner):
+    assert arm.sh("uname -m").strip() == "armv7l"
+    arm.sh(f"systemctl mask --now serial-getty@ttyAMA0; udevadm trigger --settle {port}")
+    arm.expect(f"ccid-bridge add desk {port} {owner} --baud 115200", "^found SpringCard")
+    try:
+        arm.reads("desk", arm.couplers[coupler].uid)
+        arm.client("echo desk 4 5 64 261")
+        arm.expect(f"stty -F {port} speed", "^115200")
+        arm.sh("ccid-bridge doctor")
+    finally:
+        arm.run("journalctl -u ccid-bridge -u pcscd")
+        arm.sh("ccid-bridge remove desk")

@@ -1,0 +1,79 @@
+"""`status`, `probe`, `doctor` and the package's scripts tell the truth."""
+
+import re
+
+from machine import PATIENCE
+
+IMPOSTOR = """import socket, sys
+listener = socket.socket(socket.AF_UNIX)
+listener.bind("\\0" + sys.argv[1])
+listener.listen()
+while True:
+    listener.accept()[0].sendall(b'{"link": "up", "apdus": 4711}')
+"""
+
+
+def test_a_stopped_service_is_not_taken_for_pcscd(pc):
+    pc.sh("ccid-bridge add desk /dev/ttyS1")
+    pc.reads("desk", pc.couplers["uart"].uid)
+    pc.sh("systemctl stop ccid-bridge")
+    pc.expect("ccid-bridge status", "the daemon is not running")
+    pc.expect("ccid-bridge probe /dev/ttyS1", "^vendor +SpringCard")
+
+
+def test_a_pcscd_with_a_network_of_its_own_has_a_status(pc):
+    drop_in = "/run/systemd/system/pcscd.service.d"
+    pc.sh(f"mkdir -p {drop_in}; printf '[Service]\\nPrivateNetwork=yes\\n' >{drop_in}/own.conf")
+    try:
+        pc.sh("systemctl daemon-reload; ccid-bridge add desk /dev/ttyS1 --no-daemon")
+        pc.reads("desk", pc.couplers["uart"].uid)
+        pc.expect("ccid-bridge status --prometheus", r'^ccid_bridge_up\{reader="desk"\} 1')
+    finally:
+        pc.sh(f"rm -r {drop_in}; systemctl daemon-reload")
+
+
+def test_no_other_user_can_fake_or_hide_a_status(pc):
+    pc.sh("ccid-bridge add desk /dev/ttyS1")
+    name = re.search("@(ccid-bridge/daemon/.*)", pc.sh("cat /proc/net/unix"))[1]
+    pc.put("/run/impostor.py", IMPOSTOR)
+    pc.sh("systemctl stop ccid-bridge")
+    pc.sh(f"systemd-run --unit=test-impostor --uid=nobody python3 /run/impostor.py {name}")
+    pc.expect("grep ccid-bridge /proc/net/unix", name, PATIENCE)
+    pc.expect("ccid-bridge status", "^desk +- +stopped")
+    pc.sh("systemctl start ccid-bridge")
+    assert "4711" not in pc.expect("ccid-bridge status", "^desk +daemon +up", PATIENCE)
+
+
+def test_doctor_resets_a_dead_coupler_only_once(pc):
+    pc.couplers["uart"].order("freeze")
+    pc.sh("ccid-bridge add desk /dev/ttyS1 --offline --set reset_line=dtr")
+    seconds, _, text = pc.timed("ccid-bridge doctor")
+    # A reset before each of the 16 tries would take 41 s by itself.
+    assert "desk: no coupler answers" in text and seconds < 35
+
+
+def test_doctor_says_to_remove_rs485_where_the_port_has_none(pc):
+    pc.sh(f"ccid-bridge add desk {pc.ftdi} --offline --duplex half --set rs485=true")
+    pc.expect("ccid-bridge doctor", "no RS-485 mode.*\n +fix: remove rs485")
+
+
+def test_doctors_fix_frees_a_port_that_a_getty_has_had(pc):
+    pc.sh("systemctl start serial-getty@ttyS1")
+    try:
+        pc.expect("stat -c %G /dev/ttyS1", "^tty", PATIENCE)
+        pc.sh("ccid-bridge add desk /dev/ttyS1 --offline")
+        pc.expect("ccid-bridge doctor", "desk: .*\n +fix: turn off the login console")
+        pc.sh("systemctl stop serial-getty@ttyS1")
+        fix = re.search("desk: .*\n +fix: .*`(.*)`", pc.run("ccid-bridge doctor")[1])[1]
+        assert "usermod" not in fix
+        pc.sh(fix)
+        pc.reads("desk", pc.couplers["uart"].uid)
+    finally:
+        pc.sh("systemctl stop serial-getty@ttyS1; chgrp dialout /dev/ttyS1; chmod 660 /dev/ttyS1")
+
+
+def test_an_upgrade_says_that_it_restarted_the_service(pc):
+    pc.sh("ccid-bridge add desk /dev/ttyS1")
+    text = pc.sh("dpkg -i /opt/package.deb")
+    assert "restarted ccid-bridge.service" in text and "reloaded" not in text
+    pc.reads("desk", pc.couplers["uart"].uid)

@@ -1,0 +1,128 @@
+"""The kernel's own serial drivers: usbserial, cdc_acm, ftdi_sio and the 16550."""
+
+import pytest
+
+from machine import PATIENCE, eventually
+
+OWNERS = pytest.mark.parametrize("owner", ["--daemon", "--no-daemon"])
+# The kernel waits 30 s for a port that does not read. Anything near that is such a wait.
+NO_WAIT = 12
+
+
+@pytest.fixture(scope="session")
+def gadget(wired):
+    """The port of an adapter that can stall, and one that never reads."""
+    wired.sh("modprobe dummy_hcd num=2; systemd-run --unit=gadget python3 /opt/gadget.py")
+    port = wired.expect("ls /dev/serial/by-path/*dummy*port0", "^/dev", PATIENCE).split()[0]
+    wired.sh("modprobe g_serial")
+    wired.expect("stat -c %G /dev/ttyACM0", "^dialout", PATIENCE)
+    return port
+
+
+def modem_lines(pc):
+    return pc.sh("grep ^1: /proc/tty/driver/serial")
+
+
+@OWNERS
+def test_an_apdu_in_a_stalled_adapter_never_goes_out_after_its_error(pc, gadget, owner):
+    coupler = pc.couplers["gadget"]
+    pc.sh(f"ccid-bridge add desk {gadget} {owner} --set heartbeat_s=0")
+    pc.reads("desk", coupler.uid)
+    before = coupler.count("apdus")
+    pc.client("stall desk", "9000\nsending\nerror 8010")
+    pc.expect("ccid-bridge status", r"^desk +\w+ +up", PATIENCE)
+    assert coupler.count("apdus") == before + 1
+    pc.reads("desk", coupler.uid)
+
+
+@pytest.mark.usefixtures("gadget")
+def test_a_probe_gives_up_at_once_on_a_port_that_does_not_read(pc):
+    seconds, code, text = pc.timed("timeout -s KILL 40 ccid-bridge probe /dev/ttyACM0")
+    assert code == 1 and "takes no bytes" in text and seconds < NO_WAIT
+
+
+@OWNERS
+@pytest.mark.usefixtures("gadget")
+def test_a_port_that_does_not_read_holds_up_no_restart_or_reload(pc, owner):
+    unit = "ccid-bridge" if owner == "--daemon" else "pcscd"
+    pc.sh(f"ccid-bridge add deaf /dev/ttyACM0 --offline {owner} --no-apply")
+    pc.sh(f"ccid-bridge add desk /dev/ttyS1 {owner}")
+    pc.reads("desk", pc.couplers["uart"].uid)
+    for _ in range(2):
+        seconds, code, _ = pc.timed(f"systemctl restart {unit}")
+        assert code == 0 and seconds < NO_WAIT
+        pc.reads("desk", pc.couplers["uart"].uid)
+    pc.expect("ccid-bridge doctor", "deaf: .*takes no bytes")
+    seconds, code, _ = pc.timed("ccid-bridge remove deaf && ccid-bridge status --json desk")
+    assert code == 0 and seconds < NO_WAIT
+
+
+@OWNERS
+def test_a_refused_probe_leaves_the_reset_line_alone(pc, owner):
+    pc.sh(f"ccid-bridge add desk /dev/ttyS1 {owner} --set reset_line=dtr")
+    pc.reads("desk", pc.couplers["uart"].uid)
+    assert "DTR" not in modem_lines(pc)
+    pc.expect("ccid-bridge probe --force /dev/ttyS1", "is locked by")
+    assert "DTR" not in modem_lines(pc)
+    pc.expect("runuser -u ccid-bridge -- head -c0 /dev/ttyS1", "busy")
+
+
+def test_the_daemon_does_not_open_a_port_that_another_program_has_locked(pc):
+    holder = """import fcntl, os, struct, termios, time
+port = os.open("/dev/ttyS1", os.O_RDWR | os.O_NOCTTY)
+fcntl.flock(port, fcntl.LOCK_EX)
+fcntl.ioctl(port, termios.TIOCMBIC, struct.pack("i", termios.TIOCM_DTR))
+time.sleep(600)"""
+    pc.put("/run/holder.py", holder)
+    pc.sh("systemd-run --unit=test-holder python3 /run/holder.py")
+    pc.expect("grep ^1: /proc/tty/driver/serial", r"RTS(?!.*DTR)", PATIENCE)
+    pc.sh("ccid-bridge add desk /dev/ttyS1 --offline")
+    pc.expect("ccid-bridge status", "another program holds it", PATIENCE)
+    assert "DTR" not in modem_lines(pc)
+
+
+def test_a_closed_port_clears_both_lines(pc):
+    pc.sh("ccid-bridge add desk /dev/ttyS1 --set reset_line=dtr-inverted")
+    pc.reads("desk", pc.couplers["uart"].uid)
+    assert "DTR" in modem_lines(pc)
+    pc.sh("systemctl stop ccid-bridge")
+    assert "DTR" not in modem_lines(pc) and "RTS" not in modem_lines(pc)
+
+
+@pytest.mark.parametrize("ending", ["restart", "kill --signal=KILL"])
+def test_exclusive_mode_does_not_outlive_the_daemon(pc, ending):
+    pc.sh("ccid-bridge add desk /dev/ttyS1")
+    pc.reads("desk", pc.couplers["uart"].uid)
+    pc.sh("sleep 300 </dev/ttyS1 &>/dev/null & echo $! >/run/sleeper")
+    try:
+        pc.sh(f"systemctl {ending} ccid-bridge")
+        pc.reads("desk", pc.couplers["uart"].uid)
+    finally:
+        pc.sh("kill $(cat /run/sleeper)")
+
+
+def test_adapters_that_share_a_serial_number_are_recorded_by_their_socket(pc):
+    for name, socket in ("twin1", 2), ("twin2", 3):
+        port = pc.sh(f"realpath /dev/serial/by-path/*usb-0:{socket}:*").strip()
+        pc.expect(f"ccid-bridge add {name} {port}", f"/dev/serial/by-path/.*usb-0:{socket}:")
+    for name in "twin1", "twin2":
+        pc.reads(name, pc.couplers[name].uid)
+
+
+def test_a_name_is_kept_as_typed_on_request(pc):
+    pc.sh(f"ccid-bridge add desk {pc.ftdi} --keep-name --no-apply")
+    pc.expect("cat /etc/ccid-bridge/config.toml", f'^device = "{pc.ftdi}"')
+
+
+def test_a_reader_added_by_number_is_back_after_a_suspend(pc):
+    pc.expect(f"ccid-bridge add desk {pc.ftdi}", "^added")
+    pc.reads("desk", pc.couplers["ftdi"].uid)
+    # Whoever keeps the old port open keeps its number taken.
+    pc.sh(f"systemd-run --unit=test-holder -p StandardInput=file:{pc.ftdi} sleep 600")
+    pc.sh("for it in /sys/bus/usb/devices/*/power/persist; do echo 0 >$it; done")
+    pc.sh("systemd-run --on-active=1 --timer-property=AccuracySec=1s systemctl suspend")
+    eventually("it sleeps", lambda: "suspended" in pc.monitor("info status"))
+    pc.monitor("system_wakeup")
+    moved = "realpath -e /dev/serial/by-id/*ALONE*"
+    pc.ftdi = pc.expect(moved, f"^(?!{pc.ftdi}$)/dev/ttyUSB", PATIENCE).strip()
+    pc.reads("desk", pc.couplers["ftdi"].uid)
