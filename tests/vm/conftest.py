@@ -9,6 +9,7 @@ from machine import Machine
 from simulator import Simulator
 
 SYSTEMS = ["debian12", "debian13"]
+OWNERS = pytest.mark.parametrize("owner", ["--daemon", "--no-daemon"])
 
 
 @pytest.hookimpl(tryfirst=True)

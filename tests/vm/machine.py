@@ -18,6 +18,8 @@ GUEST_FILES = Path(__file__).parent / "guest"
 PATIENCE = 90
 BOOT_PATIENCE = 400
 
+# These spare the emulator work, and change nothing that is tested.
+QUICK = "mitigations=off init_on_alloc=0 norandmaps randomize_kstack_offset=0 audit=0"
 PC = ["qemu-system-x86_64", "-vga", "none", "-global", "PIIX4_PM.disable_s3=0"]
 ARM = ["qemu-system-arm", "-machine", "virt,highmem=off"]
 
@@ -49,7 +51,7 @@ class Machine:
             ("-display", "none"),
             ("-kernel", image / "vmlinuz"),
             ("-initrd", image / "initrd"),
-            ("-append", f"root=/dev/vda rw console={console} quiet"),
+            ("-append", f"root=/dev/vda rw console={console} quiet {QUICK}"),
             ("-drive", f"file={image}/disk,if=virtio,format=raw,snapshot=on"),
             ("-monitor", "unix:monitor,server=on,wait=off"),
             ("-device", "qemu-xhci,id=usb"),

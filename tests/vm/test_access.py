@@ -14,7 +14,8 @@ README = Path(__file__).parents[2] / "README.md"
 
 @pytest.fixture(scope="session", autouse=True)
 def users(wired):
-    wired.sh("""ssh-keygen -q -t ed25519 -N '' -f /root/key
+    wired.sh("""systemctl start ssh
+        ssh-keygen -q -t ed25519 -N '' -f /root/key
         for user in kiosk stranger; do
             useradd -m -s /bin/bash $user
             install -D -o $user -m 600 /root/key.pub /home/$user/.ssh/authorized_keys

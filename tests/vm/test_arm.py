@@ -1,13 +1,15 @@
 """The armhf package on Debian's 32-bit ARM kernel."""
 
 import pytest
+from conftest import OWNERS
+from machine import PATIENCE
 
 
-@pytest.mark.parametrize("owner", ["--daemon", "--no-daemon"])
+@OWNERS
 @pytest.mark.parametrize(("coupler", "port"), [("pl011", "/dev/ttyAMA0"), ("ftdi", "/dev/ttyUSB0")])
 def test_apdus_pass_over_a_serial_port(arm, coupler, port, owner):
     assert arm.sh("uname -m").strip() == "armv7l"
-    arm.sh(f"systemctl mask --now serial-getty@ttyAMA0; udevadm trigger --settle {port}")
+    arm.expect(f"stat -c %G {port}", "^dialout", PATIENCE)
     arm.expect(f"ccid-bridge add desk {port} {owner} --baud 115200", "^found SpringCard")
     try:
         arm.reads("desk", arm.couplers[coupler].uid)

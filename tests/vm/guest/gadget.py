@@ -23,6 +23,7 @@ def descriptors(packet_size):
 
 
 shell(f"""modprobe -a dummy_hcd usb_f_fs usbserial
+mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
 mkdir -p {GADGET}/configs/c.1 {GADGET}/functions/ffs.c /dev/ffs
 echo 0x1d6b >{GADGET}/idVendor; echo 0x0104 >{GADGET}/idProduct
 ln -s {GADGET}/functions/ffs.c {GADGET}/configs/c.1/; mount -t functionfs c /dev/ffs""")
