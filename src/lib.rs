@@ -16,14 +16,19 @@ pub mod proto;
 pub mod reader;
 pub mod session;
 pub mod text;
+pub mod translate;
 
 #[cfg(feature = "program")]
 pub mod card;
 #[cfg(feature = "program")]
 pub mod daemon;
 #[cfg(feature = "program")]
-pub mod private_pcscd;
+pub mod diagnose;
+#[cfg(feature = "program")]
+pub mod pcsc;
 #[cfg(feature = "program")]
 pub mod sim;
 #[cfg(feature = "program")]
-pub mod vendor;
+pub mod springcard;
+#[cfg(feature = "program")]
+pub mod system;

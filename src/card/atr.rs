@@ -78,7 +78,7 @@ impl Atr {
         if bytes.len() != end + usize::from(has_check) {
             return Err(Flaw::Length);
         }
-        match bytes[1..].iter().fold(0, |sum, byte| sum ^ byte) {
+        match crate::proto::xor(&bytes[1..]) {
             1.. if has_check => Err(Flaw::Checksum),
             _ => Ok(()),
         }

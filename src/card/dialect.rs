@@ -3,7 +3,7 @@
 //! The sources are SpringCard's PMD15305 and PMD841P, ELATEC's "TWN4
 //! Description PC/SC" and Digital Logic's "uFCoder PC/SC Windows Driver".
 
-use super::status::instruction::{AUTHENTICATE, ENVELOPE, LOAD_KEY, READ, UPDATE};
+use super::instruction::{AUTHENTICATE, ENVELOPE, LOAD_KEY, READ, UPDATE};
 
 /// How a reader increments and decrements a value block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::Channel;
 use super::classic::{Key, KeyType, Step};
 use super::dialect::{Arithmetic, Dialect};
-use super::status::instruction::*;
+use super::instruction::*;
 use super::status::{READER_CLASS, StatusWord};
 
 /// Why the card or the reader said no. The connection is still good.

@@ -8,6 +8,7 @@ pub mod atr;
 pub mod classic;
 pub mod dialect;
 mod error_code;
+pub mod instruction;
 mod interpreter;
 pub mod layout;
 mod measure;

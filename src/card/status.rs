@@ -6,22 +6,11 @@ use anyhow::{Result, bail};
 
 use super::ErrorCode;
 use super::dialect::Dialect;
+use super::instruction::{AUTHENTICATE, LOAD_KEY, READ, UPDATE};
 use crate::text::spaced_hex;
-use instruction::{AUTHENTICATE, LOAD_KEY, READ, UPDATE};
 
 /// The class of the APDUs that the reader answers itself.
 pub const READER_CLASS: u8 = 0xFF;
-
-pub mod instruction {
-    pub const LOAD_KEY: u8 = 0x82;
-    /// PMD841P prints 88; 86 is the standard's, and every firmware takes it.
-    pub const AUTHENTICATE: u8 = 0x86;
-    pub const READ: u8 = 0xB0;
-    pub const ENVELOPE: u8 = 0xC2;
-    pub const GET_DATA: u8 = 0xCA;
-    pub const UPDATE: u8 = 0xD6;
-    pub const VALUE: u8 = 0xF5;
-}
 
 /// PC/SC part 3's meanings, on which the three vendors agree.
 const PART_3: &[(u8, u16, &str)] = &[

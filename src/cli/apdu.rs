@@ -10,14 +10,16 @@ use ccid_bridge::card::ErrorCode;
 use ccid_bridge::card::dialect::Dialect;
 use ccid_bridge::card::script::{self, Kind, Parser, Statement};
 use ccid_bridge::card::status::{READER_CLASS, StatusWord};
-use ccid_bridge::config::decode;
+use ccid_bridge::springcard::{Control, escape};
+use ccid_bridge::text::decode;
 use ccid_bridge::text::spaced_hex;
-use ccid_bridge::vendor::{Control, escape};
 use pcsc::Protocols;
 use serde_json::{Value, json};
 
-use super::client::terminal::{Output, note, wrong_usage};
-use super::client::{Choice, Connection, Exchange, files};
+use super::choice::Choice;
+use super::files;
+use super::terminal::{Output, note, wrong_usage};
+use ccid_bridge::pcsc::{Connection, Exchange};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

@@ -10,15 +10,14 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
-use ccid_bridge::private_pcscd::{self, Launch};
+use ccid_bridge::pcsc::private::{self, Launch};
 use ccid_bridge::proto::Framing;
 use ccid_bridge::sim::{Options, Place, Profile, Simulator};
 use ccid_bridge::text::spaced_hex;
 use nix::sys::signal::Signal;
 use pcsc::{Context, Protocols, ReaderState, Scope, ShareMode, State};
 
-use super::host::reader_conf;
-use super::library;
+use ccid_bridge::system::{library, reader_conf};
 
 const GET_UID: [u8; 5] = [0xFF, 0xCA, 0x00, 0x00, 0x00];
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -54,10 +53,7 @@ async fn run_in_child() -> Result<()> {
     let status = Command::new(std::env::current_exe()?)
         .arg("demo")
         .env(FOLDER_VARIABLE, folder.path())
-        .env(
-            private_pcscd::SOCKET_VARIABLE,
-            private_pcscd::socket_in(folder.path()),
-        )
+        .env(private::SOCKET_VARIABLE, private::socket_in(folder.path()))
         .status()?;
     ensure!(status.success(), "the demo failed");
     Ok(())

@@ -1,19 +1,27 @@
 //! The command line: parse, call, print. Results go to standard output and
 //! messages to standard error. Exit status: 0 done, 1 failed, 2 wrong usage.
 
+mod add;
+mod allow;
 mod apdu;
-mod bluetooth;
 mod card;
-mod client;
+mod check;
+mod choice;
 mod demo;
-mod diagnose;
-mod host;
-mod library;
+mod doctor;
+mod files;
+mod install;
+mod keys;
 mod pair;
+mod probe;
 mod reader;
+mod remove;
+mod root;
+mod scan;
 mod serve;
-mod setup;
 mod simulate;
+mod status;
+mod terminal;
 mod unlock_ports;
 mod values;
 mod watch;
@@ -22,9 +30,9 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use ccid_bridge::config;
 use ccid_bridge::logging::LogFilter;
 use ccid_bridge::text::printable;
+use ccid_bridge::{config, system};
 use clap::{Parser, Subcommand};
 use tracing_subscriber::prelude::*;
 
@@ -51,29 +59,29 @@ enum Command {
     #[command(hide = true)]
     UnlockPorts,
     /// Put the driver library, the service and a starting configuration in place
-    Install(setup::install::Args),
+    Install(install::Args),
     /// Take the readers out of service and remove what `install` placed
-    Uninstall(host::Root),
+    Uninstall(root::Root),
     /// Probe a coupler, record it in the configuration and put it in service
-    Add(setup::add::Args),
+    Add(add::Args),
     /// Make or renew the bond with a Bluetooth coupler
     Pair(pair::Args),
     /// Take a reader out of the configuration and out of service
-    Remove(setup::remove::Args),
+    Remove(remove::Args),
     /// Let a user's services and SSH logins use the readers, and see `status`
-    Allow(setup::allow::Args),
+    Allow(allow::Args),
     /// Undo `allow`
-    Disallow(setup::allow::Args),
+    Disallow(allow::Args),
     /// Validate the configuration
-    Check(host::Root),
+    Check(root::Root),
     /// Write pcscd's reader.conf from the configuration and restart what needs it
-    Apply(host::Root),
+    Apply(root::Root),
     /// Find a coupler's framing and baud rate, and print its identity
-    Probe(diagnose::probe::Args),
+    Probe(probe::Args),
     /// Show each reader's link, coupler, cards and counts
-    Status(diagnose::status::Args),
+    Status(status::Args),
     /// Check everything between pcscd and the couplers, and say how to fix it
-    Doctor(diagnose::doctor::Args),
+    Doctor(doctor::Args),
     /// Print a line for each tap and removal
     Watch(watch::Args),
     /// Send APDUs to a card, and explain its answers
@@ -91,18 +99,18 @@ pub fn main() -> ExitCode {
         Command::Simulate(args) => simulate::run(args),
         Command::Serve => serve::run(&cli.config.unwrap_or_else(config::default_path)),
         Command::UnlockPorts => unlock_ports::run(&cli.config.unwrap_or_else(config::default_path)),
-        Command::Install(args) => setup::install::install(&args, cli.config),
-        Command::Uninstall(root) => setup::install::uninstall(&root.host(cli.config)),
-        Command::Add(args) => setup::add::run(&args, cli.config),
+        Command::Install(args) => install::run(&args, cli.config),
+        Command::Uninstall(root) => system::install::uninstall(&root.host(cli.config)),
+        Command::Add(args) => add::run(&args, cli.config),
         Command::Pair(args) => pair::run(&args, cli.config),
-        Command::Remove(args) => setup::remove::run(&args, cli.config),
-        Command::Allow(args) => setup::allow::allow(&args, cli.config),
-        Command::Disallow(args) => setup::allow::disallow(&args, cli.config),
-        Command::Check(root) => setup::check::run(&root.host(cli.config)),
-        Command::Apply(root) => setup::apply::run(&root.host(cli.config)),
-        Command::Probe(args) => diagnose::probe::run(&args, cli.config),
-        Command::Status(args) => diagnose::status::run(&args, cli.config),
-        Command::Doctor(args) => diagnose::doctor::run(&args, cli.config),
+        Command::Remove(args) => remove::run(&args, cli.config),
+        Command::Allow(args) => allow::allow(&args, cli.config),
+        Command::Disallow(args) => allow::disallow(&args, cli.config),
+        Command::Check(root) => check::run(&root.host(cli.config)),
+        Command::Apply(root) => system::apply::run(&root.host(cli.config)),
+        Command::Probe(args) => probe::run(&args, cli.config),
+        Command::Status(args) => status::run(&args, cli.config),
+        Command::Doctor(args) => doctor::run(&args, cli.config),
         Command::Watch(args) => watch::run(&args, cli.config.as_deref()),
         Command::Apdu(args) => apdu::run(&args, cli.config.as_deref()),
         Command::Card(args) => card::run(&args, cli.config.as_deref()),

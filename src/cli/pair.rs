@@ -3,13 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use ccid_bridge::config::{self, Config, Device, ReaderConfig};
-use ccid_bridge::link::{BleAddress, ble};
-use ccid_bridge::reader::LinkState;
 
-use super::diagnose::in_service;
-use super::diagnose::search::{self, Fixed};
-use super::setup::done;
+use super::terminal::done;
+use ccid_bridge::config::{self, Config, Device};
+use ccid_bridge::diagnose::bond::{self, Bond};
+use ccid_bridge::translate::BleAddress;
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -36,20 +34,9 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
 }
 
 pub fn ensure_bond(config: &Config, address: BleAddress) -> Result<()> {
-    if search::block_on(ble::has_bond(address))?? && bond_works(config, address)? {
-        done(format_args!("{address} has a bond that works"));
-    } else {
-        search::block_on(ble::pair(address))??;
-        done(format_args!("paired with {address}"));
+    match bond::ensure(config, address)? {
+        Bond::Kept => done(format_args!("{address} has a bond that works")),
+        Bond::Made => done(format_args!("paired with {address}")),
     }
     Ok(())
-}
-
-fn bond_works(config: &Config, address: BleAddress) -> Result<bool> {
-    let device = Device::Ble(address);
-    Ok(match in_service::ask(config, &device) {
-        // Trying it would fight the daemon for the connection.
-        Some((_, status)) => status?.link == LinkState::Up,
-        None => search::find(&ReaderConfig::new("pair", device), Fixed::default()).is_ok(),
-    })
 }

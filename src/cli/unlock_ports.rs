@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::Result;
 use ccid_bridge::config::Config;
 
-use super::host::holders;
+use ccid_bridge::system::holders;
 
 pub fn run(config: &Path) -> Result<()> {
     // After an orderly stop, exclusive mode can only be another program's.

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use crate::link::BleAddress;
 use crate::text::is_unprintable;
+use crate::translate::BleAddress;
 
 /// §12.2.2.
 pub const DEFAULT_PORT: u16 = 3999;

@@ -3,7 +3,6 @@
 //! Loading fails only if the file cannot be read. Everything wrong inside it
 //! becomes a [`Problem`], which costs at most the reader that it is about.
 
-mod decode;
 mod device;
 mod document;
 mod reader;
@@ -13,13 +12,12 @@ use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub use decode::{MAX_FILE_LEN, decode, read_limited};
 pub use device::{DEFAULT_PORT, Device};
 pub use reader::{ReaderConfig, check_name};
 pub use value::normal_key;
 
 use crate::logging::LogFilter;
-use crate::text::printable;
+use crate::text::{decode, printable, read_limited};
 
 pub const DEFAULT_PATH: &str = "/etc/ccid-bridge/config.toml";
 pub const PATH_VARIABLE: &str = "CCID_BRIDGE_CONFIG";
@@ -40,6 +38,13 @@ pub fn default_path() -> PathBuf {
 pub struct LoadError {
     pub path: PathBuf,
     pub cause: io::Error,
+}
+
+pub fn no_such_reader<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> io::Error {
+    io::Error::other(match Vec::from_iter(known).join(", ") {
+        known if known.is_empty() => format!("there is no reader {name}, nor any other"),
+        known => format!("there is no reader {name}, only {known}"),
+    })
 }
 
 /// One mistake in the file, with its fix.

@@ -7,11 +7,12 @@ use toml::de::DeValue;
 use super::Device;
 use super::value::{choice, number, switch, text};
 use crate::link::{
-    BleCoupler, Connector, ModemLine, ResetLine, Rs485, SerialConnector, SerialPort, TcpConnector,
+    Connector, ModemLine, ResetLine, Rs485, SerialConnector, SerialPort, TcpConnector,
 };
 use crate::proto::{Duplex, Framing};
 use crate::session::{DEFAULT_BAUD, Medium, Settings};
 use crate::text::is_unprintable;
+use crate::translate::BleCoupler;
 
 pub(super) const KEYS: [&str; 14] = [
     "device",

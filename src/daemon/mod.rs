@@ -2,10 +2,10 @@
 //! offers each on a Unix socket, where it plays a coupler in the TCP framing.
 //! It opens no network port. This file is its life cycle: start, reload, stop.
 
-mod connection;
-mod door;
+mod acceptor;
+mod handshake;
 mod relay;
-mod station;
+mod served_reader;
 mod status_socket;
 
 use std::collections::BTreeMap;
@@ -23,12 +23,12 @@ use crate::config::Config;
 use crate::logging::LogFilter;
 use crate::reader::access::Access;
 use crate::reader::monitor::{Monitor, Owner};
-use station::{Plan, Station};
+use served_reader::{ServedConfig, ServedReader};
 use status_socket::StatusSocket;
 
 #[derive(Debug)]
 struct Daemon {
-    stations: BTreeMap<String, Station>,
+    readers: BTreeMap<String, ServedReader>,
     access: Access,
     monitor: Monitor,
     status_socket: Option<StatusSocket>,
@@ -50,13 +50,13 @@ pub async fn serve(path: &Path, config: Config, set_log: impl Fn(LogFilter)) -> 
         .iter()
         .for_each(|problem| error!("{problem}"));
     let mut daemon = Daemon {
-        stations: BTreeMap::new(),
+        readers: BTreeMap::new(),
         access: Access::default(),
         monitor: Monitor::new(Owner::Daemon),
         status_socket: None,
     };
     if let Err(error) = daemon.apply(&config).await
-        && daemon.stations.is_empty()
+        && daemon.readers.is_empty()
     {
         return Err(error);
     }
@@ -70,7 +70,7 @@ pub async fn serve(path: &Path, config: Config, set_log: impl Fn(LogFilter)) -> 
         }
     }
     notify(&[NotifyState::Stopping]);
-    station::stop_all(daemon.stations.into_values()).await;
+    served_reader::stop_all(daemon.readers.into_values()).await;
     Ok(())
 }
 
@@ -80,21 +80,23 @@ impl Daemon {
         self.access.allow(&config.allow_users);
         self.monitor.admit_users_of(config);
         let readers = config.readers.iter().filter(|reader| reader.daemon);
-        let plans: Vec<Plan> = readers.map(|reader| Plan::new(config, reader)).collect();
+        let wanted: Vec<ServedConfig> = readers
+            .map(|reader| ServedConfig::new(config, reader))
+            .collect();
         // All stop before any starts, since two readers may have traded devices.
         let outdated = self
-            .stations
-            .extract_if(.., |_, station| !plans.contains(station.plan()));
-        station::stop_all(outdated.map(|(_, station)| station)).await;
+            .readers
+            .extract_if(.., |_, served| !wanted.contains(served.config()));
+        served_reader::stop_all(outdated.map(|(_, served)| served)).await;
 
         let mut result = Ok(());
-        for plan in plans {
-            let name = plan.name().to_owned();
-            if self.stations.contains_key(&name) {
+        for config in wanted {
+            let name = config.name().to_owned();
+            if self.readers.contains_key(&name) {
                 continue;
             }
-            match Station::start(plan, self.access.clone(), &self.monitor) {
-                Ok(station) => drop(self.stations.insert(name, station)),
+            match ServedReader::start(config, self.access.clone(), &self.monitor) {
+                Ok(served) => drop(self.readers.insert(name, served)),
                 Err(cause) => {
                     error!("{name}: {cause}");
                     result = Err(io::Error::new(cause.kind(), "no reader could be served"));
@@ -108,7 +110,7 @@ impl Daemon {
     fn offer_status(&mut self, config: &Config) {
         let path = Owner::Daemon.socket_path(config);
         self.status_socket.take_if(|socket| socket.path != path);
-        if self.status_socket.is_none() && !self.stations.is_empty() {
+        if self.status_socket.is_none() && !self.readers.is_empty() {
             // The readers work without it.
             let opened = StatusSocket::open(path, self.monitor.clone());
             self.status_socket = opened.inspect_err(|error| warn!("{error}")).ok();
@@ -140,7 +142,7 @@ impl Daemon {
     }
 
     fn announce_ready(&self) {
-        let status = format!("readers served: {}", self.stations.len());
+        let status = format!("readers served: {}", self.readers.len());
         info!("{status}");
         notify(&[NotifyState::Ready, NotifyState::Status(&status)]);
     }

@@ -1,4 +1,4 @@
-//! Passes the seated client's commands to the reader, and the reader's cards to the client.
+//! Passes the attached client's commands to the reader, and the reader's cards to the client.
 
 use std::convert::Infallible;
 use std::io;
@@ -10,27 +10,34 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::connection::{Connection, Greeted};
+use super::handshake::StartingClient;
 use crate::proto::{
-    BulkCommand, CardStatus, Command, Identity, LinkStatus, Message, Notification, Op, SlotChange,
-    SlotError,
+    BulkCommand, BulkReply, CardStatus, Command, Identity, LinkStatus, Message, Notification, Op,
+    SlotChange, SlotError,
 };
 use crate::reader::{Reader, View};
 use crate::session::{CardId, Request, RequestError, Response};
+use crate::translate::HostSocket;
 
 /// One and a half of these are well inside the client's reply timeout.
 const EXTENSION_PERIOD: Duration = Duration::from_millis(750);
 
+/// What a bulk command calls for.
+enum Step {
+    Forward(Request),
+    Answer(BulkReply),
+}
+
 /// A slot as the client knows it.
 #[derive(Clone, Copy, Debug)]
-struct Told {
+struct ClientSlot {
     card: Option<CardId>,
     /// Whether this client powered that card. Only then may its APDUs reach it,
     /// so one that crosses the notice of a swap cannot go to the new card.
     powered: bool,
 }
 
-impl Told {
+impl ClientSlot {
     fn status(self) -> CardStatus {
         match (self.card, self.powered) {
             (None, _) => CardStatus::Absent,
@@ -47,28 +54,28 @@ struct Pending {
 }
 
 struct Relay {
-    connection: Connection,
+    socket: HostSocket,
     view: watch::Receiver<View>,
     identity: Arc<Identity>,
     reader: Reader,
-    slots: Vec<Told>,
+    slots: Vec<ClientSlot>,
     tamper: u8,
     pending: Option<Pending>,
 }
 
 /// Serves the client, and returns why that ended. `heard` tracks its signs of life.
-pub async fn run(client: Greeted, reader: Reader, heard: Arc<Mutex<Instant>>) -> io::Error {
+pub async fn run(client: StartingClient, reader: Reader, heard: Arc<Mutex<Instant>>) -> io::Error {
     let cards = client.view.borrow().cards;
     let cards = cards
         .into_iter()
         .take(client.identity.capabilities.slots.into());
     let mut relay = Relay {
-        connection: client.connection,
+        socket: client.socket,
         view: client.view,
         identity: client.identity,
         reader,
         slots: cards
-            .map(|card| Told {
+            .map(|card| ClientSlot {
                 card,
                 powered: false,
             })
@@ -90,7 +97,7 @@ impl Relay {
         let mut extension = pin!(tokio::time::sleep(EXTENSION_PERIOD));
         let mut change = pin!(next_change(self.view.clone()));
         loop {
-            self.connection.flush()?;
+            self.socket.flush()?;
             let waiting = self.pending.is_some();
             if waiting && extension.is_elapsed() {
                 extension
@@ -104,7 +111,7 @@ impl Relay {
                     change.set(next_change(view?));
                     self.catch_up()?;
                 }
-                command = self.connection.receive() => {
+                command = self.socket.receive() => {
                     *heard.lock() = Instant::now();
                     self.on_command(command?)?;
                 }
@@ -120,7 +127,7 @@ impl Relay {
             && heard.elapsed() >= EXTENSION_PERIOD / 2
         {
             *heard = Instant::now();
-            self.connection
+            self.socket
                 .queue(&Message::Bulk(pending.command.time_extension()));
         }
     }
@@ -136,7 +143,8 @@ impl Relay {
             return Err(io::Error::other("the link to the coupler went down"));
         }
         // Removals go first, so that a swap is never taken for a repeated notice.
-        let staying = |(told, now): (&Told, Option<CardId>)| now.filter(|_| told.card == now);
+        let staying =
+            |(known, now): (&ClientSlot, Option<CardId>)| now.filter(|_| known.card == now);
         let staying: Vec<_> = self.slots.iter().zip(view.cards).map(staying).collect();
         self.tell(&staying, view.tamper);
         self.tell(&view.cards, view.tamper);
@@ -144,17 +152,17 @@ impl Relay {
     }
 
     fn tell(&mut self, cards: &[Option<CardId>], tamper: u8) {
-        let update = |(told, &card): (&mut Told, &Option<CardId>)| {
-            let changed = told.card != card;
-            let powered = told.powered && !changed;
-            *told = Told { card, powered };
+        let update = |(known, &card): (&mut ClientSlot, &Option<CardId>)| {
+            let changed = known.card != card;
+            let powered = known.powered && !changed;
+            *known = ClientSlot { card, powered };
             let present = card.is_some();
             SlotChange { present, changed }
         };
         let changes: Vec<SlotChange> = self.slots.iter_mut().zip(cards).map(update).collect();
         let tampered = std::mem::replace(&mut self.tamper, tamper) != tamper;
         if tampered || changes.iter().any(|slot| slot.changed) {
-            self.connection
+            self.socket
                 .queue(&Message::Notify(Notification::new(tamper, &changes)));
         }
     }
@@ -162,14 +170,14 @@ impl Relay {
     fn on_command(&mut self, command: Command) -> io::Result<()> {
         match command {
             Command::Bulk(_) if self.pending.is_some() => {
-                return Err(self.connection.reject(LinkStatus::OVERRUN));
+                return Err(self.socket.reject(LinkStatus::OVERRUN));
             }
             Command::Bulk(command) => self.on_bulk(command),
             control => {
-                self.connection.queue(&self.identity.answer(&control));
+                self.socket.queue(&self.identity.answer(&control));
                 // The real coupler keeps running for the next client.
                 if matches!(control, Command::SetConfiguration(set) if set.stops()) {
-                    self.connection.flush()?;
+                    self.socket.flush()?;
                     return Err(io::Error::other("it stopped the reader"));
                 }
             }
@@ -179,28 +187,30 @@ impl Relay {
 
     fn on_bulk(&mut self, command: BulkCommand) {
         let (slot, data) = (command.tag.slot, command.data.clone());
-        let Some(&told) = self.slots.get(usize::from(slot)) else {
+        let Some(&known) = self.slots.get(usize::from(slot)) else {
             let reply = command.failed(CardStatus::Absent, SlotError::BAD_SLOT);
-            return self.connection.queue(&Message::Bulk(reply));
+            return self.socket.queue(&Message::Bulk(reply));
         };
-        let request = match (command.op, told.card) {
-            (Op::Escape, _) => Ok(Request::Escape { slot, data }),
-            (Op::IccPowerOn, Some(card)) => Ok(Request::PowerOn(card)),
-            (Op::IccPowerOff, Some(card)) => Ok(Request::PowerOff(card)),
-            (Op::XfrBlock, Some(card)) if told.powered => Ok(Request::Transmit(card, data)),
+        let step = match (command.op, known.card) {
+            (Op::Escape, _) => Step::Forward(Request::Escape { slot, data }),
+            (Op::IccPowerOn, Some(card)) => Step::Forward(Request::PowerOn(card)),
+            (Op::IccPowerOff, Some(card)) => Step::Forward(Request::PowerOff(card)),
+            (Op::XfrBlock, Some(card)) if known.powered => {
+                Step::Forward(Request::Transmit(card, data))
+            }
             (Op::GetSlotStatus | Op::IccPowerOff, _) => {
-                Err(command.done(told.status(), Bytes::new()))
+                Step::Answer(command.done(known.status(), Bytes::new()))
             }
             (Op::IccPowerOn | Op::XfrBlock, _) => {
-                Err(command.failed(told.status(), SlotError::ICC_MUTE))
+                Step::Answer(command.failed(known.status(), SlotError::ICC_MUTE))
             }
         };
-        match request {
-            Err(reply) => self.connection.queue(&Message::Bulk(reply)),
-            Ok(request) => {
+        match step {
+            Step::Answer(reply) => self.socket.queue(&Message::Bulk(reply)),
+            Step::Forward(request) => {
                 self.pending = Some(Pending {
                     command,
-                    card: told.card,
+                    card: known.card,
                     response: Box::pin(self.reader.request(request)),
                 });
             }
@@ -215,19 +225,19 @@ impl Relay {
         if response.is_err() {
             self.catch_up()?;
         }
-        let told = &mut self.slots[usize::from(command.tag.slot)];
+        let known = &mut self.slots[usize::from(command.tag.slot)];
         if matches!(command.op, Op::IccPowerOn | Op::IccPowerOff) {
-            told.powered = command.op == Op::IccPowerOn && response.is_ok() && told.card == card;
+            known.powered = command.op == Op::IccPowerOn && response.is_ok() && known.card == card;
         }
-        let failed = |error| command.failed(told.status(), error);
+        let failed = |error| command.failed(known.status(), error);
         let reply = match response {
-            Ok(data) => command.done(told.status(), data),
+            Ok(data) => command.done(known.status(), data),
             Err(RequestError::Failed(Some(error))) => failed(error),
             Err(RequestError::BadAtr(_)) => failed(SlotError::BAD_ATR_TS),
             Err(error @ RequestError::Closed) => return Err(io::Error::other(error)),
             Err(_) => failed(SlotError::ICC_MUTE),
         };
-        self.connection.queue(&Message::Bulk(reply));
+        self.socket.queue(&Message::Bulk(reply));
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use tokio::task::JoinHandle;
 
-use super::station::listen;
+use super::served_reader::listen;
 use crate::reader::monitor::Monitor;
 
 /// Dropping it removes the socket.

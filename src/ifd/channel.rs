@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::slot::SlotState;
+use super::slot_state::SlotState;
 use super::target::Target;
 use super::worker::Worker;
 use crate::config::ReaderConfig;
@@ -17,12 +17,12 @@ use crate::reader::{LinkState, Reader, View};
 /// serves no one meanwhile, yet it asks for the slot count just once. So each
 /// coupler gets a moment to show life, and all share an allowance beyond that.
 #[derive(Debug)]
-pub struct Patience {
+pub struct StartupBudget {
     for_silent: Duration,
     for_answering: Duration,
 }
 
-impl Patience {
+impl StartupBudget {
     const MOMENT: Duration = Duration::from_millis(60);
     pub const FULL: Self = Self {
         for_silent: Duration::from_millis(500),
@@ -53,9 +53,10 @@ impl Observed {
         self.link_changed.wait_while_for(
             &mut self.link.lock(),
             |link| *link == (LinkState::Connecting, answering),
-            Patience::MOMENT + *allowance,
+            StartupBudget::MOMENT + *allowance,
         );
-        *allowance = allowance.saturating_sub(start.elapsed().saturating_sub(Patience::MOMENT));
+        *allowance =
+            allowance.saturating_sub(start.elapsed().saturating_sub(StartupBudget::MOMENT));
     }
 }
 
@@ -107,9 +108,9 @@ impl Channel {
         })
     }
 
-    pub fn await_first_contact(&self, patience: &mut Patience) {
-        self.observed.spend(false, &mut patience.for_silent);
-        self.observed.spend(true, &mut patience.for_answering);
+    pub fn await_first_contact(&self, budget: &mut StartupBudget) {
+        self.observed.spend(false, &mut budget.for_silent);
+        self.observed.spend(true, &mut budget.for_answering);
     }
 
     pub fn slot_state(&self, slot: u8) -> &SlotState {

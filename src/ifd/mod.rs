@@ -15,6 +15,7 @@ mod log;
 mod presence;
 mod registry;
 mod slot;
+mod slot_state;
 mod stragglers;
 mod target;
 mod worker;

@@ -6,7 +6,7 @@ use std::sync::{Arc, Once};
 use parking_lot::Mutex;
 use tracing::{error, warn};
 
-use super::channel::{Channel, Patience};
+use super::channel::{Channel, StartupBudget};
 use super::codes::{Code, Dword};
 use super::slot::Slot;
 use super::target::Target;
@@ -18,7 +18,7 @@ use crate::text::printable;
 /// Never held across a wait, so that no reader can hold up another.
 static OPEN: Mutex<BTreeMap<Lun, Arc<Channel>>> = Mutex::new(BTreeMap::new());
 /// Its lock also lets only one reader open at a time.
-static PATIENCE: Mutex<Patience> = Mutex::new(Patience::FULL);
+static STARTUP_BUDGET: Mutex<StartupBudget> = Mutex::new(StartupBudget::FULL);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Lun {
@@ -58,7 +58,7 @@ pub fn find(lun: Dword) -> Result<Slot, Code> {
 
 /// Succeeds whether or not the coupler is there: pcscd never tries again.
 pub fn open(lun: Lun, device_name: &str) -> Result<Code, Code> {
-    let mut patience = PATIENCE.lock();
+    let mut budget = STARTUP_BUDGET.lock();
     if OPEN.lock().contains_key(&lun) {
         return Err(Code::CommunicationError);
     }
@@ -74,7 +74,7 @@ pub fn open(lun: Lun, device_name: &str) -> Result<Code, Code> {
                 }
                 Code::CommunicationError
             })?;
-            channel.await_first_contact(&mut patience);
+            channel.await_first_contact(&mut budget);
             Arc::new(channel)
         }
     };
@@ -125,7 +125,7 @@ pub fn close(lun: Lun) -> Result<Code, Code> {
         let _ = slot.power_down();
     }
     if last_reader {
-        *PATIENCE.lock() = Patience::FULL;
+        *STARTUP_BUDGET.lock() = StartupBudget::FULL;
     }
     Ok(Code::Success)
 }

@@ -4,40 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::MutexGuard;
 
 use super::channel::Channel;
 use super::codes::Code;
 use super::presence::{Presence, Wait};
+use super::slot_state::SlotState;
 use super::stragglers;
 use crate::session::{CardId, Request, RequestError};
-
-/// What the reader's observer and pcscd's threads share. No lock here is held
-/// during a call to the reader.
-#[derive(Debug)]
-pub struct SlotState {
-    presence: Mutex<Presence<CardId>>,
-    changed: Condvar,
-    atr: Mutex<Option<(CardId, Bytes)>>,
-}
-
-impl Default for SlotState {
-    fn default() -> Self {
-        Self {
-            presence: Mutex::new(Presence::new()),
-            changed: Condvar::new(),
-            atr: Mutex::new(None),
-        }
-    }
-}
-
-impl SlotState {
-    pub fn set_card(&self, card: Option<CardId>) {
-        if self.presence.lock().set_actual(card) {
-            self.changed.notify_all();
-        }
-    }
-}
 
 #[derive(Debug)]
 pub struct Slot {

@@ -1,9 +1,6 @@
 //! Opens links and moves bytes. A link knows no framing and no timeout of the
 //! protocol; every kind ends up as one non-blocking file descriptor.
 
-#[cfg(feature = "program")]
-pub mod ble;
-mod ble_address;
 mod blocking;
 mod port;
 mod serial;
@@ -18,7 +15,6 @@ use std::sync::Arc;
 
 use nix::sys::socket::{MsgFlags, recv, send};
 
-pub use ble_address::{BleAddress, BleCoupler};
 pub use port::Port;
 pub use serial::{
     ModemLine, PORT_LIMIT, ResetLine, Rs485, SerialConnector, SerialPort, close_port, port_call,

@@ -33,3 +33,8 @@ pub const MAX_SLOTS: usize = 16;
 pub const MAX_ATR_LEN: usize = 33;
 /// What a serial coupler prints when it starts (§2.6.3).
 pub const STARTUP_STRING: &[u8; 4] = b"K663";
+
+/// The checksum of the binary framing, of an ATR and of a UID.
+pub fn xor(bytes: &[u8]) -> u8 {
+    bytes.iter().fold(0, |sum, byte| sum ^ byte)
+}

@@ -32,7 +32,7 @@ pub struct View {
 
 /// What only the task can do, since it may take time or needs the connector.
 #[derive(Debug)]
-pub enum Chore {
+pub enum IoJob {
     Connect,
     /// The link broke with this error; the connector may know a better one.
     Explain(String),
@@ -55,7 +55,7 @@ pub struct Core {
     suspended: bool,
     /// Whether the last port still held unsent bytes when it was given up.
     port_stalled: bool,
-    chores: VecDeque<Chore>,
+    jobs: VecDeque<IoJob>,
     wake_task: Arc<Notify>,
     waiting: VecDeque<(Ticket, oneshot::Sender<Response>)>,
     view: View,
@@ -88,7 +88,7 @@ impl Core {
             lent: false,
             suspended: false,
             port_stalled: false,
-            chores: VecDeque::new(),
+            jobs: VecDeque::new(),
             wake_task,
             waiting: VecDeque::new(),
             view: View::default(),
@@ -99,8 +99,8 @@ impl Core {
         core
     }
 
-    pub fn take_chore(&mut self) -> Option<Chore> {
-        self.chores.pop_front()
+    pub fn take_job(&mut self) -> Option<IoJob> {
+        self.jobs.pop_front()
     }
 
     pub fn is_closed(&self) -> bool {
@@ -134,7 +134,7 @@ impl Core {
     pub fn abandon(&mut self) {
         self.closed = true;
         self.link = None;
-        self.chores.clear();
+        self.jobs.clear();
         self.view = View {
             state: LinkState::Down,
             ..View::default()
@@ -303,12 +303,12 @@ impl Core {
 
     fn carry_out(&mut self, event: Event) {
         match event {
-            Event::Connect => self.assign(Chore::Connect),
+            Event::Connect => self.assign(IoJob::Connect),
             Event::Disconnect => self.drop_link(),
             Event::Flush => self.port().into_iter().for_each(|port| port.flush()),
             Event::Reset { hold } => {
                 if let Some(port) = self.port().cloned() {
-                    self.suspend_for(Chore::HoldReset(port, hold));
+                    self.suspend_for(IoJob::HoldReset(port, hold));
                 }
             }
             Event::Up(identity) => {
@@ -336,7 +336,7 @@ impl Core {
             }
             Event::Closed => {
                 self.closed = true;
-                self.assign(Chore::Exit);
+                self.assign(IoJob::Exit);
             }
         }
     }
@@ -352,7 +352,7 @@ impl Core {
     fn on_io_error(&mut self, error: &io::Error) {
         if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) {
             self.drop_link();
-            self.assign(Chore::Explain(format!("the link broke: {error}")));
+            self.assign(IoJob::Explain(format!("the link broke: {error}")));
         }
     }
 
@@ -365,17 +365,17 @@ impl Core {
         if let Some(Link::Serial(port)) = link {
             self.port_stalled = port.has_unsent_bytes();
             port.flush();
-            self.suspend_for(Chore::ClosePort(port));
+            self.suspend_for(IoJob::ClosePort(port));
         }
     }
 
-    fn suspend_for(&mut self, chore: Chore) {
+    fn suspend_for(&mut self, job: IoJob) {
         self.suspended = true;
-        self.assign(chore);
+        self.assign(job);
     }
 
-    fn assign(&mut self, chore: Chore) {
-        self.chores.push_back(chore);
+    fn assign(&mut self, job: IoJob) {
+        self.jobs.push_back(job);
         self.wake_task.notify_one();
     }
 }

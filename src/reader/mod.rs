@@ -25,7 +25,7 @@ use tokio::sync::{Notify, oneshot};
 pub use self::core::View;
 pub use status::{LinkState, SlotState, Status};
 
-use self::core::{Chore, Core};
+use self::core::{Core, IoJob};
 use crate::link::{Connect, PORT_LIMIT, close_port, port_call};
 use crate::session::{Request, RequestError, Response, Settings, Ticket};
 use gate::Gate;
@@ -39,8 +39,8 @@ const LAST_CLOSE_LIMIT: Duration = Duration::from_millis(400);
 #[derive(Debug)]
 struct Shared {
     core: Mutex<Core>,
-    /// Tells the task that the core has a chore for it.
-    chores: Arc<Notify>,
+    /// Tells the task that the core has a job for it.
+    jobs: Arc<Notify>,
 }
 
 #[derive(Clone, Debug)]
@@ -58,13 +58,13 @@ impl Reader {
         connector: C,
         observer: O,
     ) -> io::Result<(Self, impl Future<Output = ()> + Send + use<C, O>)> {
-        let chores = Arc::new(Notify::new());
+        let jobs = Arc::new(Notify::new());
         let gate = Gate::new()?;
         let watched = gate.as_fd().try_clone_to_owned()?;
-        let core = Core::new(name, settings, gate, chores.clone(), Box::new(observer));
+        let core = Core::new(name, settings, gate, jobs.clone(), Box::new(observer));
         let reader = Self(Arc::new(Shared {
             core: Mutex::new(core),
-            chores,
+            jobs,
         }));
         let running = Running(reader.clone());
         let task = async move {
@@ -129,19 +129,19 @@ impl Reader {
     }
 
     async fn run(&self, gate: pipe::Receiver, mut connector: impl Connect) -> io::Result<()> {
-        let Shared { core, chores } = &*self.0;
+        let Shared { core, jobs } = &*self.0;
         loop {
-            let chore = core.lock().take_chore();
-            match chore {
-                Some(Chore::Connect) => tokio::select! {
+            let job = core.lock().take_job();
+            match job {
+                Some(IoJob::Connect) => tokio::select! {
                     result = connector.connect() => core.lock().connected(result),
                     () = self.closed() => {}
                 },
-                Some(Chore::Explain(cause)) => {
+                Some(IoJob::Explain(cause)) => {
                     let cause = connector.last_failure().unwrap_or(cause);
                     core.lock().link_failed(cause);
                 }
-                Some(Chore::ClosePort(port)) => {
+                Some(IoJob::ClosePort(port)) => {
                     let is_last = core.lock().is_closing();
                     let limit = if is_last {
                         LAST_CLOSE_LIMIT
@@ -151,14 +151,14 @@ impl Reader {
                     close_port(port, limit).await;
                     core.lock().resume(Ok(()));
                 }
-                Some(Chore::HoldReset(port, hold)) => {
+                Some(IoJob::HoldReset(port, hold)) => {
                     let moved = port_call(PORT_LIMIT, move || port.hold_reset(hold)).await;
                     core.lock().resume(moved);
                 }
-                Some(Chore::Exit) => return Ok(()),
+                Some(IoJob::Exit) => return Ok(()),
                 None => tokio::select! {
                     biased;
-                    () = chores.notified() => {}
+                    () = jobs.notified() => {}
                     error = self.take_turns(&gate) => return Err(error),
                 },
             }
@@ -183,7 +183,7 @@ impl Reader {
 
     async fn closed(&self) {
         while !self.0.core.lock().is_closed() {
-            self.0.chores.notified().await;
+            self.0.jobs.notified().await;
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::proto::{
 
 /// Why the pending command was sent.
 #[derive(Debug)]
-enum Errand {
+enum Purpose {
     /// A poll or a heartbeat.
     Check,
     /// The first half of a reset, or tidying up.
@@ -47,7 +47,7 @@ pub struct Context<'a> {
 pub struct Service {
     max_command: usize,
     queue: VecDeque<(Ticket, Request)>,
-    errand: Option<Errand>,
+    purpose: Option<Purpose>,
     /// When the last answer came.
     answered: Instant,
     /// Whether that answer finished a request.
@@ -63,7 +63,7 @@ impl Service {
         Self {
             max_command,
             queue: VecDeque::new(),
-            errand: None,
+            purpose: None,
             answered: now,
             after_request: false,
             checked_for: None,
@@ -88,9 +88,9 @@ impl Service {
 
     /// Gives up the request that has been sent, if any.
     pub fn take_sent(&mut self) -> Option<Ticket> {
-        match self.errand.take()? {
-            Errand::Request(ticket, _) | Errand::Confirm(ticket, _) => Some(ticket),
-            Errand::Check | Errand::PowerOff(_) => None,
+        match self.purpose.take()? {
+            Purpose::Request(ticket, _) | Purpose::Confirm(ticket, _) => Some(ticket),
+            Purpose::Check | Purpose::PowerOff(_) => None,
         }
     }
 
@@ -147,13 +147,13 @@ impl Service {
             cx.wire
                 .send_bulk(cx.now, Op::GetSlotStatus, slot, Bytes::new());
         }
-        self.errand = Some(Errand::Check);
+        self.purpose = Some(Purpose::Check);
     }
 
     pub fn power_off(&mut self, cx: &mut Context<'_>, card: CardId) {
         cx.wire
             .send_bulk(cx.now, Op::IccPowerOff, card.slot, Bytes::new());
-        self.errand = Some(Errand::PowerOff(card));
+        self.purpose = Some(Purpose::PowerOff(card));
     }
 
     /// Settles the requests that need no exchange, up to the first that does.
@@ -166,7 +166,7 @@ impl Service {
                 }
                 Step::Send(op, slot, data) => {
                     cx.wire.send_bulk(cx.now, op, slot, data);
-                    self.errand = Some(Errand::Request(ticket, request));
+                    self.purpose = Some(Purpose::Request(ticket, request));
                     return true;
                 }
                 Step::CheckFirst(slot) => {
@@ -216,14 +216,14 @@ impl Service {
 
     pub fn on_answer(&mut self, cx: &mut Context<'_>, answer: Answer) -> Result<(), Fault> {
         // A failure in place of the confirmation may be the request's own, true reply.
-        if let (Some(Errand::Confirm(..)), Message::Bulk(reply)) = (&self.errand, &answer.reply)
+        if let (Some(Purpose::Confirm(..)), Message::Bulk(reply)) = (&self.purpose, &answer.reply)
             && reply.outcome != Outcome::Done
         {
             return Err(Fault::Mismatch);
         }
-        let errand = self.errand.take();
+        let purpose = self.purpose.take();
         self.answered = cx.now;
-        self.after_request = matches!(errand, Some(Errand::Request(..) | Errand::Confirm(..)));
+        self.after_request = matches!(purpose, Some(Purpose::Request(..) | Purpose::Confirm(..)));
         let (Command::Bulk(command), Message::Bulk(reply)) = (answer.command, answer.reply) else {
             return Ok(());
         };
@@ -231,23 +231,23 @@ impl Service {
             cx.slots.coupler_was_busy(cx.now, answer.took);
         }
         let slot = command.tag.slot;
-        match errand {
-            Some(Errand::Request(ticket, request)) => {
+        match purpose {
+            Some(Purpose::Request(ticket, request)) => {
                 let response = settle(cx, &request, &command, &reply);
                 if cx.wire.is_ascii() && self.last_reply.replace(reply.clone()) == Some(reply) {
                     cx.wire
                         .send_bulk(cx.now, Op::GetSlotStatus, slot, Bytes::new());
-                    self.errand = Some(Errand::Confirm(ticket, response));
+                    self.purpose = Some(Purpose::Confirm(ticket, response));
                 } else {
                     cx.events.push_back(Event::Done(ticket, response));
                 }
             }
-            Some(Errand::PowerOff(card)) => note_power_off(cx, card, &reply),
-            Some(Errand::Confirm(ticket, response)) => {
+            Some(Purpose::PowerOff(card)) => note_power_off(cx, card, &reply),
+            Some(Purpose::Confirm(ticket, response)) => {
                 cx.slots.on_status(cx.now, slot, reply.card);
                 cx.events.push_back(Event::Done(ticket, response));
             }
-            Some(Errand::Check) | None => cx.slots.on_status(cx.now, slot, reply.card),
+            Some(Purpose::Check) | None => cx.slots.on_status(cx.now, slot, reply.card),
         }
         Ok(())
     }

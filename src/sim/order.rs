@@ -11,9 +11,9 @@ use super::Coupler;
 use super::card::{self, Kind};
 use super::fault::{BrokenDescriptor, Fault, NOISE};
 use super::server::Server;
-use crate::config::read_limited;
 use crate::proto::CardStatus;
 use crate::text::parse_hex;
+use crate::text::read_limited;
 
 #[derive(Clone, Debug, Args)]
 pub struct Slot {

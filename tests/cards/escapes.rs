@@ -1,7 +1,7 @@
 //! SpringCard's escapes against the sequences in its manuals, with no simulator.
 
-use ccid_bridge::vendor::escape::{Action, Led, Test};
-use ccid_bridge::vendor::register::{Change, Register};
+use ccid_bridge::springcard::escape::{Action, Led, Test};
+use ccid_bridge::springcard::register::{Change, Register};
 
 use crate::common::hex;
 use crate::dialects::assert_fails;

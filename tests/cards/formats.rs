@@ -5,8 +5,8 @@ use ccid_bridge::card::classic::{Access, Key, KeyType, Keys, Sector};
 use ccid_bridge::card::dialect::{SPRINGCARD, TWN4, UFR};
 use ccid_bridge::card::script::{self, Kind, Statement};
 use ccid_bridge::card::status::StatusWord;
-use ccid_bridge::vendor::register::file::{self, File, Origin};
-use ccid_bridge::vendor::register::{Family, Register, Secrets, Wanted};
+use ccid_bridge::springcard::register::file::{self, File, Origin};
+use ccid_bridge::springcard::register::{Family, Register, Secrets, Wanted};
 use proptest::prelude::*;
 
 use crate::bench::as_on_windows;

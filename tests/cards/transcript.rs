@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use anyhow::Result;
 use ccid_bridge::card::Channel;
+use ccid_bridge::springcard::Control;
 use ccid_bridge::text::spaced_hex;
-use ccid_bridge::vendor::Control;
 
 use crate::common::hex;
 

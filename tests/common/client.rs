@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use pcsc::{Card, Context, Error, Protocols, ReaderState, Scope, ShareMode, State};
 
-use super::{PATIENCE, eventually, hex};
+use super::{PATIENCE, echo_of, eventually, hex, marked};
 
 pub const ECHO_ATR: &str = "3B 8B 80 01 63 63 69 64 2D 62 72 69 64 67 65 35";
 
@@ -116,15 +116,6 @@ impl Client {
 
 /// A card handle that leaves the card alone when it is dropped.
 pub struct Handle(Option<Card>);
-
-/// An APDU that the echo card answers with `echo_of(mark)`.
-pub fn marked(mark: u32) -> Vec<u8> {
-    [&[0x80, 0xEE, 0, 0, 4], &mark.to_be_bytes()[..]].concat()
-}
-
-pub fn echo_of(mark: u32) -> Vec<u8> {
-    [&marked(mark)[4..], &[0x90, 0x00]].concat()
-}
 
 impl Handle {
     pub fn send(&self, apdu: &[u8]) -> Result<Vec<u8>, Error> {

@@ -4,6 +4,7 @@
 // Each test binary uses its own part of this.
 #![allow(dead_code, unused_imports, unused_macros)]
 
+mod apdus;
 mod client;
 pub mod driver;
 mod process;
@@ -11,6 +12,7 @@ mod rig;
 
 use std::time::{Duration, Instant};
 
+pub use apdus::*;
 pub use client::*;
 pub use process::*;
 pub use rig::*;
@@ -26,10 +28,6 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
         assert!(Instant::now() < end, "waited in vain until {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
-}
-
-pub fn hex(text: &str) -> Vec<u8> {
-    ccid_bridge::text::parse_hex(text).unwrap()
 }
 
 /// Makes `fn case(Setup)` a test on each of the named links, in both modes.

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 
-use ccid_bridge::private_pcscd::{SOCKET_VARIABLE, socket_in};
+use ccid_bridge::pcsc::private::{SOCKET_VARIABLE, socket_in};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 

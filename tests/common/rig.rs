@@ -6,7 +6,7 @@ use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
 use ccid_bridge::config::Config;
-use ccid_bridge::private_pcscd::{Launch, NOBODY, PrivatePcscd};
+use ccid_bridge::pcsc::private::{Launch, NOBODY, PrivatePcscd};
 use ccid_bridge::proto::{Duplex, Framing};
 use ccid_bridge::reader::Status;
 use ccid_bridge::reader::monitor::{self, Owner};

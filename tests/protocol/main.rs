@@ -2,6 +2,9 @@
 
 #![allow(clippy::unwrap_used)]
 
+#[path = "../common/apdus.rs"]
+mod apdus;
+
 mod codec;
 mod model;
 mod simulator;

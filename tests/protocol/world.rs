@@ -10,6 +10,8 @@ use ccid_bridge::session::{
 };
 use ccid_bridge::sim::{ClientId, Coupler, Output, Profile};
 
+use crate::apdus;
+
 /// How long bytes take to cross, and the most that a piece of them is held up.
 const TRANSIT: Duration = Duration::from_micros(200);
 
@@ -266,17 +268,15 @@ impl World {
     }
 }
 
-/// An APDU that the echo card answers with `echo_of(mark)`.
+// The session takes `Bytes`.
 pub fn marked(mark: u32) -> Bytes {
-    [&[0x80, 0xEE, 0, 0], &mark.to_be_bytes()[..]]
-        .concat()
-        .into()
+    apdus::marked(mark).into()
 }
 
 pub fn echo_of(mark: u32) -> Bytes {
-    [&mark.to_be_bytes()[..], &[0x90, 0x00]].concat().into()
+    apdus::echo_of(mark).into()
 }
 
 pub fn hex(text: &str) -> Bytes {
-    ccid_bridge::text::parse_hex(text).unwrap().into()
+    apdus::hex(text).into()
 }

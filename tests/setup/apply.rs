@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use ccid_bridge::private_pcscd::find_pcscd;
+use ccid_bridge::pcsc::private::find_pcscd;
 use nix::sys::signal::Signal;
 
 use crate::common::*;

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use ccid_bridge::private_pcscd::NOBODY;
+use ccid_bridge::pcsc::private::NOBODY;
 
 use crate::common::*;
 use crate::machine::*;

@@ -9,7 +9,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
-use ccid_bridge::private_pcscd::find_pcscd;
+use ccid_bridge::pcsc::private::find_pcscd;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 

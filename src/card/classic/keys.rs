@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::{Access, BLOCK_LEN, Sector};
 use crate::card::significant_lines;
-use crate::config::decode;
+use crate::text::decode;
 use crate::text::parse_hex;
 
 /// From the factory, of the application directory, and of NDEF sectors.

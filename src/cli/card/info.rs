@@ -8,8 +8,8 @@ use ccid_bridge::card::{Interpreter, Memory};
 use ccid_bridge::text::spaced_hex;
 use serde_json::json;
 
-use crate::cli::client::Connection;
-use crate::cli::client::terminal::{Output, labelled};
+use crate::cli::terminal::{Output, labelled};
+use ccid_bridge::pcsc::Connection;
 
 pub fn run(mut connection: Connection, output: Output) -> Result<()> {
     let (reader, dialect) = (connection.reader.name(), connection.reader.dialect);

@@ -15,8 +15,10 @@ use ccid_bridge::card::{Force, Interpreter, Memory};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use pcsc::Protocols;
 
-use super::client::terminal::Output;
-use super::client::{Choice, Connection, files};
+use super::choice::Choice;
+use super::files;
+use super::terminal::Output;
+use ccid_bridge::pcsc::Connection;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

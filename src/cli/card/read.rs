@@ -10,8 +10,8 @@ use ccid_bridge::card::{Block, Contents, Memory, UNREADABLE_FILL};
 use serde_json::json;
 
 use super::{Access, Purpose, Target, block_number};
-use crate::cli::client::files::{self, Destination, Existing};
-use crate::cli::client::terminal::{Output, note, progress, wrong_usage};
+use crate::cli::files::{self, Destination, Existing};
+use crate::cli::terminal::{Output, note, progress, wrong_usage};
 
 #[derive(Debug, clap::Args)]
 pub struct ReadArgs {

@@ -9,8 +9,8 @@ use ccid_bridge::text::parse_hex;
 use serde_json::json;
 
 use super::{Access, Purpose, Target, block_number};
-use crate::cli::client::files;
-use crate::cli::client::terminal::{Output, wrong_usage};
+use crate::cli::files;
+use crate::cli::terminal::{Output, wrong_usage};
 
 #[derive(Debug, clap::Args)]
 pub struct WriteArgs {

@@ -1,13 +1,13 @@
 //! `reader info`.
 
 use anyhow::{Context, Result};
-use ccid_bridge::vendor::escape::{self, Item};
-use ccid_bridge::vendor::register::{Family, telnet_is_open};
+use ccid_bridge::springcard::escape::{self, Item};
+use ccid_bridge::springcard::register::{Family, telnet_is_open};
 use pcsc::{Attribute, State};
 use serde_json::json;
 
-use crate::cli::client::terminal::{Output, labelled, note};
-use crate::cli::client::{Connection, Exchange, explain};
+use crate::cli::terminal::{Output, labelled, note};
+use ccid_bridge::pcsc::{Connection, Exchange, explain};
 
 const OPEN_TELNET: &str = "Telnet is on with the factory password, so anyone on the network can \
     reconfigure this coupler; run `ccid-bridge reader register set telnet off`, or set \

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use ccid_bridge::card::Channel;
-use ccid_bridge::vendor::Control;
-use ccid_bridge::vendor::escape::{self, Item, Test};
+use ccid_bridge::springcard::Control;
+use ccid_bridge::springcard::escape::{self, Item, Test};
 use pcsc::{Protocols, State};
 use serde_json::json;
 
-use crate::cli::client::terminal::{Output, labelled, progress};
-use crate::cli::client::{Connection, Reader};
+use crate::cli::terminal::{Output, labelled, progress};
+use ccid_bridge::pcsc::{Connection, Reader};
 
 /// Longer than the driver takes to bring a link back.
 const RECOVERY: Duration = Duration::from_secs(15);

@@ -8,11 +8,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use ccid_bridge::card::script::Kind;
-use ccid_bridge::vendor::escape::{Action, Led, MAX_BEEP_MS};
+use ccid_bridge::springcard::escape::{Action, Led, MAX_BEEP_MS};
 
 use super::apdu::Commands;
-use super::client::terminal::Output;
-use super::client::{Choice, Connection};
+use super::choice::Choice;
+use super::terminal::Output;
+use ccid_bridge::pcsc::Connection;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

@@ -4,15 +4,12 @@
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 use super::{Decoded, FrameError};
+use crate::proto::xor;
 use crate::proto::{Block, Endpoint, HEADER_LEN};
 
 const START_BYTE: u8 = 0xCD;
 /// The endpoint and the header.
 const PREFIX_LEN: usize = 1 + HEADER_LEN;
-
-fn checksum(bytes: &[u8]) -> u8 {
-    bytes.iter().fold(0, |sum, byte| sum ^ byte)
-}
 
 pub fn encode_bare(block: &Block, out: &mut BytesMut) {
     out.reserve(PREFIX_LEN + block.data.len());
@@ -27,7 +24,7 @@ pub fn encode_checked(block: &Block, out: &mut BytesMut) {
     out.put_u8(START_BYTE);
     let start = out.len();
     encode_bare(block, out);
-    out.put_u8(checksum(&out[start..]));
+    out.put_u8(xor(&out[start..]));
 }
 
 /// The block at the start of `bytes`, if all of it is there. A bad endpoint
@@ -77,7 +74,7 @@ pub fn decode_checked(
     let end = 1 + PREFIX_LEN + block.data.len();
     match buffer.get(end) {
         None => Ok(None),
-        Some(&sum) if sum != checksum(&buffer[1..end]) => Err(FrameError::Checksum),
+        Some(&sum) if sum != xor(&buffer[1..end]) => Err(FrameError::Checksum),
         Some(_) => {
             buffer.advance(end + 1);
             Ok(Some(Decoded::Block(block)))

@@ -2,7 +2,8 @@
 //!
 //! It shares no code with `crate::card`, so that each can catch the other's mistakes.
 
-use super::memory::{DENIED, NO_SUCH_BLOCK, Reply};
+use super::reply::{DENIED, NO_SUCH_BLOCK, Reply};
+use crate::proto::xor;
 
 const NEVER: u8 = 0;
 const A: u8 = 1;
@@ -57,7 +58,7 @@ impl Classic {
             }
         };
         let mut image: Vec<u8> = (0..len / 16).flat_map(block).collect();
-        let check = (uid.len() == 4).then(|| uid.iter().fold(0, |sum, byte| sum ^ byte));
+        let check = (uid.len() == 4).then(|| xor(uid));
         let head: Vec<u8> = uid
             .iter()
             .copied()
@@ -70,7 +71,7 @@ impl Classic {
 
     /// Only a UID of four bytes is followed by its check byte.
     pub fn uid_in(image: &[u8]) -> Vec<u8> {
-        let short = image[..5].iter().fold(0, |sum, byte| sum ^ byte) == 0;
+        let short = xor(&image[..5]) == 0;
         image[..if short { 4 } else { 7 }].to_vec()
     }
 

@@ -1,14 +1,9 @@
 //! Storage cards, which take no APDUs: the coupler reads and writes their memory.
 
 use super::classic::Classic;
+use super::reply::{DENIED, NO_SUCH_BLOCK, Reply, WRONG_LENGTH};
 use super::{Answer, Card, contactless_atr};
-
-/// The data, or a status word.
-pub type Reply = Result<Vec<u8>, u16>;
-
-pub const DENIED: u16 = 0x6982;
-pub const NO_SUCH_BLOCK: u16 = 0x6A82;
-pub const WRONG_LENGTH: u16 = 0x6700;
+use crate::proto::xor;
 
 const PAGE_LEN: usize = 4;
 const ULTRALIGHT_LEN: usize = 64;
@@ -56,7 +51,7 @@ impl Chip {
         match self {
             Self::Classic => image = Classic::blank(len, &uid),
             Self::Type2 => {
-                let check = |start, bytes: &[u8]| bytes.iter().fold(start, |sum, byte| sum ^ byte);
+                let check = |start: u8, bytes: &[u8]| start ^ xor(bytes);
                 let (low, high) = uid.split_at(3);
                 let head = [low, &[check(0x88, low)], high, &[check(0, high), 0x48]].concat();
                 image[..head.len()].copy_from_slice(&head);

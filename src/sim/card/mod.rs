@@ -2,14 +2,16 @@
 
 mod classic;
 mod memory;
+mod reply;
 pub mod vpcd;
 
 use std::sync::mpsc;
 
-use crate::proto::EXTENDED_DATA_MAX;
+use crate::proto::{EXTENDED_DATA_MAX, xor};
 pub use classic::Classic;
 use memory::Chip;
-pub use memory::{Memory, Reply, WRONG_LENGTH};
+pub use memory::Memory;
+pub use reply::{Reply, WRONG_LENGTH};
 
 /// What a card makes of an APDU.
 #[derive(Debug)]
@@ -143,7 +145,7 @@ pub fn contactless_atr(historical: &[u8]) -> Vec<u8> {
         &historical[..count.into()],
     ]
     .concat();
-    atr.push(atr[1..].iter().fold(0, |sum, byte| sum ^ byte));
+    atr.push(xor(&atr[1..]));
     atr
 }
 

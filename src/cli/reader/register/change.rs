@@ -4,13 +4,13 @@ use std::io;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use ccid_bridge::vendor::register::file::File;
-use ccid_bridge::vendor::register::{Change, Trait, Wanted};
+use ccid_bridge::springcard::register::file::File;
+use ccid_bridge::springcard::register::{Change, Trait, Wanted};
 use serde_json::{Value, json};
 
 use super::Coupler;
-use crate::cli::client::files;
-use crate::cli::client::terminal::{Consent, note, wrong_usage};
+use crate::cli::files;
+use crate::cli::terminal::{Consent, note, wrong_usage};
 
 #[derive(Debug, clap::Args)]
 #[command(

@@ -5,14 +5,14 @@ mod change;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use ccid_bridge::vendor::escape::{self, Item};
-use ccid_bridge::vendor::register::file::{self, Entry, Origin};
-use ccid_bridge::vendor::register::{self, Family, Register, Secrets};
+use ccid_bridge::springcard::escape::{self, Item};
+use ccid_bridge::springcard::register::file::{self, Entry, Origin};
+use ccid_bridge::springcard::register::{self, Family, Register, Secrets};
 use serde_json::{Value, json};
 
-use crate::cli::client::Connection;
-use crate::cli::client::files::{self, Destination, Existing};
-use crate::cli::client::terminal::{Output, labelled, wrong_usage};
+use crate::cli::files::{self, Destination, Existing};
+use crate::cli::terminal::{Output, labelled, wrong_usage};
+use ccid_bridge::pcsc::Connection;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -124,7 +124,7 @@ impl Coupler {
             .filter(|it| !register.families.contains(it))
         {
             let (name, family) = (register.name(), family.name());
-            crate::cli::client::terminal::note(format_args!(
+            crate::cli::terminal::note(format_args!(
                 "{name} is undocumented for {family} couplers"
             ));
         }

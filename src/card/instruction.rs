@@ -1,0 +1,10 @@
+//! The instructions of the APDUs that the reader answers itself.
+
+pub const LOAD_KEY: u8 = 0x82;
+/// PMD841P prints 88; 86 is the standard's, and every firmware takes it.
+pub const AUTHENTICATE: u8 = 0x86;
+pub const READ: u8 = 0xB0;
+pub const ENVELOPE: u8 = 0xC2;
+pub const GET_DATA: u8 = 0xCA;
+pub const UPDATE: u8 = 0xD6;
+pub const VALUE: u8 = 0xF5;

@@ -1,0 +1,163 @@
+//! `ccid-bridge add`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow, ensure};
+
+use super::keys::{self, Keys, fill_in};
+use super::root::Root;
+use super::terminal::{done, warn, wrong_usage};
+use super::{pair, values};
+use ccid_bridge::config::{Config, Device, ReaderConfig, check_name};
+use ccid_bridge::diagnose::{in_service, probe};
+use ccid_bridge::proto::Duplex;
+use ccid_bridge::system::account::{Account, READ_WRITE};
+use ccid_bridge::system::document::{Document, Table};
+use ccid_bridge::system::systemd::Systemd;
+use ccid_bridge::system::{Host, apply, check, conflicts, files, polkit, port_names};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// A short name for the reader: letters, digits, "-", "_" and "."
+    #[arg(value_parser = |name: &str| check_name(name).map(|()| name.to_owned()))]
+    name: String,
+    /// A serial port's path, tcp://HOST[:PORT] or ble://AA:BB:CC:DD:EE:FF
+    device: Device,
+    /// The name that applications see [default: NAME]
+    #[arg(long)]
+    label: Option<String>,
+    #[command(flatten)]
+    keys: Keys,
+    /// half for RS-485, lpcd to let the coupler sleep between cards [default: full]
+    #[arg(long, value_parser = values::duplex(), ignore_case = true)]
+    duplex: Option<Duplex>,
+    /// How many slots to list [default: as many as the coupler has]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..=16))]
+    slots: Option<u8>,
+    /// Let the daemon own the link [default for Bluetooth, and for serial ports under systemd]
+    #[arg(long)]
+    daemon: bool,
+    /// Let pcscd own the link
+    #[arg(long, conflicts_with = "daemon")]
+    no_daemon: bool,
+    /// Do not probe: the coupler is off, or not connected yet
+    #[arg(long, alias = "no-probe")]
+    offline: bool,
+    /// Probe even if something else is using the coupler
+    #[arg(long, conflicts_with = "offline")]
+    force: bool,
+    /// Record a USB port's name as typed, not the one that stays when its number changes
+    #[arg(long)]
+    keep_name: bool,
+    /// Make a bond with a Bluetooth coupler first, unless it has one that works
+    #[arg(long, conflicts_with = "offline")]
+    pair: bool,
+    /// Only change the configuration; leave the rest to `apply`
+    #[arg(long)]
+    no_apply: bool,
+    #[command(flatten)]
+    root: Root,
+}
+
+impl Args {
+    fn table(&self, host: &Host, device: &Device) -> Table {
+        let mut table = self.keys.table(device);
+        let wants_daemon = match self.device {
+            // From 2.4 on pcscd may not open a port, and under systemd it exits when idle.
+            Device::Serial(_) => Systemd::of(host).is_some(),
+            Device::Tcp { .. } => false,
+            Device::Ble(_) => true,
+        };
+        let daemon = self.daemon || (wants_daemon && !self.no_daemon);
+        fill_in(&mut table, "label", self.label.as_deref());
+        fill_in(&mut table, "duplex", self.duplex.map(Duplex::name));
+        fill_in(&mut table, "slots", self.slots);
+        fill_in(&mut table, "daemon", daemon.then_some(true));
+        table
+    }
+}
+
+pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
+    let (host, name) = (args.root.host(config), &args.name);
+    if args.pair && !matches!(args.device, Device::Ble(_)) {
+        wrong_usage("--pair is only for a ble:// device");
+    }
+    let stable = match &args.device {
+        // A staged root has adapters of its own.
+        Device::Serial(port) if !args.keep_name && host.root.is_none() => port_names::stable(port),
+        _ => None,
+    };
+    let device =
+        (stable.as_ref()).map_or(args.device.clone(), |it| Device::Serial(it.path.clone()));
+    let mut table = args.table(&host, &device);
+    let reader = keys::reader(name, &table)?;
+    let _turn = host.lock_config()?;
+    // Before a search that may take seconds, and fail for the same lack of rights.
+    files::ensure_replaceable(&host.config)?;
+    let document = Document::open(&host.config)?;
+    let before = check::flawless(document.config())?;
+    ensure_new(&before, &reader)?;
+
+    if !args.offline {
+        if !args.force {
+            in_service::ensure_free(&before, &reader.device)?;
+        }
+        if let (true, Device::Ble(address)) = (args.pair, &reader.device) {
+            pair::ensure_bond(&before, *address)?;
+        }
+        let found = probe::find(&reader, keys::fixed(&table)).map_err(|failure| {
+            anyhow!("{failure}\nnothing was added; to add a coupler that is off, use --offline")
+        })?;
+        done(format_args!("found {found}"));
+        fill_in(&mut table, "baud", found.baud);
+        fill_in(&mut table, "framing", found.framing.map(|it| it.name()));
+        fill_in(&mut table, "slots", Some(found.identity.capabilities.slots));
+    }
+
+    let document = document.with_reader(name, &table);
+    let after = check::flawless(document.config())?;
+    conflicts::find(&host, &after).iter().for_each(warn);
+    document.save()?;
+    done(format_args!("added {name} to {}", host.config.display()));
+    if let Some(stable) = stable {
+        done(format_args!(
+            "recorded {} as {device}; {}",
+            args.device, stable.remark
+        ));
+    }
+    if args.offline && !keys::has(&table, "slots") {
+        warn(
+            "if the coupler is off when pcscd starts, only one slot is listed; --slots or `slots` lists more",
+        );
+    }
+    if let (Device::Serial(port), Some(owner)) =
+        (&reader.device, Account::of_owner(&host, reader.daemon))
+        && owner.is_barred(port, READ_WRITE)
+    {
+        let (user, port) = (owner.name(), port.display());
+        warn(format_args!(
+            "the user {user} may not open {port}; `ccid-bridge doctor` gives the fix"
+        ));
+    }
+    if host.root.is_none()
+        && host.pcscd.asks_polkit()
+        && let Some((what, fix)) = polkit::left_out(&after)
+    {
+        warn(format_args!("{what}; {fix}"));
+    }
+    apply::after_edit(&host, &after, args.no_apply)
+}
+
+fn ensure_new(config: &Config, new: &ReaderConfig) -> Result<()> {
+    for ReaderConfig { name, device, .. } in &config.readers {
+        ensure!(
+            *name != new.name,
+            "there is a reader {name} already, on {device}: choose another name, or run `ccid-bridge remove {name}`"
+        );
+        ensure!(
+            device.canonical() != new.device.canonical(),
+            "reader {name} already uses {device}"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! The files that users give and get. `-` is standard input or output.
+
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use ccid_bridge::text::{MAX_FILE_LEN, read_limited};
+use tempfile::NamedTempFile;
+
+pub fn is_standard(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+/// For messages.
+pub fn name(path: &Path) -> String {
+    match is_standard(path) {
+        true => "standard input".into(),
+        false => path.display().to_string(),
+    }
+}
+
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    let context = || format!("cannot read {}", name(path));
+    if !is_standard(path) {
+        return read_limited(path).with_context(context);
+    }
+    let mut bytes = Vec::new();
+    let len = io::stdin().take(MAX_FILE_LEN + 1).read_to_end(&mut bytes);
+    ensure!(
+        len.with_context(context)? as u64 <= MAX_FILE_LEN,
+        "standard input is longer than the limit of 1 MiB"
+    );
+    Ok(bytes)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Existing {
+    Keep,
+    Replace,
+}
+
+impl Existing {
+    pub fn forced(force: bool) -> Self {
+        if force { Self::Replace } else { Self::Keep }
+    }
+}
+
+/// A file that appears whole or not at all. Only its owner may read it, since
+/// it may hold keys.
+#[derive(Debug)]
+pub enum Destination {
+    Stdout,
+    File(PathBuf),
+}
+
+impl Destination {
+    /// Fails now if saving would, before the work is done.
+    pub fn prepare(path: &Path, existing: Existing) -> Result<Self> {
+        if is_standard(path) {
+            return Ok(Self::Stdout);
+        }
+        // Through a symbolic link, not over it.
+        let path = path.canonicalize().unwrap_or_else(|_| path.into());
+        let shown = path.display();
+        match path.symlink_metadata() {
+            Ok(found) if !found.is_file() => bail!("{shown} is not a regular file"),
+            Ok(_) if existing == Existing::Keep => bail!("{shown} exists; --force replaces it"),
+            _ => {}
+        }
+        // Not kept: an interrupted run would leave it behind.
+        beside(&path).with_context(|| format!("cannot write {shown}"))?;
+        Ok(Self::File(path))
+    }
+
+    pub fn save(self, bytes: &[u8], existing: Existing) -> Result<()> {
+        let Self::File(path) = self else {
+            io::stdout().write_all(bytes)?;
+            return Ok(io::stdout().flush()?);
+        };
+        let saved = beside(&path).and_then(|mut file| {
+            file.write_all(bytes)?;
+            file.as_file().sync_all()?;
+            match existing {
+                Existing::Replace => Ok(file.persist(&path)?),
+                Existing::Keep => Ok(file.persist_noclobber(&path)?),
+            }
+        });
+        saved
+            .map(drop)
+            .with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+fn beside(path: &Path) -> io::Result<NamedTempFile> {
+    let folder = path
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty());
+    // The temporary file's name would only confuse the message.
+    NamedTempFile::new_in(folder.unwrap_or(Path::new("."))).map_err(|error| error.kind().into())
+}

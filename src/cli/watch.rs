@@ -1,0 +1,106 @@
+//! `ccid-bridge watch`.
+
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::sync::mpsc;
+
+use anyhow::Result;
+use ccid_bridge::pcsc::{Event, Movement, SCAN_PERIOD, Supervisor, explain};
+use ccid_bridge::system::pcscd::Pcscd;
+use ccid_bridge::text::printable;
+use clap::builder::NonEmptyStringValueParser;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use serde_json::json;
+
+use super::choice;
+use super::terminal::{Output, note};
+
+/// A pcscd that is starting, or a rule that polkit is yet to read, looks like a refusal too.
+const REFUSED_SCANS: u8 = 6;
+
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Each line has five fields, parted by tabs: the time in UTC, `tap` or \
+    `removal`, the reader, the card's type and its UID. What is unknown is `-`."
+)]
+pub struct Args {
+    /// A name from the configuration, or part of a PC/SC name [default: every reader]
+    #[arg(short, long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    reader: Option<String>,
+    /// The slot, counted from 0 [default: every slot]
+    #[arg(long)]
+    slot: Option<u8>,
+    /// End after this many taps
+    #[arg(long, value_name = "TAPS", value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
+    let (sender, events) = mpsc::channel();
+    let filter = choice::filter(args.reader.as_deref(), args.slot, config);
+    let mut supervisor = Supervisor::new(filter, sender, |text| note(text));
+    // On a thread of its own, since a pcscd that hangs would hold up printing.
+    let scanner = std::thread::spawn(move || {
+        while !is_refused(&supervisor) {
+            supervisor.scan();
+            std::thread::sleep(SCAN_PERIOD);
+        }
+    });
+    let mut taps = 0;
+    while args.count != Some(taps) && has_audience() {
+        if scanner.is_finished() {
+            return Err(explain(pcsc::Error::SecurityViolation));
+        }
+        if let Ok(event) = events.recv_timeout(SCAN_PERIOD) {
+            print(&event, args.output)?;
+            taps += u64::from(event.movement == Movement::Tap);
+        }
+    }
+    Ok(())
+}
+
+/// Whether waiting is in vain. polkit never refuses root.
+fn is_refused(supervisor: &Supervisor) -> bool {
+    supervisor.refusals == REFUSED_SCANS
+        && !nix::unistd::geteuid().is_root()
+        && Pcscd::find().asks_polkit()
+}
+
+/// False once a pipe's far end has closed, so that `watch | head -1` ends without another tap.
+fn has_audience() -> bool {
+    let stdout = io::stdout();
+    let mut fds = [PollFd::new(stdout.as_fd(), PollFlags::empty())];
+    poll(&mut fds, PollTimeout::ZERO) != Ok(1)
+}
+
+fn print(event: &Event, output: Output) -> io::Result<()> {
+    let time = humantime::format_rfc3339_millis(event.time).to_string();
+    let movement = match event.movement {
+        Movement::Tap => "tap",
+        Movement::Removal => "removal",
+    };
+    let card = &event.card;
+    let uid = card.uid.as_ref().map(hex::encode_upper);
+    let line = match output.json {
+        true => json!({
+            "time": time,
+            "event": movement,
+            "reader": event.reader,
+            "type": card.name(),
+            "uid": uid,
+            "atr": card.atr.as_ref().map(hex::encode_upper),
+        })
+        .to_string(),
+        false => {
+            let [name, uid] = [card.name(), uid].map(|known| known.unwrap_or_else(|| "-".into()));
+            format!(
+                "{time}\t{movement}\t{}\t{name}\t{uid}",
+                printable(&event.reader)
+            )
+        }
+    };
+    writeln!(io::stdout(), "{line}")
+}

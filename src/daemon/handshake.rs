@@ -1,0 +1,68 @@
+//! A client's control commands, up to its start.
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::net::UnixStream;
+use tokio::sync::watch;
+
+use crate::proto::{Command, Identity, LinkStatus, Message, RunState, SetConfiguration};
+use crate::reader::View;
+use crate::translate::HostSocket;
+
+/// A client that asks to start the coupler, and has had no answer yet.
+#[derive(Debug)]
+pub struct StartingClient {
+    pub socket: HostSocket,
+    pub view: watch::Receiver<View>,
+    /// The coupler that it was known about.
+    pub identity: Arc<Identity>,
+    pub start: SetConfiguration,
+}
+
+impl StartingClient {
+    /// Refuses every start until the client gives up.
+    pub async fn refuse(mut self) {
+        loop {
+            let (value, state) = (self.start.value, RunState::Error);
+            self.socket.queue(&Message::Configuration { value, state });
+            match (self.socket.flush(), self.socket.receive().await) {
+                (Ok(()), Ok(Command::SetConfiguration(start))) => self.start = start,
+                _ => return,
+            }
+        }
+    }
+}
+
+/// While the real coupler is away, this one is silent too: the client shows an
+/// empty slot, and is answered the moment that the coupler is back.
+pub async fn run(
+    stream: UnixStream,
+    mut view: watch::Receiver<View>,
+) -> io::Result<StartingClient> {
+    let mut socket = HostSocket::new(stream)?;
+    let mut command = socket.receive().await?;
+    let identity = tokio::select! {
+        biased;
+        up = view.wait_for(|view| view.identity.is_some()) => up.ok().and_then(|up| up.identity.clone()),
+        _ = socket.receive() => None,
+    };
+    let identity = identity.ok_or(io::ErrorKind::NotConnected)?;
+    socket.play(&identity);
+    loop {
+        match command {
+            Command::SetConfiguration(start) if !start.stops() => {
+                return Ok(StartingClient {
+                    socket,
+                    view,
+                    identity,
+                    start,
+                });
+            }
+            Command::Bulk(_) => return Err(socket.reject(LinkStatus::DENIED)),
+            control => socket.queue(&identity.answer(&control)),
+        }
+        socket.flush()?;
+        command = socket.receive().await?;
+    }
+}

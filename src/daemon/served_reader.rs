@@ -1,0 +1,137 @@
+//! One reader in the daemon: its link, its socket and its status.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+
+use tokio::net::UnixListener;
+use tokio::sync::watch;
+use tokio::task::{JoinHandle, JoinSet};
+
+use super::acceptor::Acceptor;
+use crate::config::{Config, ReaderConfig};
+use crate::link::{Connect, unix};
+use crate::reader::access::Access;
+use crate::reader::monitor::Monitor;
+use crate::reader::{Reader, View};
+use crate::translate::ble::BleConnector;
+
+/// All that a served reader depends on: if this is unchanged, a reload leaves it alone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ServedConfig {
+    reader: ReaderConfig,
+    socket: PathBuf,
+}
+
+impl ServedConfig {
+    pub fn new(config: &Config, reader: &ReaderConfig) -> Self {
+        Self {
+            socket: config.socket_path(&reader.name),
+            // These two matter only to pcscd, but for the slots of a Bluetooth coupler.
+            reader: ReaderConfig {
+                label: None,
+                slots: reader.ble_coupler().and_then(|coupler| coupler.slots),
+                ..reader.clone()
+            },
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.reader.name
+    }
+}
+
+#[derive(Debug)]
+pub struct ServedReader {
+    config: ServedConfig,
+    reader: Reader,
+    task: JoinHandle<()>,
+}
+
+impl ServedReader {
+    pub fn start(config: ServedConfig, access: Access, monitor: &Monitor) -> io::Result<Self> {
+        if let Some(coupler) = config.reader.ble_coupler() {
+            let ble = BleConnector::new(coupler);
+            return Self::start_with(config, access, monitor, ble.clone(), Some(ble));
+        }
+        let connector = config
+            .reader
+            .connector()
+            .ok_or(io::ErrorKind::Unsupported)?;
+        Self::start_with(config, access, monitor, connector, None)
+    }
+
+    fn start_with(
+        config: ServedConfig,
+        access: Access,
+        monitor: &Monitor,
+        connector: impl Connect,
+        ble: Option<BleConnector>,
+    ) -> io::Result<Self> {
+        let listener = listen(&config.socket)?;
+        let (publish, view) = watch::channel(View::default());
+        let observer = move |view: &View| drop(publish.send_replace(view.clone()));
+        let (reader, link) =
+            Reader::new(config.name(), config.reader.settings(), connector, observer)?;
+
+        let acceptor = Acceptor::new(config.name(), reader.clone(), view, access);
+        let (watched, attached, radio) = (reader.clone(), acceptor.attached(), ble.clone());
+        let fingerprint = config.reader.link_fingerprint();
+        let status = move || {
+            let power = radio.as_ref().map(BleConnector::power).unwrap_or_default();
+            crate::reader::Status {
+                battery: power.battery,
+                asleep: power.asleep,
+                fingerprint: Some(fingerprint.clone()),
+                client_attached: Some(attached.load(Relaxed)),
+                ..watched.status()
+            }
+        };
+        let monitor = monitor.publish(&config.reader.device, status);
+        let socket = config.socket.clone();
+        let task = tokio::spawn(async move {
+            let mut helpers = JoinSet::new();
+            helpers.spawn(monitor);
+            helpers.spawn(acceptor.run(listener));
+            link.await;
+            helpers.shutdown().await;
+            let _ = fs::remove_file(socket);
+            if let Some(ble) = ble {
+                ble.disconnected().await;
+            }
+        });
+        Ok(Self {
+            config,
+            reader,
+            task,
+        })
+    }
+
+    pub fn config(&self) -> &ServedConfig {
+        &self.config
+    }
+}
+
+/// Powers their cards down and stops their couplers, all at once.
+pub async fn stop_all(readers: impl Iterator<Item = ServedReader>) {
+    let readers: Vec<ServedReader> = readers.inspect(|served| served.reader.close()).collect();
+    for served in readers {
+        let _ = served.task.await;
+    }
+}
+
+pub fn listen(path: &Path) -> io::Result<UnixListener> {
+    let listening = || {
+        if let Some(folder) = path.parent().filter(|folder| !folder.exists()) {
+            fs::create_dir_all(folder)?;
+            fs::set_permissions(folder, Permissions::from_mode(0o755))?;
+        }
+        unix::listen(path)
+    };
+    listening().map_err(|error| {
+        let path = path.display();
+        io::Error::new(error.kind(), format!("cannot listen on {path}: {error}"))
+    })
+}

@@ -1,0 +1,69 @@
+//! What is checked of a Bluetooth coupler.
+
+use super::Report;
+use crate::config::ReaderConfig;
+use crate::diagnose::search::{self, Fixed};
+use crate::reader::Status;
+use crate::session::Fault;
+use crate::translate::{BleCoupler, ble};
+
+/// In percent: at this level, an unattended coupler needs a visit soon.
+const LOW_BATTERY: u8 = 15;
+const USUAL_FIX: &str =
+    "switch the coupler on and bring it near; if that does not help, restart it";
+
+/// Adds findings for a reader whose link is not up. `status` is the daemon's, if it runs.
+pub fn examine(
+    coupler: BleCoupler,
+    reader: &ReaderConfig,
+    status: Option<&Status>,
+    report: &mut Report,
+) {
+    let trouble = match status.map(|status| &status.last_error) {
+        // It tries as its own user, and a probe would fight it for the connection.
+        Some(Some(error)) => error.clone(),
+        Some(None) => match search::block_on(ble::check(coupler)) {
+            Ok(Err(error)) => error.to_string(),
+            _ => format!("the daemon is still connecting to {}", coupler.address),
+        },
+        None => match search::find(reader, Fixed::default()) {
+            Ok(found) => match (reader.serial_number.clone(), &found.identity.serial_number) {
+                (Some(wanted), found) if !wanted.eq_ignore_ascii_case(found) => {
+                    let found = found.clone();
+                    Fault::WrongCoupler { found, wanted }.to_string()
+                }
+                _ => return report.ok(&reader.name, format!("the coupler answers: {found}")),
+            },
+            Err(failure) => failure.to_string(),
+        },
+    };
+    // A Bluetooth error ends with its fix, if it has one.
+    let (finding, fix) = match trouble.rsplit_once("; ") {
+        _ if trouble.starts_with("the coupler's serial number") => (
+            &*trouble,
+            "if you trust this coupler, correct serial_number, then run `ccid-bridge apply`",
+        ),
+        Some(parts) => parts,
+        None => (&*trouble, USUAL_FIX),
+    };
+    report.fail(&reader.name, finding, fix);
+}
+
+/// Adds findings for a reader whose link is up.
+pub fn remark(reader: &ReaderConfig, status: &Status, report: &mut Report) {
+    if status.asleep {
+        let finding = "the coupler is asleep, and sees no card";
+        report.warn(
+            &reader.name,
+            finding,
+            "wake it, or turn off its power saving",
+        );
+    }
+    if let Some(level) = status.battery.filter(|level| *level <= LOW_BATTERY) {
+        report.warn(
+            &reader.name,
+            format!("its battery is at {level} %"),
+            "charge it",
+        );
+    }
+}

@@ -1,0 +1,33 @@
+//! Walks from the library to each coupler, and changes nothing.
+
+mod bluetooth;
+mod coupler;
+mod report;
+mod system;
+
+pub use report::{Finding, Level, Report};
+
+use crate::system::Host;
+use crate::system::reader_conf::all_readers;
+
+pub fn examine(host: &Host) -> Report {
+    let mut report = Report::default();
+    let config = system::configuration(host, &mut report);
+    let readers = all_readers(host, &config);
+    system::library(host, &mut report);
+    system::reader_conf(host, &config, &readers, &mut report);
+    system::pcscd(host, &config, &readers, &mut report);
+    system::polkit(host, &config, &mut report);
+    system::daemon(host, &config, &readers, &mut report);
+    // At once, since each silent coupler takes seconds.
+    std::thread::scope(|scope| {
+        let checks = readers
+            .iter()
+            .map(|it| scope.spawn(|| coupler::examine(host, &config, it)));
+        let reports = Vec::from_iter(checks)
+            .into_iter()
+            .flat_map(|check| check.join());
+        report.0.extend(reports.flat_map(|report| report.0));
+    });
+    report
+}

@@ -1,0 +1,49 @@
+//! What the checks have found.
+
+use serde::Serialize;
+
+use crate::text::printable;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Ok,
+    Warn,
+    Fail,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub level: Level,
+    /// A link of the chain, or a reader's name.
+    pub subject: String,
+    pub finding: String,
+    pub fix: Option<String>,
+}
+
+/// Nothing can be reported as wrong without its fix.
+#[derive(Debug, Default)]
+pub struct Report(pub Vec<Finding>);
+
+impl Report {
+    pub fn ok(&mut self, subject: &str, finding: impl AsRef<str>) {
+        self.add(Level::Ok, subject, finding.as_ref(), None);
+    }
+
+    pub fn warn(&mut self, subject: &str, finding: impl AsRef<str>, fix: impl AsRef<str>) {
+        self.add(Level::Warn, subject, finding.as_ref(), Some(fix.as_ref()));
+    }
+
+    pub fn fail(&mut self, subject: &str, finding: impl AsRef<str>, fix: impl AsRef<str>) {
+        self.add(Level::Fail, subject, finding.as_ref(), Some(fix.as_ref()));
+    }
+
+    fn add(&mut self, level: Level, subject: &str, finding: &str, fix: Option<&str>) {
+        self.0.push(Finding {
+            level,
+            subject: printable(subject),
+            finding: printable(finding),
+            fix: fix.map(printable),
+        });
+    }
+}

@@ -1,0 +1,85 @@
+//! Whether something on this machine is using a coupler.
+
+use std::io::{self, ErrorKind};
+
+use anyhow::{Result, bail};
+
+use super::search;
+use crate::config::{Config, Device};
+use crate::link::TcpConnector;
+use crate::reader::Status;
+use crate::reader::monitor::{self, Owner};
+use crate::system::holders::{self, Holder};
+
+pub fn owner_name(owner: Owner) -> &'static str {
+    match owner {
+        Owner::Driver => "pcscd",
+        Owner::Daemon => "daemon",
+    }
+}
+
+/// Which of our processes has the device, and what it says.
+pub fn ask(config: &Config, device: &Device) -> Option<(Owner, io::Result<Status>)> {
+    let mut readers = config.readers.iter();
+    let owners = match readers.any(|reader| reader.daemon && reader.device == *device) {
+        true => [Owner::Daemon, Owner::Driver],
+        false => [Owner::Driver, Owner::Daemon],
+    };
+    // The second may still have it from an earlier configuration.
+    owners.into_iter().find_map(|owner| {
+        match monitor::query(owner, config, device).transpose()? {
+            // The driver lists such a reader, but only the daemon ever opens its device.
+            Ok(status) if status.via_daemon => None,
+            Err(_) if owner != owners[0] => None,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                let hangs = io::Error::new(ErrorKind::TimedOut, "it does not answer");
+                Some((owner, Err(hangs)))
+            }
+            answer => Some((owner, answer)),
+        }
+    })
+}
+
+/// Any process at all, ours included, that has the port or a connection right now.
+pub fn holders(device: &Device) -> Vec<Holder> {
+    match device {
+        Device::Serial(port) => holders::of_port(port),
+        Device::Tcp { host, port } => {
+            let addresses = search::block_on(TcpConnector::new(host.clone(), *port).resolve());
+            holders::of_connection_to(&addresses.and_then(|it| it).unwrap_or_default())
+        }
+        Device::Ble(_) => Vec::new(),
+    }
+}
+
+pub fn listed(holders: &[Holder]) -> String {
+    if holders.is_empty() {
+        return "a program that only root can see".into();
+    }
+    Vec::from_iter(holders.iter().map(Holder::to_string)).join(" and ")
+}
+
+pub fn ensure_free(config: &Config, device: &Device) -> Result<()> {
+    // An owner is found under the spelling that it was given, and holds nothing between attempts.
+    let canonical = device.canonical();
+    let configured = config.readers.iter().map(|reader| &reader.device);
+    let aliases = configured.filter(|other| other.canonical() == canonical);
+    let user = match aliases
+        .chain([device, &canonical])
+        .find_map(|it| ask(config, it))
+    {
+        Some((Owner::Driver, _)) => "pcscd has it, and `ccid-bridge status` shows it".into(),
+        Some((Owner::Daemon, _)) => "the daemon has it, and `ccid-bridge status` shows it".into(),
+        None => match &holders(device)[..] {
+            [] => return Ok(()),
+            holders => format!("it is held by {}", listed(holders)),
+        },
+    };
+    let way = match device {
+        Device::Serial(_) => {
+            "stop that first, or use --force unless it has locked the port, as pcscd and the daemon do"
+        }
+        _ => "to probe it all the same, use --force",
+    };
+    bail!("{device} is in service: {user}; {way}")
+}

@@ -1,0 +1,8 @@
+//! Finding couplers, their state, and what is wrong, all as values. Nothing here prints.
+
+pub mod bond;
+pub mod doctor;
+pub mod in_service;
+pub mod probe;
+pub mod search;
+pub mod status;

@@ -1,0 +1,43 @@
+//! A search on a user's behalf.
+
+use std::io::ErrorKind;
+
+use anyhow::{Result, anyhow};
+
+use super::in_service;
+use super::search::{self, Failure, Fixed, Found};
+use crate::config::{Config, ReaderConfig};
+
+/// A search whose errors speak to the user at the keyboard, not of the reader's owner.
+pub fn find(reader: &ReaderConfig, fixed: Fixed) -> Result<Found> {
+    let device = &reader.device;
+    search::find(reader, fixed).map_err(|failure| match failure {
+        Failure::Link(error) if error.kind() == ErrorKind::ResourceBusy => {
+            let by = in_service::listed(&in_service::holders(device));
+            anyhow!(
+                "{device} is locked by {by}; a serial line cannot be shared, so stop that first"
+            )
+        }
+        Failure::Link(error) if error.kind() == ErrorKind::PermissionDenied => {
+            anyhow!("no permission to open {device}: run this as root")
+        }
+        other => other.into(),
+    })
+}
+
+/// A coupler that is configured with a reset line or RS-485 may not answer without.
+pub fn with_wiring(reader: ReaderConfig, config: &Config) -> ReaderConfig {
+    let device = reader.device.canonical();
+    match config
+        .readers
+        .iter()
+        .find(|it| it.device.canonical() == device)
+    {
+        Some(known) => ReaderConfig {
+            reset_line: reader.reset_line.or(known.reset_line),
+            rs485: reader.rs485.or(known.rs485),
+            ..reader
+        },
+        None => reader,
+    }
+}

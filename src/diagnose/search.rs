@@ -1,0 +1,241 @@
+//! Finds the framing and baud rate at which a coupler answers. It only reads
+//! descriptors: the coupler is neither started nor stopped.
+
+use std::fmt;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::Notify;
+
+use crate::config::ReaderConfig;
+use crate::link::{Connect, Link, PORT_LIMIT, Port, SerialConnector, close_port, port_call};
+use crate::proto::{Framing, Identity};
+use crate::reader::runtime::ReaderRuntime;
+use crate::reader::{LinkState, Reader, View};
+use crate::session::{Fault, Settings};
+use crate::text::counted;
+use crate::translate::BleCoupler;
+use crate::translate::ble::BleConnector;
+
+/// The two of §11.2, then others that a serial line may have been set to.
+const BAUDS: [u32; 6] = [38_400, 115_200, 57_600, 19_200, 9600, 230_400];
+/// How many of the likeliest settings get a second try. The garbage of a wrong
+/// one can leave a coupler in mid-frame, and deaf, for a second (§2.6.1).
+const RETRIED: usize = 4;
+/// An owner whose link is down locks the port for each of its attempts, and
+/// then leaves it alone for 2 s.
+const BUSY_LIMIT: Duration = Duration::from_secs(3);
+/// Also lets a device server notice that its one connection is free again.
+const PAUSE: Duration = Duration::from_millis(50);
+
+/// What the user has laid down, and so is not searched for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fixed {
+    pub baud: bool,
+    pub framing: bool,
+}
+
+#[derive(Debug)]
+pub struct Found {
+    pub identity: Identity,
+    /// `None` where the link has no such thing.
+    pub framing: Option<Framing>,
+    pub baud: Option<u32>,
+}
+
+impl fmt::Display for Found {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let slots = counted(self.identity.capabilities.slots.into(), "slot");
+        write!(f, "{}: {slots}", self.identity)?;
+        self.framing
+            .map_or(Ok(()), |it| write!(f, ", {} framing", it.name()))?;
+        self.baud.map_or(Ok(()), |baud| write!(f, ", {baud} bit/s"))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("{0}")]
+    Link(io::Error),
+    /// The link opens, but no coupler answers on it.
+    #[error("{0}")]
+    Silence(String),
+}
+
+/// Runs a future without waiting afterwards for a name lookup that hangs.
+pub fn block_on<T>(future: impl Future<Output = T>) -> io::Result<T> {
+    Ok(ReaderRuntime::new()?.run(future))
+}
+
+/// Tries the reader's own settings first.
+pub fn find(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
+    block_on(search(reader, fixed)).map_err(Failure::Link)?
+}
+
+async fn search(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
+    if let Some(coupler) = reader.ble_coupler() {
+        let identity = identify_over_ble(coupler, reader).await?;
+        return Ok(Found {
+            identity,
+            framing: None,
+            baud: None,
+        });
+    }
+    let Some(port) = reader.serial_port() else {
+        return try_settings(reader, fixed, None).await;
+    };
+    // Once for all tries, since opening a port may reset the coupler.
+    let port = open(SerialConnector::new(port))
+        .await
+        .map_err(Failure::Link)?;
+    let found = try_settings(reader, fixed, Some(&port)).await;
+    close_port(port, PORT_LIMIT).await;
+    found
+}
+
+async fn open(mut connector: SerialConnector) -> io::Result<Arc<Port>> {
+    let give_up = Instant::now() + BUSY_LIMIT;
+    loop {
+        match connector.open().await {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy && Instant::now() < give_up => {
+                tokio::time::sleep(PAUSE).await;
+            }
+            result => return result,
+        }
+    }
+}
+
+async fn try_settings(
+    reader: &ReaderConfig,
+    fixed: Fixed,
+    port: Option<&Arc<Port>>,
+) -> Result<Found, Failure> {
+    let is_serial = port.is_some();
+    let bauds = starting_with(reader.baud, &BAUDS, fixed.baud || !is_serial);
+    let framings = match is_serial {
+        true => starting_with(
+            reader.framing,
+            &[Framing::Binary, Framing::Ascii],
+            fixed.framing,
+        ),
+        false => starting_with(reader.framing, &Framing::ALL, fixed.framing),
+    };
+    let all = (bauds.iter()).flat_map(|baud| framings.iter().map(|framing| (*baud, *framing)));
+    let mut oddity = None;
+    let mut reset_line = reader.reset_line;
+    for (baud, framing) in all.clone().chain(all.take(RETRIED)) {
+        let settings = ReaderConfig {
+            baud,
+            framing,
+            reset_line: reset_line.take(),
+            ..reader.clone()
+        };
+        match attempt(&settings, port).await {
+            Ok(identity) => {
+                let (framing, baud) = (Some(framing), is_serial.then_some(baud));
+                return Ok(Found {
+                    identity,
+                    framing,
+                    baud,
+                });
+            }
+            Err(Failure::Silence(cause)) if cause == Fault::NoAnswer.to_string() => {}
+            Err(Failure::Silence(cause)) if cause == Fault::PortStalled.to_string() => {
+                let stalled = io::Error::new(ErrorKind::TimedOut, cause);
+                return Err(Failure::Link(stalled));
+            }
+            Err(Failure::Silence(cause)) => {
+                oddity.get_or_insert(format!("; in the {} framing, {cause}", framing.name()));
+            }
+            Err(unreachable) => return Err(unreachable),
+        }
+        tokio::time::sleep(PAUSE).await;
+    }
+    let mut tried = Vec::from_iter(framings.iter().map(|it| it.name())).join(", ");
+    if is_serial {
+        tried += &format!(
+            " at {} bit/s",
+            Vec::from_iter(bauds.iter().map(u32::to_string)).join(", ")
+        );
+    }
+    let (device, oddity) = (&reader.device, oddity.unwrap_or_default());
+    Err(Failure::Silence(format!(
+        "no coupler answers on {device} (tried {tried}){oddity}"
+    )))
+}
+
+fn starting_with<T: Copy + PartialEq>(first: T, others: &[T], alone: bool) -> Vec<T> {
+    let others = others
+        .iter()
+        .copied()
+        .filter(|other| !alone && *other != first);
+    std::iter::once(first).chain(others).collect()
+}
+
+async fn attempt(reader: &ReaderConfig, port: Option<&Arc<Port>>) -> Result<Identity, Failure> {
+    let Some(port) = port else {
+        let unsupported = Failure::Link(ErrorKind::Unsupported.into());
+        return identify(reader, &mut reader.connector().ok_or(unsupported)?).await;
+    };
+    let (switched, baud) = (port.clone(), reader.baud);
+    let switch = port_call(PORT_LIMIT, move || switched.set_baud(baud));
+    switch.await.map_err(Failure::Link)?;
+    identify(reader, &mut Opened(Some(Link::Serial(port.clone())))).await
+}
+
+/// Gives a reader the one link that it gets.
+struct Opened(Option<Link>);
+
+impl Connect for Opened {
+    async fn connect(&mut self) -> io::Result<Link> {
+        self.0.take().ok_or(ErrorKind::NotConnected.into())
+    }
+}
+
+/// One try with the reader's settings, over any kind of link.
+pub async fn identify(
+    reader: &ReaderConfig,
+    connector: &mut impl Connect,
+) -> Result<Identity, Failure> {
+    let link = Opened(Some(connector.connect().await.map_err(Failure::Link)?));
+    let settings = Settings {
+        identify_only: true,
+        serial_number: None,
+        ..reader.settings()
+    };
+    let failed = Arc::new(Notify::new());
+    let tell = failed.clone();
+    let observer = move |view: &View| {
+        if view.state == LinkState::Down {
+            tell.notify_one();
+        }
+    };
+    let (handle, task) =
+        Reader::new(&reader.name, settings, link, observer).map_err(Failure::Link)?;
+    // On success the task ends by itself, which also counts as down.
+    tokio::join!(task, async {
+        failed.notified().await;
+        handle.close();
+    });
+    let status = handle.status();
+    status.identity.map(Arc::unwrap_or_clone).ok_or_else(|| {
+        Failure::Silence(
+            connector
+                .last_failure()
+                .or(status.last_error)
+                .unwrap_or_default(),
+        )
+    })
+}
+
+/// Connects, reads the Device Information service and the status, and disconnects.
+async fn identify_over_ble(
+    coupler: BleCoupler,
+    reader: &ReaderConfig,
+) -> Result<Identity, Failure> {
+    let mut connector = BleConnector::new(coupler);
+    let identity = identify(reader, &mut connector).await;
+    connector.disconnected().await;
+    identity
+}

@@ -1,0 +1,136 @@
+//! Each reader's state. Its owner is asked directly, which neither starts pcscd
+//! nor waits for an application.
+
+use anyhow::Result;
+
+use super::in_service;
+use crate::config::{Config, Problem, ReaderConfig, no_such_reader};
+use crate::reader::monitor::{self, Owner};
+use crate::reader::{LinkState, Status};
+use crate::system::reader_conf::all_readers;
+use crate::system::{Host, pcscd};
+
+#[derive(Debug)]
+pub enum State {
+    Known(Box<Status>),
+    /// No process has the reader.
+    Stopped(String),
+    /// Its table has a mistake.
+    Invalid(String),
+    /// Its owner will not tell, or cannot.
+    Unknown(String),
+}
+
+impl State {
+    fn of_unclaimed(config: &Config, reader: &ReaderConfig) -> Self {
+        let (owner, name) = match reader.daemon {
+            true => (Owner::Daemon, "the daemon"),
+            false => (Owner::Driver, "pcscd"),
+        };
+        if owner == Owner::Driver && pcscd::is_out_of_sight() {
+            let why = "pcscd is in another network namespace; share all of /run/pcscd with it";
+            return Self::Unknown(why.into());
+        }
+        let mut why = format!("{name} is not running, or has not loaded it");
+        if let Some(uid) = monitor::impostor(owner, config, &reader.device) {
+            why += &format!(
+                "; user {uid} answers in its name, and is believed only if listed in allow_users"
+            );
+        }
+        Self::Stopped(why)
+    }
+}
+
+#[derive(Debug)]
+pub struct Row {
+    pub name: String,
+    pub config: Option<ReaderConfig>,
+    pub owner: Option<&'static str>,
+    pub state: State,
+}
+
+impl Row {
+    fn ask(config: &Config, reader: &ReaderConfig) -> Self {
+        let answer = in_service::ask(config, &reader.device);
+        Self {
+            name: reader.name.clone(),
+            config: Some(reader.clone()),
+            owner: answer
+                .as_ref()
+                .map(|(owner, _)| in_service::owner_name(*owner)),
+            state: match answer {
+                Some((_, Ok(status))) => State::Known(Box::new(status)),
+                Some((_, Err(error))) => State::Unknown(error.to_string()),
+                None => State::of_unclaimed(config, reader),
+            },
+        }
+    }
+
+    fn invalid(problem: &Problem) -> Option<Self> {
+        Some(Self {
+            name: problem.reader.clone()?,
+            config: None,
+            owner: None,
+            state: State::Invalid(problem.to_string()),
+        })
+    }
+
+    pub fn status(&self) -> Option<&Status> {
+        match &self.state {
+            State::Known(status) => Some(status),
+            _ => None,
+        }
+    }
+
+    pub fn link(&self) -> &'static str {
+        match &self.state {
+            State::Known(status) => match status.link {
+                LinkState::Connecting => "connecting",
+                LinkState::Up => "up",
+                LinkState::Down => "down",
+            },
+            State::Stopped(_) => "stopped",
+            State::Invalid(_) => "invalid",
+            State::Unknown(_) => "unknown",
+        }
+    }
+
+    pub fn last_error(&self) -> Option<&str> {
+        match &self.state {
+            State::Known(status) => status.last_error.as_deref(),
+            State::Stopped(why) | State::Invalid(why) | State::Unknown(why) => Some(why),
+        }
+    }
+}
+
+/// Of the named readers, or of all.
+pub fn gather(host: &Host, names: &[String]) -> Result<Vec<Row>> {
+    let config = host.config_or_empty()?;
+    let readers = all_readers(host, &config);
+    // At once, since an owner that hangs takes seconds to give up on.
+    let mut rows: Vec<Row> = std::thread::scope(|scope| {
+        let asked = Vec::from_iter(
+            readers
+                .iter()
+                .map(|it| scope.spawn(|| Row::ask(&config, it))),
+        );
+        asked
+            .into_iter()
+            .filter_map(|thread| thread.join().ok())
+            .collect()
+    });
+    for problem in &config.problems {
+        match Row::invalid(problem) {
+            Some(row) if rows.iter().all(|known| known.name != row.name) => rows.push(row),
+            _ => host.warn(problem),
+        }
+    }
+    if let Some(name) = names
+        .iter()
+        .find(|name| rows.iter().all(|row| row.name != **name))
+    {
+        return Err(no_such_reader(name, rows.iter().map(|row| &*row.name)).into());
+    }
+    rows.retain(|row| names.is_empty() || names.contains(&row.name));
+    Ok(rows)
+}

@@ -1,0 +1,182 @@
+//! A shared PC/SC handle, and the transactions on it.
+
+use anyhow::{Context as _, Result, ensure};
+use pcsc::ffi::DWORD;
+use pcsc::{Attribute, Card, Disposition, Error, Protocols, ShareMode, Transaction};
+
+use super::{Reader, explain};
+use crate::card::Channel;
+use crate::springcard::Control;
+
+/// PC/SC part 10.
+const GET_FEATURE_REQUEST: DWORD = 3400;
+const FEATURE_CCID_ESC_COMMAND: u8 = 0x13;
+/// libccid's code, for a driver that lists none.
+const USUAL_ESCAPE: DWORD = 1;
+/// How often cards may come, go or be reset between connecting and starting a transaction.
+const TRIES: usize = 5;
+
+/// The pcsc crate's own handle would reset the card under other applications when dropped.
+struct Handle(Option<Card>);
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        let _ = self
+            .0
+            .take()
+            .map(|card| card.disconnect(Disposition::LeaveCard));
+    }
+}
+
+#[expect(missing_debug_implementations, reason = "the pcsc crate has none")]
+pub struct Connection {
+    pub reader: Reader,
+    mode: (ShareMode, Protocols),
+    handle: Handle,
+}
+
+impl Connection {
+    pub fn to_card(reader: &Reader, protocols: Protocols) -> Self {
+        Self {
+            reader: reader.clone(),
+            mode: (ShareMode::Shared, protocols),
+            handle: Handle(None),
+        }
+    }
+
+    /// To the reader itself, with or without a card.
+    pub fn to_reader(reader: &Reader) -> Self {
+        Self {
+            mode: (ShareMode::Direct, Protocols::UNDEFINED),
+            ..Self::to_card(reader, Protocols::UNDEFINED)
+        }
+    }
+
+    /// Other applications wait while `work` runs, so it must not wait for the user.
+    pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Exchange) -> Result<T>) -> Result<T> {
+        let (reader, mode) = (&self.reader, self.mode);
+        // Once a card has been used, its reset or removal is news for the user.
+        let may_start_over = self.handle.0.is_none() || mode.0 == ShareMode::Direct;
+        let mut tries = 1;
+        loop {
+            let card = match self.handle.0.take() {
+                Some(card) => Ok(card),
+                None => reader.context.connect(&reader.pcsc_name, mode.0, mode.1),
+            };
+            let error = match card.and_then(|card| self.handle.0.insert(card).transaction()) {
+                Ok(transaction) => {
+                    return work(&mut Exchange {
+                        transaction,
+                        mode,
+                        escape_code: None,
+                    });
+                }
+                Err(error) => error,
+            };
+            self.handle = Handle(None);
+            let passing = matches!(error, Error::ResetCard | Error::RemovedCard);
+            if !(passing && may_start_over && tries < TRIES) {
+                return Err(explain(error).context(reader.name()));
+            }
+            tries += 1;
+        }
+    }
+}
+
+#[expect(missing_debug_implementations, reason = "the pcsc crate has none")]
+pub struct Exchange<'a> {
+    transaction: Transaction<'a>,
+    mode: (ShareMode, Protocols),
+    escape_code: Option<DWORD>,
+}
+
+impl Exchange<'_> {
+    pub fn atr(&self) -> Result<Vec<u8>> {
+        Ok(self
+            .transaction
+            .status2_owned()
+            .map_err(explain)?
+            .atr()
+            .into())
+    }
+
+    /// A text that the driver has about the reader.
+    pub fn attribute(&self, attribute: Attribute) -> Option<String> {
+        let bytes = self.transaction.get_attribute_owned(attribute).ok()?;
+        let text = String::from_utf8_lossy(&bytes);
+        Some(text.trim_end_matches('\0').to_owned()).filter(|text| !text.is_empty())
+    }
+
+    fn control(&self, code: DWORD, data: &[u8]) -> Result<Vec<u8>, Error> {
+        let mut buffer = vec![0; pcsc::MAX_BUFFER_SIZE_EXTENDED];
+        Ok(self.transaction.control(code, data, &mut buffer)?.into())
+    }
+
+    /// libccid does not, unless its configuration allows them.
+    pub fn offers_escapes(&self) -> bool {
+        self.find_escape_code().is_some()
+    }
+
+    fn find_escape_code(&self) -> Option<DWORD> {
+        let features = self
+            .control(pcsc::ctl_code(GET_FEATURE_REQUEST), &[])
+            .ok()?;
+        features
+            .as_chunks()
+            .0
+            .iter()
+            .find_map(|feature| match *feature {
+                [FEATURE_CCID_ESC_COMMAND, 4, a, b, c, d] => {
+                    Some(u32::from_be_bytes([a, b, c, d]).into())
+                }
+                _ => None,
+            })
+    }
+}
+
+fn check_length(command: &[u8]) -> Result<()> {
+    let (len, max) = (command.len(), pcsc::MAX_BUFFER_SIZE_EXTENDED);
+    ensure!(
+        len <= max,
+        "the command has {len} bytes, and pcscd takes at most {max}"
+    );
+    Ok(())
+}
+
+impl Channel for Exchange<'_> {
+    fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>> {
+        check_length(apdu)?;
+        let mut buffer = vec![0; pcsc::MAX_BUFFER_SIZE_EXTENDED];
+        Ok(self
+            .transaction
+            .transmit(apdu, &mut buffer)
+            .map_err(explain)?
+            .into())
+    }
+
+    fn reset(&mut self) -> Result<()> {
+        let (share, protocols) = self.mode;
+        let result = self
+            .transaction
+            .reconnect(share, protocols, Disposition::ResetCard);
+        result.map_err(explain).context("cannot reset the card")
+    }
+}
+
+impl Control for Exchange<'_> {
+    fn escape(&mut self, command: &[u8]) -> Result<Vec<u8>> {
+        check_length(command)?;
+        self.escape_code = self.escape_code.or_else(|| self.find_escape_code());
+        let code = self.escape_code.unwrap_or(pcsc::ctl_code(USUAL_ESCAPE));
+        self.control(code, command)
+            .map_err(|error| {
+                match self.escape_code {
+            Some(_) => explain(error),
+            None => explain(error).context(
+                "the driver offers no escapes; for a USB reader, set ifdDriverOptions to 0x0001 \
+                 in libccid's Info.plist and restart pcscd",
+            ),
+        }
+            })
+    }
+}

@@ -1,0 +1,17 @@
+//! Being a PC/SC client: choosing a reader, transactions on it, and following its
+//! cards. Also a private pcscd to be the client of.
+
+mod connection;
+mod error;
+pub mod private;
+mod reader;
+mod select;
+mod slot_watcher;
+mod watch;
+
+pub use connection::{Connection, Exchange};
+pub use error::explain;
+pub use reader::Reader;
+pub use select::{Filter, list_readers};
+pub use slot_watcher::{Event, Movement};
+pub use watch::{SCAN_PERIOD, Supervisor};

@@ -1,0 +1,182 @@
+//! Where a valid configuration conflicts with this particular machine.
+
+use std::fmt;
+use std::path::Path;
+
+use nix::unistd::User;
+
+use super::account::{Account, READ};
+use super::reader_conf::Others;
+use super::systemd::Systemd;
+use super::{Host, port_names};
+use crate::config::{Config, DEFAULT_RUNTIME_DIR, Device};
+
+#[derive(Debug)]
+pub struct Conflict {
+    /// Whether some reader cannot work because of it.
+    pub is_fatal: bool,
+    pub what: String,
+    pub fix: String,
+}
+
+impl fmt::Display for Conflict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}; {}", self.what, self.fix)
+    }
+}
+
+fn fatal(what: String, fix: impl Into<String>) -> Conflict {
+    Conflict {
+        is_fatal: true,
+        what,
+        fix: fix.into(),
+    }
+}
+
+fn minor(what: String, fix: impl Into<String>) -> Conflict {
+    Conflict {
+        is_fatal: false,
+        ..fatal(what, fix)
+    }
+}
+
+pub fn find(host: &Host, config: &Config) -> Vec<Conflict> {
+    let others = Others::read(host);
+    let mut conflicts = Vec::from_iter(slot_limit(host, config, &others));
+    conflicts.extend(other_files(config, &others));
+    conflicts.extend(labels(config));
+    conflicts.extend(users(host, config));
+    conflicts.extend(shared_names(host, config));
+    conflicts.extend(sandboxes(host, config));
+    conflicts
+}
+
+fn slot_limit(host: &Host, config: &Config, others: &Others) -> Option<Conflict> {
+    let limit = host.pcscd.slot_limit?;
+    let ours = config
+        .readers
+        .iter()
+        .map(|it| usize::from(it.slots.unwrap_or(1)));
+    let total = ours.sum::<usize>() + others.entries.len();
+    let fix = "list fewer with `slots`, or use pcsc-lite 2.5 or later";
+    let what = format!("the readers take {total} slots and this pcscd holds {limit}");
+    match total.checked_sub(limit)? {
+        0 => Some(minor(
+            what + ", so no other reader will fit, not even on USB",
+            fix,
+        )),
+        over => Some(fatal(format!("{what}, so it will leave out {over}"), fix)),
+    }
+}
+
+fn other_files(config: &Config, others: &Others) -> Vec<Conflict> {
+    let broken = others.errors.iter().map(|error| {
+        let fix = "correct that file, or move it out of its folder";
+        fatal(format!("pcscd will not start: {error}"), fix)
+    });
+    let doubled = others.entries.iter().filter_map(|entry| {
+        let device = entry.device()?.canonical();
+        let reader = config
+            .readers
+            .iter()
+            .find(|it| it.device.canonical() == device)?;
+        let (file, name) = (entry.file.display(), &reader.name);
+        Some(fatal(
+            format!(
+                "{file} also lists {}, the coupler of reader {name}",
+                reader.device
+            ),
+            "take it out of that file, since a coupler serves one driver",
+        ))
+    });
+    broken.chain(doubled).collect()
+}
+
+fn labels(config: &Config) -> impl Iterator<Item = Conflict> {
+    config.readers.iter().filter_map(|reader| {
+        let (name, shown) = (&reader.name, reader.pcsc_name());
+        (*reader.label.as_ref()? != shown).then(|| {
+            minor(
+                format!("applications will see reader {name} as \"{shown}\""),
+                "keep a label to one line of 1 to 121 bytes with no double quote",
+            )
+        })
+    })
+}
+
+fn users(host: &Host, config: &Config) -> impl Iterator<Item = Conflict> {
+    // A staged root has users of its own.
+    let lists = [
+        ("allow_users", &config.allow_users),
+        ("pcsc_users", &config.pcsc_users),
+    ];
+    let lists = lists.into_iter().filter(|_| host.root.is_none());
+    lists
+        .flat_map(|(key, names)| names.iter().map(move |name| (key, name)))
+        .filter(|(_, name)| {
+            name.parse::<u32>().is_err() && matches!(User::from_name(name), Ok(None))
+        })
+        .map(|(key, name)| minor(format!("there is no user {name}"), format!("correct {key}")))
+}
+
+fn shared_names(host: &Host, config: &Config) -> impl Iterator<Item = Conflict> {
+    let readers = config.readers.iter().filter(|_| host.root.is_none());
+    readers.filter_map(|reader| {
+        let by_path = port_names::instead_of_shared(&reader.serial_port()?.path)?;
+        Some(minor(
+            format!(
+                "{} may lead to the wrong coupler, since another adapter has the same serial number",
+                reader.device
+            ),
+            format!(
+                "give reader {} its adapter's link in /dev/serial/by-path; just now it leads to {}",
+                reader.name,
+                by_path.display()
+            ),
+        ))
+    })
+}
+
+/// What systemd's units keep pcscd and the daemon from doing.
+fn sandboxes(host: &Host, config: &Config) -> Vec<Conflict> {
+    let mut conflicts = Vec::new();
+    if !host.has_usual_config || config.readers.is_empty() {
+        return conflicts;
+    }
+    let uses_daemon = config.readers.iter().any(|reader| reader.daemon);
+    let daemon = Account::of_owner(host, true).filter(|_| uses_daemon);
+    let pcscd = Account::of_owner(host, false);
+    for account in daemon.iter().chain(&pcscd) {
+        if account.is_barred(&host.config, READ) {
+            conflicts.push(fatal(
+                format!(
+                    "the user {} cannot read {}",
+                    account.name(),
+                    host.config.display()
+                ),
+                "let everyone read it and enter its folder; it holds no secret",
+            ));
+        }
+    }
+    let moved = config.runtime_dir != Path::new(DEFAULT_RUNTIME_DIR);
+    if moved && uses_daemon && Systemd::of(host).is_some() {
+        conflicts.push(minor(
+            format!("the service's unit lets it write only in {DEFAULT_RUNTIME_DIR}"),
+            "remove runtime_dir, or name it as RuntimeDirectory= with `systemctl edit ccid-bridge`",
+        ));
+    }
+    let direct = config
+        .readers
+        .iter()
+        .filter(|it| !it.daemon && pcscd.is_some());
+    for reader in direct.filter(|it| matches!(it.device, Device::Serial(_))) {
+        conflicts.push(minor(
+            format!(
+                "this pcscd is unprivileged, and may not be able to open {}",
+                reader.device
+            ),
+            format!("set daemon = true for reader {}", reader.name),
+        ));
+    }
+    conflicts
+}

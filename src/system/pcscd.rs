@@ -1,0 +1,124 @@
+//! What the installed pcscd was built with, and whether the running one is behind.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use crate::pcsc::private::find_pcscd;
+use crate::reader::monitor::DRIVER_SOCKET;
+use nix::time::ClockId;
+use procfs::process::Process;
+
+/// PCSCLITE_MAX_READERS_CONTEXTS, which counts slots.
+const USUAL_SLOT_LIMIT: usize = 16;
+const FIRST_WITHOUT_LIMIT: (u32, u32) = (2, 5);
+const FIRST_UNPRIVILEGED: (u32, u32) = (2, 4);
+const NO_POLKIT: &str = "--disable-polkit";
+/// The kernel gives a process's start and a file's time only to a clock tick each.
+const CLOCK_SLACK: Duration = Duration::from_millis(20);
+
+#[derive(Debug)]
+pub struct Pcscd {
+    /// Major and minor; `None` if pcscd is not installed.
+    version: Option<(u32, u32)>,
+    pub drivers: PathBuf,
+    pub reader_confs: PathBuf,
+    pub slot_limit: Option<usize>,
+    pid_file: PathBuf,
+}
+
+fn output(program: impl AsRef<OsStr>, arguments: &[&str]) -> Option<String> {
+    let output = Command::new(program).args(arguments).output().ok()?;
+    let text = String::from_utf8_lossy(&output.stdout);
+    Some(text.trim().to_owned()).filter(|text| output.status.success() && !text.is_empty())
+}
+
+/// Whether pcscd runs where neither of the driver's status sockets can be reached,
+/// as when a container is given only pcscd's own socket.
+pub fn is_out_of_sight() -> bool {
+    let status = Path::new(DRIVER_SOCKET);
+    let socket = status.with_file_name("pcscd.comm");
+    // This lists the sockets of our own namespace. Calling one of those could start pcscd.
+    let is_foreign = |sockets: Vec<procfs::net::UnixNetEntry>| {
+        let mut paths = sockets.iter().filter_map(|it| it.path.as_ref());
+        !paths.any(|path| path.ends_with("pcscd/pcscd.comm"))
+    };
+    !status.exists()
+        && procfs::net::unix().is_ok_and(is_foreign)
+        && UnixStream::connect(socket).is_ok()
+}
+
+impl Pcscd {
+    /// Asks pcscd or, where a package is being built without it, pkg-config.
+    pub fn find() -> Self {
+        let banner = find_pcscd().ok().and_then(|it| output(it, &["--version"]));
+        let banner = banner.unwrap_or_default();
+        let after = |key: &str| banner.split_once(key)?.1.split_whitespace().next();
+        let folder = |key: &str, variable: &str, usual: &str| -> PathBuf {
+            let asked = || output("pkg-config", &["--variable", variable, "libpcsclite"]);
+            let found = after(key).map(str::to_owned).or_else(asked);
+            found.as_deref().unwrap_or(usual).into()
+        };
+        let version = after("pcsc-lite version").and_then(|version| {
+            let mut numbers = version.split('.').map(str::parse);
+            Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
+        });
+        let limit = after("PCSCLITE_MAX_READERS_CONTEXTS:").and_then(|it| it.parse().ok());
+        Self {
+            version,
+            drivers: folder("usbdropdir=", "usbdropdir", "/usr/lib/pcsc/drivers"),
+            // Some versions say "configdir", others "serialconfdir".
+            reader_confs: after(" configdir=").map_or_else(
+                || folder("serialconfdir=", "serialconfdir", "/etc/reader.conf.d"),
+                PathBuf::from,
+            ),
+            slot_limit: (version < Some(FIRST_WITHOUT_LIMIT))
+                .then(|| limit.unwrap_or(USUAL_SLOT_LIMIT)),
+            pid_file: Path::new(after("ipcdir=").unwrap_or("/run/pcscd")).join("pcscd.pid"),
+        }
+    }
+
+    pub fn is_installed(&self) -> bool {
+        self.version.is_some()
+    }
+
+    /// Whether it admits only those whom polkit does.
+    pub fn asks_polkit(&self) -> bool {
+        let help = find_pcscd().ok().and_then(|it| output(it, &["--help"]));
+        let defaults = fs::read_to_string("/etc/default/pcscd").unwrap_or_default();
+        let mut settings = defaults.lines().filter_map(|line| line.split('#').next());
+        help.is_some_and(|help| help.contains(NO_POLKIT))
+            && !settings.any(|line| line.contains(NO_POLKIT))
+    }
+
+    /// Whether its systemd unit runs it as the user `pcscd`.
+    pub fn is_unprivileged(&self) -> bool {
+        self.version >= Some(FIRST_UNPRIVILEGED)
+    }
+
+    /// Whether the system's pcscd runs, and started before `file` last changed.
+    pub fn started_before(&self, file: &Path) -> bool {
+        // Not the modification time, which a package sets to that of its build.
+        let changed = fs::metadata(file).ok().and_then(|file| {
+            let (seconds, nanos) = (file.ctime().try_into(), file.ctime_nsec().try_into());
+            Some(UNIX_EPOCH + Duration::new(seconds.ok()?, nanos.ok()?))
+        });
+        // A change in the future only shows that the clock has not been set yet.
+        let changed = changed.filter(|changed| *changed <= SystemTime::now());
+        (self.start().zip(changed)).is_some_and(|(start, changed)| start + CLOCK_SLACK < changed)
+    }
+
+    fn start(&self) -> Option<SystemTime> {
+        let pid = fs::read_to_string(&self.pid_file).ok()?;
+        let pid = pid.trim_matches(['\n', '\0']).parse().ok()?;
+        let stat = Process::new(pid).and_then(|it| it.stat()).ok();
+        let ticks = stat.filter(|stat| stat.comm == "pcscd")?.starttime;
+        let after_boot = Duration::from_millis(ticks * 1000 / procfs::ticks_per_second());
+        let uptime = Duration::from(ClockId::CLOCK_BOOTTIME.now().ok()?);
+        SystemTime::now().checked_sub(uptime.checked_sub(after_boot)?)
+    }
+}
