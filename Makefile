@@ -63,7 +63,8 @@ lint:
 	$(RUFF) format --no-cache --check tests/vm
 	$(RUFF) check --no-cache tests/vm
 
-# ARGS picks measures or adds a driver: make bench ARGS="latency --driver /path/to/library.so"
+# ARGS picks measures, adds a driver or names another pcscd:
+#   make bench ARGS="latency --driver /path/to/library.so --pcscd /path/to/folder"
 bench:
 	@scripts/setup bench
 	$(CARGO) bench --locked --bench pcscd -- $(ARGS)

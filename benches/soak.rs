@@ -77,7 +77,7 @@ impl std::fmt::Display for Usage {
 
 fn main() {
     let args = Args::parse();
-    isolate_program();
+    isolate_program(&[]);
     let end = Instant::now() + Duration::from_secs(60 * args.minutes);
     through_pcscd(args.apdus, end);
     load_and_unload(args.loads, end);

@@ -9,19 +9,21 @@ mod common;
 mod apdus;
 mod field;
 mod footprint;
+mod readers;
 mod recovery;
 mod samples;
 mod scale;
 mod taps;
 mod vpcd;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::Parser;
 
 type Measure = fn(&[PathBuf]);
 
-const MEASURES: [(&str, Measure); 9] = [
+const MEASURES: [(&str, Measure); 10] = [
     ("latency", taps::latency),
     ("taps", taps::short_taps),
     ("round-trip", apdus::round_trip),
@@ -29,6 +31,7 @@ const MEASURES: [(&str, Measure); 9] = [
     ("idle", footprint::idle),
     ("memory", footprint::memory),
     ("slots", scale::sixteen_slots),
+    ("readers", readers::in_one_pcscd),
     ("daemon", scale::many_couplers),
     ("recovery", recovery::recovery),
 ];
@@ -41,14 +44,36 @@ struct Args {
     /// Another driver library for TCP couplers, which is given `127.0.0.1:PORT:`
     #[arg(long, value_name = "LIBRARY", value_parser = |path: &str| std::fs::canonicalize(path))]
     driver: Vec<PathBuf>,
+    /// Another pcscd than the system's: a folder that holds it and its own libpcsclite
+    #[arg(long, value_name = "FOLDER", value_parser = folder_with_pcscd)]
+    pcscd: Option<PathBuf>,
     /// Cargo passes this to every benchmark
     #[arg(long, hide = true)]
     bench: bool,
 }
 
+fn folder_with_pcscd(path: &str) -> Result<PathBuf, String> {
+    let folder = std::fs::canonicalize(path).map_err(|error| error.to_string())?;
+    match ["pcscd", "libpcsclite.so.1"]
+        .into_iter()
+        .find(|file| !folder.join(file).exists())
+    {
+        Some(file) => Err(format!("it has no {file}")),
+        None => Ok(folder),
+    }
+}
+
+/// What makes a process find the programs and libraries in `folder` first.
+fn preferring(folder: PathBuf) -> Vec<(&'static str, OsString)> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let path = std::iter::once(folder.clone()).chain(std::env::split_paths(&path));
+    let path = std::env::join_paths(path).unwrap();
+    vec![("PATH", path), ("LD_LIBRARY_PATH", folder.into())]
+}
+
 fn main() {
     let args = Args::parse();
-    common::isolate_program();
+    common::isolate_program(&args.pcscd.map(preferring).unwrap_or_default());
     for (name, measure) in MEASURES {
         if args.only.is_empty() || args.only.iter().any(|only| only == name) {
             // A thread of its own, since a measure may pin itself to one core.

@@ -6,6 +6,8 @@ use std::path::PathBuf;
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
 use crate::common::*;
 use crate::field::{self, Entrant};
 use crate::samples::{Samples, print_table};
@@ -94,7 +96,14 @@ impl Host {
     }
 }
 
-fn processor_time(pid: u32) -> Duration {
+/// Each simulated coupler takes a few.
+pub fn raise_file_limit() {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+}
+
+/// Of one thread.
+pub fn processor_time(pid: u32) -> Duration {
     let statistics = std::fs::read_to_string(format!("/proc/{pid}/schedstat")).unwrap();
     Duration::from_nanos(statistics.split(' ').next().unwrap().parse().unwrap())
 }
@@ -103,10 +112,8 @@ pub fn many_couplers(_: &[PathBuf]) {
     const APDUS: u32 = 25_000;
     println!("\n## One daemon with many TCP couplers, which take APDUs in turn");
     println!("couplers    resident  idle CPU in 10 s  CPU per APDU      median  beside a slow one");
-    let (_, most) =
-        nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE).unwrap();
-    nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, most, most).unwrap();
-    for count in [2, 25, 250] {
+    raise_file_limit();
+    for count in [25, 250, 1000] {
         let coupler = |index| Setup::in_daemon(Link::tcp()).coupler(&format!("r{index}"));
         let couplers: Vec<Coupler> = (0..count).map(coupler).collect();
         couplers

@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-use super::classic::{self, KeyType, Keys, Locks, Sector};
+use super::classic::{self, KeyType, Keys, Sector};
 use super::interpreter::{Interpreter, Outcome, Refusal};
 use super::layout::{Layout, Scheme};
+use super::locks::Locks;
 use super::measure::{Extent, measure, read_one};
 
 /// Stands for each byte of an unreadable block in a partial image. Unlike

@@ -11,6 +11,7 @@ mod error_code;
 pub mod instruction;
 mod interpreter;
 pub mod layout;
+mod locks;
 mod measure;
 mod memory;
 mod names;

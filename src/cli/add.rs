@@ -145,7 +145,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     {
         warn(format_args!("{what}; {fix}"));
     }
-    apply::after_edit(&host, &after, args.no_apply)
+    apply::after_edit(&host, &after, args.no_apply).map(drop)
 }
 
 fn ensure_new(config: &Config, new: &ReaderConfig) -> Result<()> {

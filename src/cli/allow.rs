@@ -44,7 +44,7 @@ pub fn allow(args: &Args, config: Option<PathBuf>) -> Result<()> {
 pub fn disallow(args: &Args, config: Option<PathBuf>) -> Result<()> {
     let host = args.root.host(config);
     let user = polkit::name_of(&host, args.user.trim());
-    let outcome = format!("{user} is no longer allowed; connections that are open stay open");
+    let outcome = format!("{user} is no longer allowed to make new connections");
     edit(&host, args, &outcome, |users| {
         let before = users.len();
         users.retain(|listed| polkit::name_of(&host, listed) != user);
@@ -75,8 +75,7 @@ fn edit(
         document.save()?;
         done(format_args!("set pcsc_users in {}", host.config.display()));
     }
-    apply::after_edit(host, &config, args.no_apply)?;
-    if !args.no_apply && host.has_usual_config {
+    if apply::after_edit(host, &config, args.no_apply)? {
         done(outcome);
     }
     Ok(())

@@ -42,7 +42,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         host.config.display()
     ));
     let after = check::flawless(after).context("pcscd and the daemon were left as they are")?;
-    apply::after_edit(&host, &after, args.no_apply)
+    apply::after_edit(&host, &after, args.no_apply).map(drop)
 }
 
 /// Lines were deleted, and in TOML one line can hold several readers.

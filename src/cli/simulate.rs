@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use ccid_bridge::logging::LogFilter;
 use ccid_bridge::proto::{Duplex, EXTENDED_DATA_MAX, Framing, StartFlag};
-use ccid_bridge::sim::card::vpcd;
+use ccid_bridge::sim::vpcd;
 use ccid_bridge::sim::{Options, Place, Profile, Simulator};
 use nix::sys::signal::{SigSet, Signal};
 use tokio::signal::unix::{SignalKind, signal};

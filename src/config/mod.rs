@@ -22,6 +22,8 @@ use crate::text::{decode, printable, read_limited};
 pub const DEFAULT_PATH: &str = "/etc/ccid-bridge/config.toml";
 pub const PATH_VARIABLE: &str = "CCID_BRIDGE_CONFIG";
 pub const DEFAULT_RUNTIME_DIR: &str = "/run/ccid-bridge";
+/// In one pcscd, which asks a driver for this number in one byte.
+pub const MAX_READERS: u8 = u8::MAX;
 /// The user in the service's unit.
 pub const SERVICE_USER: &str = "ccid-bridge";
 /// What a reader's name follows in reader.conf's DEVICENAME.

@@ -21,16 +21,22 @@ use tracing::{error, info, warn};
 
 use crate::config::Config;
 use crate::logging::LogFilter;
+use crate::reader::Poller;
 use crate::reader::access::Access;
 use crate::reader::monitor::{Monitor, Owner};
-use served_reader::{ServedConfig, ServedReader};
+use served_reader::{ServedConfig, ServedReader, SharedByReaders};
 use status_socket::StatusSocket;
+
+/// Its link, its two sockets and its client, three more for Bluetooth, and one to spare.
+const FILES_PER_READER: usize = 8;
+const OWN_FILES: usize = 32;
 
 #[derive(Debug)]
 struct Daemon {
     readers: BTreeMap<String, ServedReader>,
-    access: Access,
-    monitor: Monitor,
+    shared: SharedByReaders,
+    /// How many readers the limit on open files has room for.
+    capacity: usize,
     status_socket: Option<StatusSocket>,
 }
 
@@ -39,10 +45,6 @@ pub async fn serve(path: &Path, config: Config, set_log: impl Fn(LogFilter)) -> 
     let mut hangup = signal(SignalKind::hangup())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    // Each reader takes seven descriptors, and the usual soft limit is 1024.
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-    }
 
     // At the start there is nothing to fall back on, so the good readers are served.
     config
@@ -51,8 +53,12 @@ pub async fn serve(path: &Path, config: Config, set_log: impl Fn(LogFilter)) -> 
         .for_each(|problem| error!("{problem}"));
     let mut daemon = Daemon {
         readers: BTreeMap::new(),
-        access: Access::default(),
-        monitor: Monitor::new(Owner::Daemon),
+        shared: SharedByReaders {
+            access: Access::default(),
+            monitor: Monitor::new(Owner::Daemon),
+            poller: Poller::start()?,
+        },
+        capacity: raise_file_limit().saturating_sub(OWN_FILES) / FILES_PER_READER,
         status_socket: None,
     };
     if let Err(error) = daemon.apply(&config).await
@@ -74,11 +80,18 @@ pub async fn serve(path: &Path, config: Config, set_log: impl Fn(LogFilter)) -> 
     Ok(())
 }
 
+/// As far as it may go, since the usual soft limit is 1024. Returns the limit in force.
+fn raise_file_limit() -> usize {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
+    let limit = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
+    usize::try_from(limit).unwrap_or(usize::MAX)
+}
+
 impl Daemon {
     /// Touches only the readers that differ. The error is the last one, if any could not start.
     async fn apply(&mut self, config: &Config) -> io::Result<()> {
-        self.access.allow(&config.allow_users);
-        self.monitor.admit_users_of(config);
+        self.shared.access.allow(&config.allow_users);
+        self.shared.monitor.admit_users_of(config);
         let readers = config.readers.iter().filter(|reader| reader.daemon);
         let wanted: Vec<ServedConfig> = readers
             .map(|reader| ServedConfig::new(config, reader))
@@ -95,7 +108,7 @@ impl Daemon {
             if self.readers.contains_key(&name) {
                 continue;
             }
-            match ServedReader::start(config, self.access.clone(), &self.monitor) {
+            match self.start(config) {
                 Ok(served) => drop(self.readers.insert(name, served)),
                 Err(cause) => {
                     error!("{name}: {cause}");
@@ -107,12 +120,23 @@ impl Daemon {
         result
     }
 
+    fn start(&self, config: ServedConfig) -> io::Result<ServedReader> {
+        if self.readers.len() >= self.capacity {
+            return Err(io::Error::other(format!(
+                "not served: the limit on open files has room for {} readers; raise LimitNOFILE \
+                 by {FILES_PER_READER} for each more",
+                self.capacity
+            )));
+        }
+        ServedReader::start(config, &self.shared)
+    }
+
     fn offer_status(&mut self, config: &Config) {
         let path = Owner::Daemon.socket_path(config);
         self.status_socket.take_if(|socket| socket.path != path);
         if self.status_socket.is_none() && !self.readers.is_empty() {
             // The readers work without it.
-            let opened = StatusSocket::open(path, self.monitor.clone());
+            let opened = StatusSocket::open(path, self.shared.monitor.clone());
             self.status_socket = opened.inspect_err(|error| warn!("{error}")).ok();
         }
     }

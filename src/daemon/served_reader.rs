@@ -15,7 +15,7 @@ use crate::config::{Config, ReaderConfig};
 use crate::link::{Connect, unix};
 use crate::reader::access::Access;
 use crate::reader::monitor::Monitor;
-use crate::reader::{Reader, View};
+use crate::reader::{Poller, Reader, View};
 use crate::translate::ble::BleConnector;
 
 /// All that a served reader depends on: if this is unchanged, a reload leaves it alone.
@@ -44,6 +44,14 @@ impl ServedConfig {
 }
 
 #[derive(Debug)]
+pub struct SharedByReaders {
+    /// Who may use their sockets.
+    pub access: Access,
+    pub monitor: Monitor,
+    pub poller: Poller,
+}
+
+#[derive(Debug)]
 pub struct ServedReader {
     config: ServedConfig,
     reader: Reader,
@@ -51,32 +59,36 @@ pub struct ServedReader {
 }
 
 impl ServedReader {
-    pub fn start(config: ServedConfig, access: Access, monitor: &Monitor) -> io::Result<Self> {
+    pub fn start(config: ServedConfig, shared: &SharedByReaders) -> io::Result<Self> {
         if let Some(coupler) = config.reader.ble_coupler() {
             let ble = BleConnector::new(coupler);
-            return Self::start_with(config, access, monitor, ble.clone(), Some(ble));
+            return Self::start_with(config, shared, ble.clone(), Some(ble));
         }
         let connector = config
             .reader
             .connector()
             .ok_or(io::ErrorKind::Unsupported)?;
-        Self::start_with(config, access, monitor, connector, None)
+        Self::start_with(config, shared, connector, None)
     }
 
     fn start_with(
         config: ServedConfig,
-        access: Access,
-        monitor: &Monitor,
+        shared: &SharedByReaders,
         connector: impl Connect,
         ble: Option<BleConnector>,
     ) -> io::Result<Self> {
         let listener = listen(&config.socket)?;
         let (publish, view) = watch::channel(View::default());
         let observer = move |view: &View| drop(publish.send_replace(view.clone()));
-        let (reader, link) =
-            Reader::new(config.name(), config.reader.settings(), connector, observer)?;
+        let (reader, link) = Reader::new(
+            &shared.poller,
+            config.name(),
+            config.reader.settings(),
+            connector,
+            observer,
+        );
 
-        let acceptor = Acceptor::new(config.name(), reader.clone(), view, access);
+        let acceptor = Acceptor::new(config.name(), reader.clone(), view, shared.access.clone());
         let (watched, attached, radio) = (reader.clone(), acceptor.attached(), ble.clone());
         let fingerprint = config.reader.link_fingerprint();
         let status = move || {
@@ -89,7 +101,7 @@ impl ServedReader {
                 ..watched.status()
             }
         };
-        let monitor = monitor.publish(&config.reader.device, status);
+        let monitor = shared.monitor.publish(&config.reader.device, status);
         let socket = config.socket.clone();
         let task = tokio::spawn(async move {
             let mut helpers = JoinSet::new();

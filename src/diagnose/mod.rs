@@ -3,6 +3,7 @@
 pub mod bond;
 pub mod doctor;
 pub mod in_service;
+mod parallel;
 pub mod probe;
 pub mod search;
 pub mod status;

@@ -12,7 +12,7 @@ use crate::config::ReaderConfig;
 use crate::link::{Connect, Link, PORT_LIMIT, Port, SerialConnector, close_port, port_call};
 use crate::proto::{Framing, Identity};
 use crate::reader::runtime::ReaderRuntime;
-use crate::reader::{LinkState, Reader, View};
+use crate::reader::{LinkState, Poller, Reader, View};
 use crate::session::{Fault, Settings};
 use crate::text::counted;
 use crate::translate::BleCoupler;
@@ -211,8 +211,8 @@ pub async fn identify(
             tell.notify_one();
         }
     };
-    let (handle, task) =
-        Reader::new(&reader.name, settings, link, observer).map_err(Failure::Link)?;
+    let poller = Poller::start().map_err(Failure::Link)?;
+    let (handle, task) = Reader::new(&poller, &reader.name, settings, link, observer);
     // On success the task ends by itself, which also counts as down.
     tokio::join!(task, async {
         failed.notified().await;

@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 
-use super::in_service;
+use super::{in_service, parallel};
 use crate::config::{Config, Problem, ReaderConfig, no_such_reader};
 use crate::reader::monitor::{self, Owner};
 use crate::reader::{LinkState, Status};
@@ -107,18 +107,7 @@ impl Row {
 pub fn gather(host: &Host, names: &[String]) -> Result<Vec<Row>> {
     let config = host.config_or_empty()?;
     let readers = all_readers(host, &config);
-    // At once, since an owner that hangs takes seconds to give up on.
-    let mut rows: Vec<Row> = std::thread::scope(|scope| {
-        let asked = Vec::from_iter(
-            readers
-                .iter()
-                .map(|it| scope.spawn(|| Row::ask(&config, it))),
-        );
-        asked
-            .into_iter()
-            .filter_map(|thread| thread.join().ok())
-            .collect()
-    });
+    let mut rows = parallel::map(&readers, |reader| Row::ask(&config, reader));
     for problem in &config.problems {
         match Row::invalid(problem) {
             Some(row) if rows.iter().all(|known| known.name != row.name) => rows.push(row),

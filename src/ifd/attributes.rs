@@ -4,13 +4,14 @@ use super::codes::*;
 use super::slot::Slot;
 use super::{stop_waiting, wait_for_event};
 use crate::config::Device;
+use crate::config::MAX_READERS;
 
 /// `TAG_IFD_POLLING_THREAD_KILLABLE` is not among them: pcscd would cancel a
 /// thread that is inside Rust code.
 pub fn of_driver(tag: Dword) -> Option<Vec<u8>> {
     match tag {
         TAG_THREAD_SAFE | TAG_SLOT_THREAD_SAFE => Some(vec![1]),
-        TAG_SIMULTANEOUS_ACCESS => Some(vec![u8::MAX]),
+        TAG_SIMULTANEOUS_ACCESS => Some(vec![MAX_READERS]),
         _ => None,
     }
 }

@@ -1,34 +1,17 @@
 //! One coupler inside pcscd.
 
-use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 use super::slot_state::SlotState;
+use super::startup::StartupBudget;
 use super::target::Target;
 use super::worker::Worker;
 use crate::config::ReaderConfig;
 use crate::proto::{Identity, MAX_SLOTS};
 use crate::reader::{LinkState, Reader, View};
-
-/// How long opening may wait for couplers. pcscd opens its readers in turn and
-/// serves no one meanwhile, yet it asks for the slot count just once. So each
-/// coupler gets a moment to show life, and all share an allowance beyond that.
-#[derive(Debug)]
-pub struct StartupBudget {
-    for_silent: Duration,
-    for_answering: Duration,
-}
-
-impl StartupBudget {
-    const MOMENT: Duration = Duration::from_millis(60);
-    pub const FULL: Self = Self {
-        for_silent: Duration::from_millis(500),
-        for_answering: Duration::from_millis(1500),
-    };
-}
 
 #[derive(Debug, Default)]
 struct Observed {
@@ -48,15 +31,14 @@ impl Observed {
     }
 
     /// Waits while the first attempt goes on and `answering` stays as it is.
-    fn spend(&self, answering: bool, allowance: &mut Duration) {
+    fn await_change(&self, answering: bool, limit: Duration) -> Duration {
         let start = Instant::now();
         self.link_changed.wait_while_for(
             &mut self.link.lock(),
             |link| *link == (LinkState::Connecting, answering),
-            StartupBudget::MOMENT + *allowance,
+            limit,
         );
-        *allowance =
-            allowance.saturating_sub(start.elapsed().saturating_sub(StartupBudget::MOMENT));
+        start.elapsed()
     }
 }
 
@@ -71,20 +53,20 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub fn open(target: Target) -> io::Result<Self> {
+    pub fn open(target: Target, worker: Arc<Worker>) -> Self {
         let config = target.config;
         let observed = Arc::new(Observed::default());
         let observer = observed.clone();
         let (reader, task) = Reader::new(
+            &worker.poller,
             &config.name,
             target.settings,
             target.connector,
             move |view| {
                 observer.update(view);
             },
-        )?;
+        );
 
-        let worker = Worker::shared()?;
         if let Some(file) = &target.file {
             worker.monitor.admit_users_of(file);
         }
@@ -99,18 +81,21 @@ impl Channel {
             }
             drop(running);
         });
-        Ok(Self {
+        Self {
             config,
             reader,
             observed,
             ended: Mutex::new(ended),
             _worker: worker,
-        })
+        }
     }
 
     pub fn await_first_contact(&self, budget: &mut StartupBudget) {
-        self.observed.spend(false, &mut budget.for_silent);
-        self.observed.spend(true, &mut budget.for_answering);
+        for answering in [false, true] {
+            budget.spend(answering, |limit| {
+                self.observed.await_change(answering, limit)
+            });
+        }
     }
 
     pub fn slot_state(&self, slot: u8) -> &SlotState {

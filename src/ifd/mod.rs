@@ -11,13 +11,16 @@ mod buffer;
 mod channel;
 mod codes;
 mod control;
+mod descriptors;
 mod log;
 mod presence;
 mod registry;
 mod slot;
 mod slot_state;
+mod startup;
 mod stragglers;
 mod target;
+mod threads;
 mod worker;
 
 use std::ffi::{CStr, c_char, c_int};

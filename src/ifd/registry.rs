@@ -6,10 +6,12 @@ use std::sync::{Arc, Once};
 use parking_lot::Mutex;
 use tracing::{error, warn};
 
-use super::channel::{Channel, StartupBudget};
+use super::channel::Channel;
 use super::codes::{Code, Dword};
 use super::slot::Slot;
+use super::startup::StartupBudget;
 use super::target::Target;
+use super::worker::Worker;
 use super::{close_all_at_exit, log};
 use crate::proto::MAX_SLOTS;
 use crate::text::printable;
@@ -102,7 +104,15 @@ fn start(device_name: &str) -> Result<Channel, Vec<String>> {
             "reader {other} already uses {device}: remove one from reader.conf"
         )]);
     }
-    Channel::open(target).map_err(|error| vec![error.to_string()])
+    let worker = Worker::shared().map_err(|error| vec![error.to_string()])?;
+    let readers = OPEN.lock().keys().filter(|lun| lun.slot == 0).count();
+    if readers >= worker.capacity {
+        return Err(vec![format!(
+            "pcscd's file descriptors have room for {} readers, and the rest are for its clients",
+            worker.capacity
+        )]);
+    }
+    Ok(Channel::open(target, worker))
 }
 
 pub fn close(lun: Lun) -> Result<Code, Code> {

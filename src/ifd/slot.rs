@@ -10,7 +10,7 @@ use super::channel::Channel;
 use super::codes::Code;
 use super::presence::{Presence, Wait};
 use super::slot_state::SlotState;
-use super::stragglers;
+use super::{stragglers, threads};
 use crate::session::{CardId, Request, RequestError};
 
 #[derive(Debug)]
@@ -53,6 +53,7 @@ impl Slot {
     }
 
     pub fn wait(&self, timeout: Duration) {
+        let _waiting = threads::Waiting::begin();
         let end = Instant::now() + timeout;
         let mut presence = self.presence();
         loop {

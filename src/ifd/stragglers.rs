@@ -8,9 +8,9 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use super::threads::{self, ThreadId};
 use crate::reader::runtime::THREAD_NAME;
 
 const RECHECK: Duration = Duration::from_micros(200);
@@ -20,42 +20,67 @@ const SLEEPS_OF_ONE_CALL: u64 = 16;
 /// Without /proc, all that can be done is to allow some time.
 const BLIND_WAIT: Duration = Duration::from_millis(25);
 
+/// A thread of pcscd, as /proc shows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Seen {
+    Ended,
+    /// Also for a thread of ours.
+    Asleep,
+    /// With how often it has slept so far.
+    Runnable(u64),
+}
+
 /// Returns once each other thread of pcscd is asleep or has moved on, or at `limit`.
+/// The caller must be `threads::Waiting`.
 pub fn outwait(limit: Instant) {
-    let Ok(tasks) = fs::read_dir("/proc/self/task") else {
-        return std::thread::sleep(BLIND_WAIT);
-    };
-    let this_thread = fs::read_link("/proc/thread-self").unwrap_or_default();
-    let others = tasks
-        .flatten()
-        .filter(|task| Some(&*task.file_name()) != this_thread.file_name());
-    let threads: Vec<PathBuf> = others.map(|task| task.path().join("status")).collect();
-    let mut first_seen = BTreeMap::new();
-    let mut may_be_late = |thread| {
-        sleeps_if_runnable(thread).is_some_and(|sleeps| {
-            sleeps < *first_seen.entry(thread).or_insert(sleeps) + SLEEPS_OF_ONE_CALL
-        })
-    };
-    // Two rounds, since a lock can change hands behind the back of one.
-    let two_rounds = threads.iter().chain(&threads).map(PathBuf::as_path);
-    while two_rounds.clone().any(&mut may_be_late) && Instant::now() < limit {
-        std::thread::sleep(RECHECK);
+    if threads::are_all_known() && outwait_known(limit) {
+        return;
+    }
+    match threads::relist() {
+        Ok(()) => drop(outwait_known(limit)),
+        Err(_) => std::thread::sleep(BLIND_WAIT),
     }
 }
 
-/// How often a thread has slept so far, unless it sleeps now or is one of ours.
-fn sleeps_if_runnable(status: &Path) -> Option<u64> {
-    let status = fs::read_to_string(status).ok()?;
-    let field = |name: &str| {
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix(name))
-            .map(str::trim)
+/// Returns whether all of them still exist.
+fn outwait_known(limit: Instant) -> bool {
+    let (mut first_seen, mut all_exist) = (BTreeMap::new(), true);
+    let mut may_be_late = |thread: &ThreadId| match look_at(*thread) {
+        Seen::Runnable(sleeps) => {
+            sleeps < *first_seen.entry(*thread).or_insert(sleeps) + SLEEPS_OF_ONE_CALL
+        }
+        seen => {
+            all_exist &= seen != Seen::Ended;
+            false
+        }
     };
-    if field("Name:")?.starts_with(THREAD_NAME) || !field("State:")?.starts_with(['R', 'D']) {
-        return None;
+    // Two rounds, since a lock can change hands behind the back of one. Each
+    // asks anew, since its new holder may have been waiting until just now.
+    let mut round = || threads::not_waiting().iter().any(&mut may_be_late);
+    while (0..2).any(|_| round()) && Instant::now() < limit {
+        std::thread::sleep(RECHECK);
     }
-    field("voluntary_ctxt_switches:")?.parse().ok()
+    all_exist
+}
+
+fn look_at(thread: ThreadId) -> Seen {
+    let read = |file| fs::read(format!("/proc/self/task/{thread}/{file}"));
+    // This one is short, and settles it for nearly all: "ID (NAME) STATE …".
+    let Ok(stat) = read("stat") else {
+        return Seen::Ended;
+    };
+    let stat = String::from_utf8_lossy(&stat);
+    let (name, state) = stat.rsplit_once(") ").unwrap_or_default();
+    if name.contains(THREAD_NAME) || !state.starts_with(['R', 'D']) {
+        return Seen::Asleep;
+    }
+    let sleeps = read("status").ok().and_then(|status| {
+        let status = String::from_utf8_lossy(&status);
+        let mut lines = status.lines();
+        let count = lines.find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"))?;
+        count.trim().parse().ok()
+    });
+    sleeps.map_or(Seen::Ended, Seen::Runnable)
 }
 
 #[cfg(test)]
@@ -67,6 +92,8 @@ mod tests {
     #[test]
     fn a_thread_that_has_not_slept_holds_the_wait_to_its_limit() {
         let (running, done) = (AtomicBool::new(false), AtomicBool::new(false));
+        // The thread is new since the last look.
+        threads::relist().unwrap();
         let held = std::thread::scope(|scope| {
             let spinner = std::thread::Builder::new().name("client".into());
             let spin = || {
@@ -79,6 +106,7 @@ mod tests {
                 std::thread::yield_now();
             }
             let limit = Instant::now() + Duration::from_millis(100);
+            let _waiting = threads::Waiting::begin();
             outwait(limit);
             done.store(true, SeqCst);
             Instant::now() >= limit

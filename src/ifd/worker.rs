@@ -8,7 +8,9 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
+use super::descriptors;
 use crate::link::unix;
+use crate::reader::Poller;
 use crate::reader::monitor::{DRIVER_SOCKET, Monitor, Owner};
 use crate::reader::runtime::{ReaderRuntime, THREAD_NAME};
 
@@ -18,6 +20,9 @@ static CURRENT: Mutex<Weak<Worker>> = Mutex::new(Weak::new());
 pub struct Worker {
     pub runtime: Handle,
     pub monitor: Monitor,
+    pub poller: Poller,
+    /// How many readers pcscd's descriptors have room for.
+    pub capacity: usize,
     /// Dropping the sender ends the thread.
     thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
@@ -37,6 +42,7 @@ impl Worker {
         let (runtime, monitor) = (ReaderRuntime::new()?, Monitor::new(Owner::Driver));
         let handle = runtime.handle();
         let _context = handle.enter();
+        let poller = Poller::start()?;
         // Only the system's pcscd can. The file is left behind, as a sign to
         // `status` that it would see a pcscd that was running.
         match unix::listen(DRIVER_SOCKET.as_ref()) {
@@ -50,6 +56,8 @@ impl Worker {
         Ok(Self {
             runtime: handle.clone(),
             monitor,
+            poller,
+            capacity: descriptors::room_for_readers(),
             thread: Some((stop, thread)),
         })
     }

@@ -3,15 +3,16 @@
 use std::io;
 use std::time::Duration;
 
+use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::timeout;
 
 /// Runs one call at a time. One that hangs is awaited again, rather than joined
 /// by another thread at each attempt.
 #[derive(Debug)]
-pub struct BlockingCall<T>(Option<JoinHandle<io::Result<T>>>);
+pub struct BlockingCall<T: Send + 'static>(Option<JoinHandle<io::Result<T>>>);
 
-impl<T> Default for BlockingCall<T> {
+impl<T: Send + 'static> Default for BlockingCall<T> {
     fn default() -> Self {
         Self(None)
     }
@@ -30,5 +31,19 @@ impl<T: Send + 'static> BlockingCall<T> {
         let joined = joined.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, overdue))?;
         self.0 = None;
         joined?
+    }
+}
+
+impl<T: Send + 'static> Drop for BlockingCall<T> {
+    /// A result that nobody has fetched may be an open port.
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(drop_elsewhere);
+    }
+}
+
+/// For a value whose drop may block.
+pub fn drop_elsewhere(value: impl Send + 'static) {
+    if let Ok(runtime) = Handle::try_current() {
+        runtime.spawn_blocking(|| drop(value));
     }
 }

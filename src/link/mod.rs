@@ -7,6 +7,7 @@ mod serial;
 mod tcp;
 pub mod tty;
 pub mod unix;
+mod wiring;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -15,11 +16,11 @@ use std::sync::Arc;
 
 use nix::sys::socket::{MsgFlags, recv, send};
 
+pub use blocking::drop_elsewhere;
 pub use port::Port;
-pub use serial::{
-    ModemLine, PORT_LIMIT, ResetLine, Rs485, SerialConnector, SerialPort, close_port, port_call,
-};
+pub use serial::{PORT_LIMIT, SerialConnector, SerialPort, close_port, port_call};
 pub use tcp::TcpConnector;
+pub use wiring::{ModemLine, ResetLine, Rs485};
 
 /// Opens one device, as often as it takes.
 pub trait Connect: Send + 'static {

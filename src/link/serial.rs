@@ -13,33 +13,12 @@ use nix::sys::stat::{major, minor};
 use tokio_serial::ErrorKind;
 
 use super::blocking::BlockingCall;
-use super::{Port, explain, tty};
+use super::{Port, ResetLine, Rs485, explain, tty};
 
 /// The longest that anything waits for a port. A USB adapter that has hung
 /// holds each call for 5 s or more.
 pub const PORT_LIMIT: Duration = Duration::from_millis(1500);
 const PORT_HANGS: &str = "the serial port hangs; unplug the adapter and plug it in again";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ModemLine {
-    Dtr,
-    Rts,
-}
-
-/// The modem line wired to /RESET. Asserting it resets the coupler, as it does
-/// through a TTL adapter, unless it is `inverted`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ResetLine {
-    pub line: ModemLine,
-    pub inverted: bool,
-}
-
-/// The kernel switches an RS-485 transceiver with RTS: its level while sending.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rs485 {
-    RtsOnSend,
-    RtsAfterSend,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SerialPort {

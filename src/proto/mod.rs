@@ -7,6 +7,7 @@ mod block;
 mod bulk;
 mod control;
 mod descriptor;
+mod error;
 mod framing;
 mod message;
 mod notify;
@@ -17,7 +18,8 @@ pub use control::{DescriptorId, Duplex, LinkStatus, RunState, SetConfiguration, 
 pub use descriptor::{
     Capabilities, DescriptorError, DeviceDescriptor, Identity, parse_string_descriptor,
 };
-pub use framing::{Decoded, Decoder, FrameError, Framing, NAK};
+pub use error::FrameError;
+pub use framing::{Decoded, Decoder, Framing, NAK};
 pub use message::{Command, Message};
 pub use notify::{Notification, SlotChange};
 

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Buf;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::oneshot;
 
-use super::gate::{Gate, Watch};
+use super::poller::{Interest, Registration};
 use super::status::{Journal, LinkState, SlotState, Status};
-use crate::link::{Link, Port};
+use crate::link::{Link, Port, drop_elsewhere};
 use crate::proto::{Identity, MAX_SLOTS};
 use crate::session::{CardId, Event, Fault, Request, Response, Session, Settings, Ticket};
 
@@ -48,7 +48,7 @@ type Observer = Box<dyn FnMut(&View) + Send>;
 pub struct Core {
     session: Session,
     link: Option<Link>,
-    gate: Gate,
+    registration: Registration,
     /// Whether a blocking caller is watching the link in the task's place.
     lent: bool,
     /// Whether events wait for the task to finish a call to the serial port.
@@ -56,7 +56,6 @@ pub struct Core {
     /// Whether the last port still held unsent bytes when it was given up.
     port_stalled: bool,
     jobs: VecDeque<IoJob>,
-    wake_task: Arc<Notify>,
     waiting: VecDeque<(Ticket, oneshot::Sender<Response>)>,
     view: View,
     observer: Observer,
@@ -76,20 +75,18 @@ impl Core {
     pub fn new(
         name: &str,
         settings: Settings,
-        gate: Gate,
-        wake_task: Arc<Notify>,
+        registration: Registration,
         observer: Observer,
     ) -> Self {
         let mut core = Self {
             journal: Journal::new(name, settings.medium),
             session: Session::new(settings),
             link: None,
-            gate,
+            registration,
             lent: false,
             suspended: false,
             port_stalled: false,
             jobs: VecDeque::new(),
-            wake_task,
             waiting: VecDeque::new(),
             view: View::default(),
             observer,
@@ -133,8 +130,13 @@ impl Core {
     /// The task is gone: empties the slots and fails every caller.
     pub fn abandon(&mut self) {
         self.closed = true;
-        self.link = None;
-        self.jobs.clear();
+        self.drop_link();
+        for job in self.jobs.drain(..) {
+            if let IoJob::ClosePort(port) | IoJob::HoldReset(port, _) = job {
+                drop_elsewhere(port);
+            }
+        }
+        self.registration.set_alarm(None);
         self.view = View {
             state: LinkState::Down,
             ..View::default()
@@ -144,10 +146,9 @@ impl Core {
     }
 
     pub fn connected(&mut self, result: io::Result<Link>) {
-        match result.and_then(|link| self.gate.add(&link).map(|()| link)) {
-            Ok(link) => {
+        match result.and_then(|link| self.registration.add(self.link.insert(link))) {
+            Ok(()) => {
                 let now = Instant::now();
-                self.link = Some(link);
                 self.session.connected(now);
                 self.settle(now);
             }
@@ -178,34 +179,35 @@ impl Core {
         self.session.is_closed()
     }
 
-    /// The task's turn. Returns whether it may sleep until the gate opens again.
+    /// The task's turn. Returns whether more may be there to read, of which no event will tell.
     pub fn turn(&mut self) -> bool {
         if self.lent {
-            self.gate.set_alarm(Instant::now(), None);
-        } else {
-            let busy = !self.waiting.is_empty();
-            let now = self.pump();
-            // Between requests the alarm may stay early, since the next one
-            // would only move it back. An idle reader must not wake for nothing.
-            let due = self.session.poll_timeout();
-            if self
-                .gate
-                .alarm()
-                .is_some_and(|at| at <= now || (!busy && Some(at) != due))
-            {
-                self.gate.set_alarm(now, due);
-            }
+            self.registration.set_alarm(None);
+            return false;
         }
-        self.gate.is_quiet()
+        let busy = !self.waiting.is_empty();
+        let (now, count) = self.pump();
+        // Between requests the alarm may stay early, since the next one
+        // would only move it back. An idle reader must not wake for nothing.
+        let due = self.session.poll_timeout();
+        let is_wrong = |at| at <= now || (!busy && Some(at) != due);
+        if self.registration.alarm().is_some_and(is_wrong) {
+            self.registration.set_alarm(due);
+        }
+        // A terminal gives at most one byte less than its buffer holds.
+        count >= READ_LEN - 1 || (count > 0 && self.registration.has_hung_up())
     }
 
-    /// Reads what has arrived, then lets time pass.
-    pub fn pump(&mut self) -> Instant {
+    /// Reads what has arrived, then lets time pass. Returns the time, and how much was read.
+    pub fn pump(&mut self) -> (Instant, usize) {
         // Taken first: what is not there after this moment is truly late.
         let now = Instant::now();
-        let mut buffer = [0; READ_LEN];
+        let (mut buffer, mut count) = ([0; READ_LEN], 0);
         match self.link.as_ref().map(|link| link.read(&mut buffer)) {
-            Some(Ok(count)) => self.session.receive(now, &buffer[..count]),
+            Some(Ok(read)) => {
+                count = read;
+                self.session.receive(now, &buffer[..count]);
+            }
             Some(Err(error)) => self.on_io_error(&error),
             None => {}
         }
@@ -213,7 +215,7 @@ impl Core {
             self.session.handle_timeout(now);
         }
         self.settle(now);
-        now
+        (now, count)
     }
 
     /// Lets the caller watch the link, if its request would go out at once.
@@ -223,7 +225,7 @@ impl Core {
             .clone()
             .filter(|_| !self.lent && self.session.is_idle())?;
         self.lent = true;
-        self.gate.watch(&link, Watch::Nothing);
+        self.registration.watch(&link, Interest::Nothing);
         Some(link)
     }
 
@@ -251,7 +253,7 @@ impl Core {
         self.journal.status(slots.collect())
     }
 
-    /// Does all that the session wants done, and sets the gate for what is next.
+    /// Does all that the session wants done, and registers for what is next.
     fn settle(&mut self, now: Instant) {
         while !self.suspended
             && let Some(mut event) = self.session.poll_event()
@@ -285,19 +287,19 @@ impl Core {
         }
         if let Some(link) = &self.link {
             let all_sent = self.session.output().is_empty();
-            self.gate.watch(
+            self.registration.watch(
                 link,
                 if all_sent {
-                    Watch::Input
+                    Interest::Input
                 } else {
-                    Watch::InputAndRoom
+                    Interest::InputAndRoom
                 },
             );
         }
         if let Some(due) = self.session.poll_timeout()
-            && self.gate.alarm().is_none_or(|at| due < at)
+            && self.registration.alarm().is_none_or(|at| due < at)
         {
-            self.gate.set_alarm(now, Some(due));
+            self.registration.set_alarm(Some(due));
         }
     }
 
@@ -361,7 +363,10 @@ impl Core {
     }
 
     fn drop_link(&mut self) {
-        let link = self.link.take().inspect(|link| self.gate.remove(link));
+        let link = self
+            .link
+            .take()
+            .inspect(|link| self.registration.remove(link));
         if let Some(Link::Serial(port)) = link {
             self.port_stalled = port.has_unsent_bytes();
             port.flush();
@@ -376,6 +381,6 @@ impl Core {
 
     fn assign(&mut self, job: IoJob) {
         self.jobs.push_back(job);
-        self.wake_task.notify_one();
+        self.registration.wakeup.notify.notify_one();
     }
 }

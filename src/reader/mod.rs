@@ -6,29 +6,28 @@
 
 pub mod access;
 mod core;
-mod gate;
 pub mod monitor;
 mod outage;
+mod poller;
 pub mod runtime;
 mod status;
 
-use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 use parking_lot::Mutex;
-use tokio::net::unix::pipe;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::oneshot;
 
 pub use self::core::View;
+pub use poller::Poller;
 pub use status::{LinkState, SlotState, Status};
 
 use self::core::{Core, IoJob};
 use crate::link::{Connect, PORT_LIMIT, close_port, port_call};
 use crate::session::{Request, RequestError, Response, Settings, Ticket};
-use gate::Gate;
+use poller::Wakeup;
 
 /// How long a blocking caller watches the link itself. Past this, the cost of
 /// a thread switch no longer shows.
@@ -39,8 +38,8 @@ const LAST_CLOSE_LIMIT: Duration = Duration::from_millis(400);
 #[derive(Debug)]
 struct Shared {
     core: Mutex<Core>,
-    /// Tells the task that the core has a job for it.
-    jobs: Arc<Notify>,
+    /// For a job from the core, input on the link or the alarm.
+    wakeup: Arc<Wakeup>,
 }
 
 #[derive(Clone, Debug)]
@@ -53,32 +52,22 @@ impl Reader {
     /// that depends on it. It runs under the reader's lock: it must be quick
     /// and must not call the reader.
     pub fn new<C: Connect, O: FnMut(&View) + Send + 'static>(
+        poller: &Poller,
         name: &str,
         settings: Settings,
         connector: C,
         observer: O,
-    ) -> io::Result<(Self, impl Future<Output = ()> + Send + use<C, O>)> {
-        let jobs = Arc::new(Notify::new());
-        let gate = Gate::new()?;
-        let watched = gate.as_fd().try_clone_to_owned()?;
-        let core = Core::new(name, settings, gate, jobs.clone(), Box::new(observer));
-        let reader = Self(Arc::new(Shared {
-            core: Mutex::new(core),
-            jobs,
-        }));
+    ) -> (Self, impl Future<Output = ()> + Send + use<C, O>) {
+        let registration = poller.register();
+        let wakeup = registration.wakeup.clone();
+        let core = Mutex::new(Core::new(name, settings, registration, Box::new(observer)));
+        let reader = Self(Arc::new(Shared { core, wakeup }));
         let running = Running(reader.clone());
         let task = async move {
-            // Not a pipe, but this is tokio's safe way to await any descriptor.
-            let result = match pipe::Receiver::from_owned_fd_unchecked(watched) {
-                Ok(gate) => running.0.run(gate, connector).await,
-                Err(error) => Err(error),
-            };
-            if let Err(error) = result {
-                tracing::error!("the reader has stopped: {error}");
-            }
+            running.0.run(connector).await;
             drop(running);
         };
-        Ok((reader, task))
+        (reader, task)
     }
 
     /// Queues the request now. Dropping the future withdraws it, unless it has
@@ -128,10 +117,13 @@ impl Reader {
         self.0.core.lock().close();
     }
 
-    async fn run(&self, gate: pipe::Receiver, mut connector: impl Connect) -> io::Result<()> {
-        let Shared { core, jobs } = &*self.0;
+    async fn run(&self, mut connector: impl Connect) {
+        let Shared { core, wakeup } = &*self.0;
+        let mut has_turn = false;
         loop {
             let job = core.lock().take_job();
+            // Waiting for a job may use up a wake-up.
+            has_turn |= job.is_some();
             match job {
                 Some(IoJob::Connect) => tokio::select! {
                     result = connector.connect() => core.lock().connected(result),
@@ -155,35 +147,25 @@ impl Reader {
                     let moved = port_call(PORT_LIMIT, move || port.hold_reset(hold)).await;
                     core.lock().resume(moved);
                 }
-                Some(IoJob::Exit) => return Ok(()),
-                None => tokio::select! {
-                    biased;
-                    () = jobs.notified() => {}
-                    error = self.take_turns(&gate) => return Err(error),
-                },
-            }
-        }
-    }
-
-    async fn take_turns(&self, gate: &pipe::Receiver) -> io::Error {
-        loop {
-            if let Err(error) = gate.readable().await {
-                return error;
-            }
-            let turn = gate.try_io(|| match self.0.core.lock().turn() {
-                true => Err(io::ErrorKind::WouldBlock.into()),
-                false => Ok(()),
-            });
-            if turn.is_ok() {
-                // A flood on this link must not starve the others.
-                tokio::task::yield_now().await;
+                Some(IoJob::Exit) => return,
+                None if std::mem::take(&mut has_turn) => {
+                    has_turn = core.lock().turn();
+                    if has_turn {
+                        // A flood on this link must not starve the others.
+                        tokio::task::yield_now().await;
+                    }
+                }
+                None => {
+                    wakeup.notify.notified().await;
+                    has_turn = true;
+                }
             }
         }
     }
 
     async fn closed(&self) {
         while !self.0.core.lock().is_closed() {
-            self.0.jobs.notified().await;
+            self.0.wakeup.notify.notified().await;
         }
     }
 }

@@ -10,6 +10,7 @@ pub const THREAD_NAME: &str = "ccid-bridge";
 /// How long the end waits for a helper thread. Only a name lookup or a USB
 /// adapter that hangs will outlast it.
 const HELPER_LIMIT: Duration = Duration::from_millis(100);
+const MAX_HELPERS: usize = 4096;
 
 /// One thread runs all the tasks. Nothing on it may block.
 #[derive(Debug)]
@@ -21,6 +22,8 @@ impl ReaderRuntime {
         builder
             .enable_all()
             .thread_name(format!("{THREAD_NAME}-io"))
+            // Each reader may have a lookup or a port that hangs, and must hold up no other.
+            .max_blocking_threads(MAX_HELPERS)
             // Helpers are rare, and an idle one would only wake the process to end.
             .thread_keep_alive(Duration::ZERO);
         builder.build().map(Self)

@@ -120,6 +120,14 @@ impl Settings {
             }
     }
 
+    /// No serial port may hold a stop up for 2 s, whatever its framing.
+    pub(super) fn stop_timeout(&self) -> Duration {
+        match self.medium {
+            Medium::Serial => self.latency() + SERIAL_CONTROL_TIMEOUT,
+            _ => self.control_timeout(),
+        }
+    }
+
     pub(super) fn bulk_timeout(&self) -> Duration {
         self.latency() + BULK_TIMEOUT
     }

@@ -88,6 +88,7 @@ impl Wire {
         let on_the_wire = now + self.settings.wire_time(self.output.len() - before);
         let timeout = match command {
             Command::Bulk(_) => self.settings.bulk_timeout(),
+            Command::SetConfiguration(set) if set.stops() => self.settings.stop_timeout(),
             _ => self.settings.control_timeout(),
         };
         self.receiver.forget_noise();

@@ -12,12 +12,15 @@ mod line;
 mod order;
 mod port;
 mod server;
+mod simulator;
 mod slots;
+pub mod vpcd;
 
 pub use coupler::{ClientId, Coupler, Output, Profile, Stats};
 pub use fault::{BrokenDescriptor, Fault};
 pub use firmware::Panel;
 pub use order::Order;
 pub use port::Place;
-pub use server::{Options, Simulator};
+pub use server::Options;
+pub use simulator::Simulator;
 pub use slots::Executed;

@@ -1,4 +1,4 @@
-//! Runs a simulated coupler on a port, on a thread of its own.
+//! The loop that runs a simulated coupler on a port.
 //!
 //! It sleeps in `ppoll` rather than in tokio, whose millisecond timers are too
 //! coarse to pace bytes.
@@ -6,18 +6,17 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::{Arc, mpsc};
-use std::thread::JoinHandle;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::sys::eventfd::EventFd;
 
 use super::line::{Line, Pace};
 use super::port::{Place, Port};
-use super::{ClientId, Coupler, Order, Output, Profile};
+use super::{ClientId, Coupler, Output, Profile};
 
 const FULL_BUFFER_RETRY: Duration = Duration::from_millis(5);
 /// Lets a host read the last bytes, which closing a pseudo-terminal would discard.
@@ -47,22 +46,14 @@ pub(super) struct Server {
     baud: Option<u32>,
     pub echo: bool,
     pub trickle: bool,
-    running: bool,
+    pub running: bool,
 }
 
-type Job = Box<dyn FnOnce(&mut Server) + Send>;
+pub(super) type Job = Box<dyn FnOnce(&mut Server) + Send>;
 
-/// A running simulator. Dropping it stops the coupler and removes its link.
-#[derive(Debug)]
-pub struct Simulator {
-    jobs: mpsc::Sender<Job>,
-    wake: Arc<EventFd>,
-    thread: Option<JoinHandle<()>>,
-}
-
-impl Simulator {
-    pub fn start(options: Options) -> io::Result<Self> {
-        let mut server = Server {
+impl Server {
+    pub fn new(options: Options) -> io::Result<Self> {
+        let mut server = Self {
             coupler: Coupler::new(options.profile),
             port: Port::new(options.place)?,
             connections: BTreeMap::new(),
@@ -72,66 +63,13 @@ impl Simulator {
             running: true,
         };
         server.plug()?;
-        let wake = Arc::new(EventFd::from_flags(
-            EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK,
-        )?);
-        let (jobs, inbox) = mpsc::channel();
-        let woken = wake.clone();
-        let thread = std::thread::Builder::new()
-            .name("simulator".into())
-            .spawn(move || server.run(&woken, &inbox))?;
-        Ok(Self {
-            jobs,
-            wake,
-            thread: Some(thread),
-        })
+        Ok(server)
     }
 
-    /// What a reader's `device` must be to reach this coupler.
     pub fn device(&self) -> String {
-        self.call(|server| server.port.device())
+        self.port.device()
     }
 
-    /// Carries out one line of the command language, and returns its answer.
-    pub fn command(&self, line: &str) -> Result<String, String> {
-        let order: Order = line.parse()?;
-        self.call(move |server| order.carry_out(server))
-    }
-
-    /// Gives `job` the coupler and the time.
-    pub fn with<T: Send + 'static>(
-        &self,
-        job: impl FnOnce(&mut Coupler, Instant) -> T + Send + 'static,
-    ) -> T {
-        self.call(|server| job(&mut server.coupler, Instant::now()))
-    }
-
-    /// Returns once whatever the job made the coupler say is on its way.
-    fn call<T: Send + 'static>(&self, job: impl FnOnce(&mut Server) -> T + Send + 'static) -> T {
-        let (done, result) = mpsc::channel();
-        self.post(Box::new(move |server| {
-            let value = job(server);
-            server.deliver(Instant::now());
-            let _ = done.send(value);
-        }));
-        result.recv().expect("the simulator's thread has panicked")
-    }
-
-    fn post(&self, job: Job) {
-        if self.jobs.send(job).is_ok() {
-            let _ = self.wake.write(1);
-        }
-    }
-}
-
-impl Drop for Simulator {
-    fn drop(&mut self) {
-        self.post(Box::new(|server| server.running = false));
-        let _ = self.thread.take().map(JoinHandle::join);
-    }
-}
-
-impl Server {
     pub fn is_serial(&self) -> bool {
         matches!(self.port, Port::Pty { .. })
     }
@@ -160,7 +98,7 @@ impl Server {
             .insert(self.coupler.connect(Instant::now()), connection);
     }
 
-    fn run(mut self, wake: &EventFd, jobs: &mpsc::Receiver<Job>) {
+    pub fn run(mut self, wake: &EventFd, jobs: &mpsc::Receiver<Job>) {
         // The usual 50 µs would show as a slower wire.
         let _ = nix::sys::prctl::set_timerslack(1);
         while self.running {
@@ -246,7 +184,7 @@ impl Server {
     }
 
     /// Moves every byte whose time has come.
-    fn deliver(&mut self, now: Instant) {
+    pub fn deliver(&mut self, now: Instant) {
         for client in self.connections.keys().copied().collect::<Vec<_>>() {
             while let Some(connection) = self.connections.get_mut(&client)
                 && let Some((at, bytes)) = connection.inbound.pop(now)

@@ -32,10 +32,10 @@ fn only_by_variable(host: &Host) -> String {
     )
 }
 
-/// The last step of `add` and `remove`.
-pub fn after_edit(host: &Host, config: &Config, no_apply: bool) -> Result<()> {
+/// The last step of a command that edits the file. Returns whether the edit is in force.
+pub fn after_edit(host: &Host, config: &Config, no_apply: bool) -> Result<bool> {
     if no_apply {
-        return Ok(());
+        return Ok(false);
     }
     if !host.has_usual_config && host.root.is_none() {
         // Trying out another file must not replace the machine's readers.
@@ -47,8 +47,9 @@ pub fn after_edit(host: &Host, config: &Config, no_apply: bool) -> Result<()> {
     } else {
         bring_into_line(host, config, Refresh::Reload)
             .context("the configuration is saved, but `ccid-bridge apply` has yet to succeed")?;
+        return Ok(true);
     }
-    Ok(())
+    Ok(false)
 }
 
 /// What a daemon that is running needs.
@@ -62,13 +63,14 @@ pub enum Refresh {
 
 /// Returns whether there was anything to do.
 pub fn bring_into_line(host: &Host, config: &Config, refresh: Refresh) -> Result<bool> {
+    // First, so that a user who is no longer allowed cannot come back to a restarted pcscd.
+    let rule = update_polkit_rule(host, config);
     let rewritten = update_reader_conf(host, config)?;
     // The daemon first, so that pcscd finds its sockets. But if it fails, the
     // readers that do not need it must still get their restart.
     let daemon = update_daemon(host, config, refresh);
     let restarted = update_pcscd(host, rewritten)? | revive_pcscd(host)?;
-    let rule = update_polkit_rule(host, config)?;
-    Ok(daemon? | rewritten | restarted | rule)
+    Ok(daemon? | rule? | rewritten | restarted)
 }
 
 fn update_polkit_rule(host: &Host, config: &Config) -> Result<bool> {

@@ -9,7 +9,7 @@ use super::account::{Account, READ};
 use super::reader_conf::Others;
 use super::systemd::Systemd;
 use super::{Host, port_names};
-use crate::config::{Config, DEFAULT_RUNTIME_DIR, Device};
+use crate::config::{Config, DEFAULT_RUNTIME_DIR, Device, MAX_READERS};
 
 #[derive(Debug)]
 pub struct Conflict {
@@ -43,6 +43,7 @@ fn minor(what: String, fix: impl Into<String>) -> Conflict {
 pub fn find(host: &Host, config: &Config) -> Vec<Conflict> {
     let others = Others::read(host);
     let mut conflicts = Vec::from_iter(slot_limit(host, config, &others));
+    conflicts.extend(reader_limit(config));
     conflicts.extend(other_files(config, &others));
     conflicts.extend(labels(config));
     conflicts.extend(users(host, config));
@@ -67,6 +68,16 @@ fn slot_limit(host: &Host, config: &Config, others: &Others) -> Option<Conflict>
         )),
         over => Some(fatal(format!("{what}, so it will leave out {over}"), fix)),
     }
+}
+
+fn reader_limit(config: &Config) -> Option<Conflict> {
+    let first_left_out = &config.readers.get(usize::from(MAX_READERS))?.name;
+    Some(fatal(
+        format!(
+            "pcscd takes {MAX_READERS} readers of one driver, and leaves out those from {first_left_out} on"
+        ),
+        "give the rest to another pcscd",
+    ))
 }
 
 fn other_files(config: &Config, others: &Others) -> Vec<Conflict> {

@@ -1,6 +1,6 @@
 //! Processes and files for one test.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -63,13 +63,14 @@ pub fn is_isolated() -> bool {
 }
 
 /// `isolated` for a program with its own `main`: returns only in the new process.
-pub fn isolate_program() {
+pub fn isolate_program(environment: &[(&str, OsString)]) {
     if !is_isolated() {
         let folder = public_folder();
         let mut command = Command::new(std::env::current_exe().unwrap());
         let status = command
             .args(std::env::args_os().skip(1))
             .envs(environment_for(folder.path()))
+            .envs(environment.iter().cloned())
             .status();
         drop(folder);
         std::process::exit(status.unwrap().code().unwrap_or(1));
@@ -212,6 +213,17 @@ impl Drop for Background {
 /// How many entries `/proc/PID/WHAT` has, such as `task` or `fd`.
 pub fn count_in_proc(pid: u32, what: &str) -> usize {
     fs::read_dir(format!("/proc/{pid}/{what}")).unwrap().count()
+}
+
+/// The ids of a process's threads whose names begin like this.
+pub fn threads_named(pid: u32, start: &str) -> Vec<u32> {
+    let tasks = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let is_named = |task: &fs::DirEntry| {
+        fs::read_to_string(task.path().join("comm")).is_ok_and(|name| name.starts_with(start))
+    };
+    let ids = tasks.filter(is_named).map(|task| task.file_name());
+    ids.map(|id| id.to_str().unwrap().parse().unwrap())
+        .collect()
 }
 
 /// The first number on a line of a file in `/proc/PID`, such as `status` and `VmRSS`.

@@ -11,6 +11,7 @@ mod daemon;
 mod everyday;
 mod faults;
 mod handles;
+mod many;
 mod outages;
 mod ports;
 mod simulate;

@@ -3,7 +3,7 @@
 use std::net::TcpListener;
 use std::process::Command;
 
-use ccid_bridge::sim::card::vpcd;
+use ccid_bridge::sim::vpcd;
 
 use crate::common::*;
 

@@ -167,6 +167,22 @@ fn the_link_is_closed_before_anyone_hears_of_a_failure() {
 }
 
 #[test]
+fn a_silent_serial_port_holds_a_close_up_for_1_6_s_in_any_framing() {
+    for framing in [Binary, Ascii, Tcp] {
+        let (mut world, _) = awaiting_reply(
+            Settings::new(ccid_bridge::session::Medium::Serial, framing, Full),
+            5,
+        );
+        world.session.close(world.now);
+        assert_within(
+            world.run_until(|event| *event == Event::Closed).0,
+            1500,
+            1600,
+        );
+    }
+}
+
+#[test]
 fn tcp_recovery_drops_the_connection_and_waits_5_s_between_attempts() {
     let (mut world, _) = awaiting_reply(settings(Tcp, Full), 5);
     world.reachable = false;

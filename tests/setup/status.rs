@@ -22,6 +22,8 @@ tests! { on_a_machine:
     a_battery_is_shown_where_there_is_one
     a_closed_pipe_is_no_error
     a_stopped_daemon_is_not_taken_for_pcscd
+    a_pcscd_that_hangs_does_not_claim_a_free_coupler
+    more_readers_than_open_files_are_all_shown
     a_pcscd_with_a_network_of_its_own_is_seen_or_else_unknown
 }
 
@@ -308,4 +310,25 @@ while True:
     bridge("status").prints("user 4711 answers in its name");
     let _daemon = start_daemon(PROGRAM);
     assert_eq!(await_link("gate", "down")["owner"], "daemon");
+}
+
+fn a_pcscd_that_hangs_does_not_claim_a_free_coupler() {
+    let (gate, free) = (network("gate"), network("free"));
+    let services = Services::start(&gate.table());
+    services.pcscd.signal(Signal::SIGSTOP);
+    bridge(&format!("probe {}", free.device)).exits(0);
+    bridge(&format!("probe {}", gate.device))
+        .exits(1)
+        .says("is in service");
+}
+
+fn more_readers_than_open_files_are_all_shown() {
+    let table = |n| format!("[reader.r{n}]\ndevice = '/dev/r{n}'\ndaemon = true\n");
+    write(CONFIG, String::from_iter((0..300).map(table)));
+    let _daemon = start_daemon(PROGRAM);
+    let ran = Ran::of(Command::new("prlimit").args(["--nofile=200", PROGRAM, "status", "--json"]));
+    assert_eq!(
+        ran.exits(0).stdout.matches("\"owner\": \"daemon\"").count(),
+        300
+    );
 }

@@ -60,8 +60,8 @@ def pc(wired):
     wired.run("journalctl -o short-monotonic --cursor-file=/run/seen -u ccid-bridge -u pcscd")
     for coupler in wired.couplers.values():
         coupler.order("on")
-    wired.run("rm -f /run/stall; systemctl stop 'test-*'; systemctl reset-failed")
-    wired.sh(": >/etc/ccid-bridge/config.toml; ccid-bridge apply; systemctl stop pcscd.service")
+    wired.run("systemctl stop 'test-*' pcscd.service ccid-bridge; systemctl reset-failed")
+    wired.sh("rm -f /run/stall; : >/etc/ccid-bridge/config.toml")
 
 
 @pytest.fixture(scope="session")

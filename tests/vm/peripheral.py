@@ -10,6 +10,7 @@ import time
 from bumble import att, core, device, gatt, hci, host, keys, pairing
 from bumble.transport.common import AsyncPipeSink
 
+from machine import eventually
 from radio import SUPERVISION_TIMEOUT, Chip
 
 # The advertised service, and the characteristics for status, command and reply.
@@ -276,4 +277,6 @@ class Peripheral:
     def scrap(self):
         """Gives up its address for good."""
         self.vanish()
+        eventually("it advertises again", lambda: self.chip.is_advertising)
+        self.radio.do(self.device.stop_advertising)
         self.radio.do(self.radio.air.remove_controller, self.chip)

@@ -39,6 +39,10 @@ def all_work(site):
         site.reads(name, coupler.uid)
 
 
+def daemon_log(site):
+    return site.sh("journalctl -u ccid-bridge -o cat")
+
+
 def follow_advice(site, text):
     site.sh(re.search("`([^`]*pair[^`]*)`", text)[1])
 
@@ -179,9 +183,11 @@ def test_an_adapter_that_is_switched_off_gets_the_blame(site):
     all_work(site)
     site.sh("rm -f /run/go; python3 /opt/client.py hold puck &>/run/hold &")
     site.expect("cat /run/hold", "9000", PATIENCE)
-    site.sh("journalctl -n1 --cursor-file=/run/before; bluetoothctl power off")
+    before = daemon_log(site)
+    site.sh("bluetoothctl power off")
     site.expect("ccid-bridge doctor", "puck: the Bluetooth adapter is off", PATIENCE)
-    log = site.sh("sleep 4; journalctl -u ccid-bridge --cursor-file=/run/before -o cat")
+    time.sleep(4)
+    log = daemon_log(site).removeprefix(before)
     site.sh("bluetoothctl power on")
     all_work(site)
     site.expect("touch /run/go; cat /run/hold", "error 80100069", PATIENCE)
@@ -226,11 +232,12 @@ def test_an_indicated_battery_level_shows_without_heartbeats(site):
 def test_a_lost_bond_is_always_named_and_the_advice_mends_it(site):
     bond = site.couplers["bond"]
     all_work(site)
-    site.sh("journalctl -n1 --cursor-file=/run/before")
+    before = daemon_log(site)
     bond.forget_bond()
     bond.vanish()
     bond.vanish(False)
-    log = site.sh("sleep 40; journalctl -u ccid-bridge --cursor-file=/run/before -o cat")
+    time.sleep(40)
+    log = daemon_log(site).removeprefix(before)
     advice = site.expect("ccid-bridge status bond", "last error .*bond")
     follow_advice(site, advice)
     site.reads("bond", bond.uid)

@@ -60,10 +60,10 @@ def test_doctor_says_to_remove_rs485_where_the_port_has_none(pc):
 def test_doctors_fix_frees_a_port_that_a_getty_has_had(pc):
     pc.sh("systemctl start serial-getty@ttyS1")
     try:
-        pc.expect("stat -c %G /dev/ttyS1", "^tty", PATIENCE)
-        pc.sh("ccid-bridge add desk /dev/ttyS1 --offline")
-        pc.expect("ccid-bridge doctor", "desk: .*\n +fix: turn off the login console")
+        pc.expect("pgrep agetty", r"^\d", PATIENCE)
         pc.sh("systemctl stop serial-getty@ttyS1")
+        pc.expect("stat -c %G /dev/ttyS1", "^tty")
+        pc.sh("ccid-bridge add desk /dev/ttyS1 --offline")
         fix = re.search("desk: .*\n +fix: .*`(.*)`", pc.run("ccid-bridge doctor")[1])[1]
         assert "usermod" not in fix
         pc.sh(fix)

@@ -1,13 +1,11 @@
 //! MIFARE Classic: its sectors, access bits and value blocks.
 
 mod keys;
-mod locks;
 
 use std::fmt;
 use std::ops::Range;
 
 pub use keys::{Key, KeyType, Keys};
-pub(super) use locks::Locks;
 
 pub const BLOCK_LEN: usize = 16;
 pub const MAX_BLOCKS: usize = 256;

@@ -7,6 +7,7 @@ mod system;
 
 pub use report::{Finding, Level, Report};
 
+use super::parallel;
 use crate::system::Host;
 use crate::system::reader_conf::all_readers;
 
@@ -19,15 +20,9 @@ pub fn examine(host: &Host) -> Report {
     system::pcscd(host, &config, &readers, &mut report);
     system::polkit(host, &config, &mut report);
     system::daemon(host, &config, &readers, &mut report);
-    // At once, since each silent coupler takes seconds.
-    std::thread::scope(|scope| {
-        let checks = readers
-            .iter()
-            .map(|it| scope.spawn(|| coupler::examine(host, &config, it)));
-        let reports = Vec::from_iter(checks)
-            .into_iter()
-            .flat_map(|check| check.join());
-        report.0.extend(reports.flat_map(|report| report.0));
-    });
+    let checked = parallel::map(&readers, |reader| coupler::examine(host, &config, reader));
+    report
+        .0
+        .extend(checked.into_iter().flat_map(|report| report.0));
     report
 }

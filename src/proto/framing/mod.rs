@@ -5,7 +5,7 @@ mod binary;
 
 use bytes::BytesMut;
 
-use super::{Block, SHORT_DATA_MAX, Side};
+use super::{Block, FrameError, SHORT_DATA_MAX, Side};
 
 /// An ASCII coupler's whole answer to a frame that it cannot take (§3.6.1).
 pub const NAK: u8 = 0x15;
@@ -40,26 +40,6 @@ impl Framing {
             Self::Tcp => binary::encode_bare(&block, out),
         }
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum FrameError {
-    #[error("wrong checksum")]
-    Checksum,
-    #[error("invalid endpoint {0:02X}")]
-    Endpoint(u8),
-    #[error("more than {0} data bytes")]
-    TooLong(usize),
-    #[error("a line that ends early")]
-    Truncated,
-    #[error("byte {0:02X} inside a line of hexadecimal digits")]
-    Character(u8),
-    #[error("unknown message type {0:02X}")]
-    MessageType(u8),
-    #[error("data in a message that takes none")]
-    UnexpectedData,
-    #[error("reserved slot status {0:02X}")]
-    SlotStatus(u8),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

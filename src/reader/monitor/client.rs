@@ -12,13 +12,27 @@ use crate::config::{Config, Device, SERVICE_USER};
 use crate::reader::access::{PCSCD_USER, is_among, is_root_or_us};
 
 const MAX_STATUS_LEN: u64 = 64 * 1024;
+/// The process is not running, has just ended, or has its socket out of this user's reach.
+const ABSENT: [ErrorKind; 7] = [
+    ErrorKind::NotFound,
+    ErrorKind::NotADirectory,
+    ErrorKind::InvalidFilename,
+    ErrorKind::PermissionDenied,
+    ErrorKind::ConnectionRefused,
+    ErrorKind::ConnectionReset,
+    ErrorKind::BrokenPipe,
+];
 
 /// `Ok(None)` if no such process holds the device. `PermissionDenied` if one
 /// does, but does not admit this user.
 pub fn query(owner: Owner, config: &Config, device: &Device) -> io::Result<Option<Status>> {
-    let reply = match ask_process(owner, config, device)? {
-        Reply::NoSuchReader => ask_reader(owner, config, device)?,
-        reply => reply,
+    let reply = match ask_process(owner, config, device) {
+        Ok(Reply::NoSuchReader) => ask_reader(owner, config, device)?,
+        // A process that hangs says nothing about a device that it was never given.
+        Err(error) if error.kind() == ErrorKind::WouldBlock && !may_have(owner, config, device) => {
+            Reply::NoSuchReader
+        }
+        reply => reply?,
     };
     match reply {
         Reply::Status(status) => Ok(Some(*status)),
@@ -36,6 +50,11 @@ pub fn impostor(owner: Owner, config: &Config, device: &Device) -> Option<Uid> {
     (!may_own_readers(config, uid)).then_some(uid)
 }
 
+fn may_have(owner: Owner, config: &Config, device: &Device) -> bool {
+    let is_configured = config.readers.iter().any(|reader| reader.device == *device);
+    is_configured || connect_to_reader(owner, device).is_some()
+}
+
 fn may_own_readers(config: &Config, uid: Uid) -> bool {
     let listed = config.allow_users.iter().map(String::as_str);
     is_root_or_us(uid) || is_among(uid, listed.chain([PCSCD_USER, SERVICE_USER]))
@@ -49,8 +68,7 @@ fn ask_process(owner: Owner, config: &Config, device: &Device) -> io::Result<Rep
     };
     match exchange() {
         Ok(json) if !json.is_empty() => Ok(serde_json::from_slice(&json)?),
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Err(error),
-        // It is not running, or has just ended.
+        Err(error) if !ABSENT.contains(&error.kind()) => Err(error),
         _ => Ok(Reply::NoSuchReader),
     }
 }

@@ -17,8 +17,8 @@ use super::{Key, Owner, Reply, Status, TIMEOUT, key_of};
 use crate::config::{Config, Device};
 use crate::reader::access::Access;
 
-/// So that users who are not admitted cannot use up the owner's descriptors.
-const MAX_STRANGERS: usize = 16;
+/// Queries under way from admitted users, and as many from others, who are never waited for.
+const MAX_AT_ONCE: usize = 8;
 
 type Source = Arc<dyn Fn() -> Status + Send + Sync>;
 
@@ -60,15 +60,23 @@ impl Monitor {
 
     /// Answers on the process's own socket for ever.
     pub async fn serve(self, listener: UnixListener) {
-        let mut strangers = JoinSet::new();
+        let (mut admitted, mut strangers) = (JoinSet::new(), JoinSet::new());
         loop {
             let stream = accept(&listener).await;
-            while strangers.try_join_next().is_some() {}
-            if self.access.admit(&stream).await.is_ok() {
-                self.clone().answer(stream, true).await;
-            } else if strangers.len() < MAX_STRANGERS {
-                strangers.spawn(self.clone().answer(stream, false));
+            let is_admitted = self.access.admit(&stream).await.is_ok();
+            let answers = if is_admitted {
+                &mut admitted
+            } else {
+                &mut strangers
+            };
+            while answers.try_join_next().is_some() {}
+            if answers.len() == MAX_AT_ONCE {
+                if !is_admitted {
+                    continue;
+                }
+                answers.join_next().await;
             }
+            answers.spawn(self.clone().answer(stream, is_admitted));
         }
     }
 

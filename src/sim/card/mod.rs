@@ -3,7 +3,6 @@
 mod classic;
 mod memory;
 mod reply;
-pub mod vpcd;
 
 use std::sync::mpsc;
 

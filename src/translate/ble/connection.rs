@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::BleError;
-use super::bus::{Bus, CALL_TIMEOUT, Event};
+use super::bus::{Bus, CALL_TIMEOUT};
 use super::discovery::Peer;
 use super::gatt::Gatt;
 use super::objects::{DEVICE, Objects};
@@ -36,26 +36,8 @@ pub async fn connect(bus: &mut Bus, peer: &Peer) -> Result<(), BleError> {
     let (path, address) = (peer.path.as_str(), peer.address);
     bus.listen(&format!("path_namespace='{path}'")).await?;
     let pending = bus.start((path, DEVICE, "Connect"), &()).await?;
-    let mut has_answered = false;
-    let connecting = async {
-        while !matches!(bus.next(Some(pending)).await?, Event::Returned(_)) {
-            has_answered |= is_connected(&bus.objects, peer);
-        }
-        Ok(())
-    };
-    let no_answer = || Err(BleError::Unreachable(address, "no answer".into()));
-    match timeout(CONNECT_TIMEOUT, connecting)
-        .await
-        .unwrap_or_else(|_| no_answer())
-    {
-        // BlueZ gives the same reason as for a coupler that is not there.
-        Err(error @ (BleError::Refused { .. } | BleError::Unreachable(..)))
-            if has_answered && !error.wants_keys() =>
-        {
-            return Err(BleError::Lost);
-        }
-        connected => connected?,
-    }
+    let connected = timeout(CONNECT_TIMEOUT, bus.finish(pending)).await;
+    connected.map_err(|_| BleError::Unreachable(address, "no answer".into()))??;
     // The signal that says so may still be on its way.
     bus.refresh().await?;
     if !await_services(bus, peer).await? {

@@ -37,7 +37,7 @@ pub enum BleError {
     BondRefused(BleAddress),
     #[error(
         "{0} hangs up as soon as it is connected; if it has lost its bond, renew that with \
-         `ccid-bridge pair ble://{0}`"
+         `ccid-bridge pair ble://{0}`, and if not, bring it nearer"
     )]
     HungUp(BleAddress),
     #[error(
@@ -116,6 +116,8 @@ impl BleError {
             _ if wants_keys && bonded => Self::BondRefused(address),
             _ if wants_keys => Self::NoBond(address),
             "Connect" if name == "org.bluez.Error.InProgress" => Self::Busy(address),
+            // For a coupler that is not there, BlueZ says this only after we have given up.
+            "Connect" if bonded && reason.ends_with("-abort-by-local") => Self::Lost,
             "Connect" => Self::Unreachable(address, reason.clone()),
             _ if reason == "Not connected" => Self::Lost,
             _ => self,

@@ -75,6 +75,10 @@ async fn attempt(bus: &mut Bus, address: BleAddress) -> Result<(), BleError> {
         set_pairable(bus, &peer, true).await?;
     }
     let bonded = timeout(PAIRING_TIMEOUT, exchange_keys(bus, &peer)).await;
+    if bonded.is_err() {
+        // Disconnecting alone would leave BlueZ taking the pairing for under way.
+        let _ = bus.call((&peer.path, DEVICE, "CancelPairing"), &()).await;
+    }
     if !was_pairable {
         set_pairable(bus, &peer, false).await?;
     }
@@ -88,7 +92,7 @@ async fn attempt(bus: &mut Bus, address: BleAddress) -> Result<(), BleError> {
         Ok(Ok(false)) => "it keeps no bond".into(),
         Ok(Err(BleError::Refused { reason, .. })) => reason,
         Ok(Err(error)) => return Err(error),
-        Err(_) => "no answer".into(),
+        Err(_) => return Err(BleError::Unreachable(address, "no answer".into())),
     };
     Err(BleError::PairingFailed(address, reason))
 }

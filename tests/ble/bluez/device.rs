@@ -30,7 +30,7 @@ pub struct Device {
     pub claims_services: bool,
     pub blocked: bool,
     pub in_range: bool,
-    /// Whether `Connect` waits for an absent device, or fails as it does in the end.
+    /// Whether `Connect` waits for an absent device, as BlueZ does, or spares the test that time.
     pub connect_waits: bool,
     /// Whether another program's `Pair` is under way.
     pub pairing: bool,
@@ -226,12 +226,9 @@ impl Device {
         if self.known && self.remembered_uuids.is_none() {
             self.remembered_uuids = Some(self.uuids.clone());
         }
-        if let Some(call) = self.connecting.as_ref().filter(|_| self.hangs_up_early) {
-            if !self.is_connected() {
-                return self.connect();
-            }
-            out.fail(call, "Failed", "le-connection-abort-by-local");
-            return self.drop_link(out);
+        // BlueZ may not even show the connection before it has ended.
+        if let Some(call) = self.connecting.take_if(|_| self.hangs_up_early) {
+            out.fail(&call, "Failed", "le-connection-abort-by-local");
         }
         if let Some(call) = self
             .connecting
@@ -241,7 +238,7 @@ impl Device {
                 self.connect();
                 out.reply(&call, &());
             } else {
-                out.fail(&call, "Failed", "le-connection-abort-by-local");
+                out.fail(&call, "Failed", "le-connection-timeout");
             }
         }
         self.resolved = self

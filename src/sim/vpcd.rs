@@ -7,8 +7,8 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::mpsc;
 use std::time::Duration;
 
-use super::{Answer, Card};
-use crate::sim::Simulator;
+use super::Simulator;
+use super::card::{Answer, Card};
 
 pub const DEFAULT_PORT: u16 = 35963;
 

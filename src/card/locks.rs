@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 
-use super::{Key, KeyType, Keys, Sector};
-use crate::card::interpreter::{Interpreter, Outcome, Refusal};
+use super::classic::{Key, KeyType, Keys, Sector};
+use super::interpreter::{Interpreter, Outcome, Refusal};
 
 #[derive(Debug)]
 pub struct Locks {

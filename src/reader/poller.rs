@@ -1,0 +1,228 @@
+//! One epoll set and one timer for all readers, which wake each reader's task when it has work.
+//!
+//! Unlike tokio's own registrations and timers, any thread can change both
+//! without waking anyone, and a wait of seconds costs one wake-up rather than
+//! one per level of a timer wheel.
+
+use std::collections::{BTreeSet, HashMap};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
+use parking_lot::Mutex;
+use tokio::net::unix::pipe;
+use tokio::sync::Notify;
+use tokio::task::AbortHandle;
+
+use crate::link::Link;
+
+type Token = u64;
+
+/// Readers count from 1.
+const TIMER: Token = 0;
+const EVENTS_AT_ONCE: usize = 64;
+const HANG_UPS: EpollFlags = EpollFlags::EPOLLHUP
+    .union(EpollFlags::EPOLLRDHUP)
+    .union(EpollFlags::EPOLLERR);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interest {
+    /// A caller is watching the link itself.
+    Nothing,
+    Input,
+    InputAndRoom,
+}
+
+impl Interest {
+    /// Each event is reported once. A change of interest reports what is ready by then.
+    fn event(self, token: Token) -> EpollEvent {
+        let input = EpollFlags::EPOLLIN | EpollFlags::EPOLLRDHUP;
+        let flags = match self {
+            Self::Nothing => EpollFlags::empty(),
+            Self::Input => input,
+            Self::InputAndRoom => input | EpollFlags::EPOLLOUT,
+        };
+        EpollEvent::new(flags | EpollFlags::EPOLLET, token)
+    }
+}
+
+/// How one reader's task is woken.
+#[derive(Debug, Default)]
+pub struct Wakeup {
+    pub notify: Notify,
+    /// The end of a link can come in one event with its last bytes.
+    has_hung_up: AtomicBool,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    last_token: Token,
+    readers: HashMap<Token, Arc<Wakeup>>,
+    alarms: BTreeSet<(Instant, Token)>,
+    timer_set_for: Option<Instant>,
+}
+
+#[derive(Debug)]
+struct Shared {
+    epoll: Epoll,
+    timer: TimerFd,
+    state: Mutex<State>,
+}
+
+/// Its task ends when it is dropped.
+#[derive(Debug)]
+pub struct Poller {
+    shared: Arc<Shared>,
+    task: AbortHandle,
+}
+
+impl Poller {
+    /// On the current runtime.
+    pub fn start() -> io::Result<Self> {
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
+        epoll.add(&timer, Interest::Input.event(TIMER))?;
+        // Not a pipe, but this is tokio's safe way to await any descriptor.
+        let watched = pipe::Receiver::from_owned_fd_unchecked(epoll.0.try_clone()?)?;
+        let state = Mutex::default();
+        let shared = Arc::new(Shared {
+            epoll,
+            timer,
+            state,
+        });
+        let task = tokio::spawn(shared.clone().run(watched)).abort_handle();
+        Ok(Self { shared, task })
+    }
+
+    pub(super) fn register(&self) -> Registration {
+        let (mut state, wakeup) = (self.shared.state.lock(), Arc::<Wakeup>::default());
+        state.last_token += 1;
+        let token = state.last_token;
+        state.readers.insert(token, wakeup.clone());
+        Registration {
+            poller: self.shared.clone(),
+            token,
+            wakeup,
+            interest: Interest::Input,
+            alarm: None,
+        }
+    }
+}
+
+impl Drop for Poller {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl Shared {
+    async fn run(self: Arc<Self>, watched: pipe::Receiver) {
+        let mut events = [EpollEvent::empty(); EVENTS_AT_ONCE];
+        // It fails only when the runtime ends.
+        while watched.readable().await.is_ok() {
+            let _ = watched.try_io(|| {
+                let count = self.epoll.wait(&mut events, EpollTimeout::ZERO)?;
+                self.wake(&events[..count]);
+                match count {
+                    EVENTS_AT_ONCE => Ok(()),
+                    _ => Err(io::ErrorKind::WouldBlock.into()),
+                }
+            });
+        }
+    }
+
+    fn wake(&self, events: &[EpollEvent]) {
+        let state = &mut *self.state.lock();
+        for event in events {
+            if let Some(reader) = state.readers.get(&event.data()) {
+                if event.events().intersects(HANG_UPS) {
+                    reader.has_hung_up.store(true, Relaxed);
+                }
+                reader.notify.notify_one();
+            } else if event.data() == TIMER {
+                let now = Instant::now();
+                for (_, token) in state.alarms.extract_if(..=(now, Token::MAX), |_| true) {
+                    state.readers[&token].notify.notify_one();
+                }
+                state.timer_set_for = None;
+                self.set_timer(state);
+            }
+        }
+    }
+
+    fn set_timer(&self, state: &mut State) {
+        let first = state.alarms.first().map(|(at, _)| *at);
+        if std::mem::replace(&mut state.timer_set_for, first) == first {
+            return;
+        }
+        // These fail only for a bad descriptor or time. Zero would disarm it.
+        let _ = match first.map(|at| at.saturating_duration_since(Instant::now())) {
+            Some(wait) => self.timer.set(
+                Expiration::OneShot(wait.max(Duration::from_nanos(1)).into()),
+                TimerSetTimeFlags::empty(),
+            ),
+            None => self.timer.unset(),
+        };
+    }
+}
+
+/// One reader's link and alarm.
+#[derive(Debug)]
+pub struct Registration {
+    poller: Arc<Shared>,
+    token: Token,
+    pub wakeup: Arc<Wakeup>,
+    interest: Interest,
+    alarm: Option<Instant>,
+}
+
+impl Registration {
+    pub fn add(&mut self, link: &Link) -> io::Result<()> {
+        self.interest = Interest::Input;
+        self.wakeup.has_hung_up.store(false, Relaxed);
+        Ok(self
+            .poller
+            .epoll
+            .add(link, self.interest.event(self.token))?)
+    }
+
+    pub fn remove(&mut self, link: &Link) {
+        // It fails only if the link was never added.
+        let _ = self.poller.epoll.delete(link);
+    }
+
+    pub fn watch(&mut self, link: &Link, interest: Interest) {
+        if std::mem::replace(&mut self.interest, interest) != interest {
+            // Changing a registration allocates nothing, so it cannot fail.
+            let _ = (self.poller.epoll).modify(link, &mut interest.event(self.token));
+        }
+    }
+
+    pub fn has_hung_up(&self) -> bool {
+        self.wakeup.has_hung_up.load(Relaxed)
+    }
+
+    /// It stays set after it has gone off.
+    pub fn alarm(&self) -> Option<Instant> {
+        self.alarm
+    }
+
+    pub fn set_alarm(&mut self, at: Option<Instant>) {
+        let state = &mut *self.poller.state.lock();
+        if let Some(old) = std::mem::replace(&mut self.alarm, at) {
+            state.alarms.remove(&(old, self.token));
+        }
+        state.alarms.extend(at.map(|at| (at, self.token)));
+        self.poller.set_timer(state);
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        self.set_alarm(None);
+        self.poller.state.lock().readers.remove(&self.token);
+    }
+}
