@@ -3,8 +3,8 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
-use std::thread::sleep;
-use std::time::Duration;
+use std::thread::{scope, sleep};
+use std::time::{Duration, Instant};
 
 use ccid_bridge::system::pcscd::Pcscd;
 
@@ -13,9 +13,9 @@ use crate::samples::Samples;
 use crate::scale::{processor_time, raise_file_limit};
 
 const ROUNDS: usize = 5;
-const TAPS: u32 = 100;
+const TAPS: u32 = 20;
 /// Lets pcscd's threads go back to sleep, as they do between real taps.
-const PAUSE: Duration = Duration::from_millis(5);
+const PAUSE: Duration = Duration::from_millis(50);
 
 /// Of one tap and removal, in each round; and the time until a client sees the removal.
 #[derive(Default)]
@@ -33,18 +33,15 @@ pub fn in_one_pcscd(_: &[PathBuf]) {
     raise_file_limit();
     let limit = Pcscd::find().slot_limit.unwrap_or(usize::MAX);
     let counts = [1, 16, 64, 250].into_iter().filter(|count| *count <= limit);
-    let mut rows = Vec::from_iter(counts.map(|count| (count, Costs::default())));
-    // In turns, since the machine's speed drifts.
-    for _ in 0..ROUNDS {
-        rows.iter_mut()
-            .for_each(|(count, costs)| measure(*count, costs));
-    }
-    for (count, costs) in rows {
+    // In this order, since libpcsclite 2.5 does not expect a pcscd to have less room than the last.
+    for count in counts {
+        let mut costs = Costs::default();
+        (0..ROUNDS).for_each(|_| measure(count, &mut costs));
         let [driver, pcscd, removal] =
             [costs.driver, costs.pcscd, costs.removal].map(|it| it.median());
         let (threads, descriptors) = (costs.threads, costs.descriptors);
         println!(
-            "{count:>7}{driver:>14.0?}{pcscd:>13.2?}{removal:>14.2?}{threads:>13}{descriptors:>13}"
+            "{count:>7}{driver:>14.2?}{pcscd:>13.2?}{removal:>14.2?}{threads:>13}{descriptors:>13}"
         );
     }
 }
@@ -80,6 +77,24 @@ fn spent(pid: u32) -> [Duration; 2] {
     ]
 }
 
+/// The client is waiting by then. An event just as it begins to wait would garble
+/// pcsc-lite 2.5.1's answer to it.
+fn time_change(coupler: &Coupler, present: bool, wait: impl FnOnce()) -> Duration {
+    scope(|scope| {
+        let ordered = scope.spawn(|| {
+            sleep(PAUSE);
+            let now = Instant::now();
+            coupler.with(move |coupler, now| match present {
+                true => drop(coupler.insert_new(now, 0)),
+                false => coupler.remove(now, 0),
+            });
+            now
+        });
+        wait();
+        Instant::now() - ordered.join().unwrap()
+    })
+}
+
 fn measure(count: usize, costs: &mut Costs) {
     let coupler = |index| Setup::in_pcscd(Link::tcp()).coupler(&format!("r{index}"));
     let couplers = Vec::from_iter((0..count).map(coupler));
@@ -88,14 +103,9 @@ fn measure(count: usize, costs: &mut Costs) {
     let (coupler, pid) = (&couplers[count - 1], rig.pcscd().pid());
     let client = Client::new(&coupler.name, 0);
     let mut tap = || {
-        coupler.order("insert");
-        client.await_card();
-        sleep(PAUSE);
-        costs.removal.time(|| {
-            coupler.with(|coupler, now| coupler.remove(now, 0));
-            client.await_empty();
-        });
-        sleep(PAUSE);
+        time_change(coupler, true, || drop(client.await_card()));
+        let removal = time_change(coupler, false, || client.await_empty());
+        costs.removal.0.push(removal);
     };
     tap();
     let before = spent(pid);

@@ -13,6 +13,9 @@ use std::time::{Duration, Instant};
 const SWAP_GAP: Duration = Duration::from_millis(25);
 /// The longest that calls for one card may keep the next from being shown.
 const DRAIN_LIMIT: Duration = Duration::from_secs(2);
+/// Right after a removal pcscd is busy telling its clients, for longer the more
+/// readers it has. Unless the next card is there, watching that would be a waste.
+const DRAIN_DELAY: Duration = Duration::from_millis(25);
 
 /// What the event thread is to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,11 +134,15 @@ impl<Card: Copy + Eq> Presence<Card> {
             self.interrupted = false;
             return Wait::Return;
         }
-        let mut next_card_at = now;
+        let (mut next_card_at, mut drain_at) = (now, None);
         if let Some(gap) = &mut self.gap {
             let began = *gap.began.get_or_insert(now);
-            if now < began + DRAIN_LIMIT && std::mem::take(&mut self.stragglers) {
-                return Wait::Drain(began + DRAIN_LIMIT);
+            if now < began + DRAIN_LIMIT && self.stragglers {
+                if self.actual.is_some() || now >= began + DRAIN_DELAY {
+                    self.stragglers = false;
+                    return Wait::Drain(began + DRAIN_LIMIT);
+                }
+                drain_at = Some(began + DRAIN_DELAY);
             }
             next_card_at = began + gap.least;
         }
@@ -143,7 +150,11 @@ impl<Card: Copy + Eq> Presence<Card> {
         if self.shown != self.actual && next_card_at <= now {
             (self.shown, self.gap, self.stragglers) = (self.actual, None, false);
         } else if !interrupted {
-            return Wait::Sleep((self.shown != self.actual).then_some(next_card_at));
+            return Wait::Sleep(
+                (self.shown != self.actual)
+                    .then_some(next_card_at)
+                    .or(drain_at),
+            );
         }
         Wait::Return
     }
@@ -222,6 +233,20 @@ mod tests {
         assert!(presence.has_only_old_handles());
         assert!(presence.client_connects());
         assert!(!presence.has_only_old_handles());
+    }
+
+    #[test]
+    fn calls_drain_a_little_after_a_removal_or_as_soon_as_the_next_card_is_there() {
+        for next_card in [None, Some('b')] {
+            let (mut presence, now) = (with_card('a'), Instant::now());
+            presence.set_actual(None);
+            assert_eq!(drained(&mut presence, now), Wait::Return);
+            assert_eq!(presence.wait(now), Wait::Sleep(Some(now + DRAIN_DELAY)));
+            presence.set_actual(next_card);
+            let then = now + next_card.map_or(DRAIN_DELAY, |_| Duration::ZERO);
+            assert_eq!(presence.wait(then), Wait::Drain(now + DRAIN_LIMIT));
+            assert_eq!(presence.card(), None);
+        }
     }
 
     #[test]

@@ -7,7 +7,8 @@
 //! hide that card. Such a thread is runnable, or queued behind one that is.
 
 use std::collections::BTreeMap;
-use std::fs;
+use std::fs::{self, File};
+use std::io::Read;
 use std::time::{Duration, Instant};
 
 use super::threads::{self, ThreadId};
@@ -17,6 +18,8 @@ const RECHECK: Duration = Duration::from_micros(200);
 /// More than the locks that one call can sleep on. A thread that has slept this
 /// often is serving newer calls, and need not be caught asleep.
 const SLEEPS_OF_ONE_CALL: u64 = 16;
+/// How far into a thread's `stat` its state is at most.
+const STATE_WITHIN: usize = 128;
 /// Without /proc, all that can be done is to allow some time.
 const BLIND_WAIT: Duration = Duration::from_millis(25);
 
@@ -64,17 +67,18 @@ fn outwait_known(limit: Instant) -> bool {
 }
 
 fn look_at(thread: ThreadId) -> Seen {
-    let read = |file| fs::read(format!("/proc/self/task/{thread}/{file}"));
+    let path = |file| format!("/proc/self/task/{thread}/{file}");
     // This one is short, and settles it for nearly all: "ID (NAME) STATE …".
-    let Ok(stat) = read("stat") else {
+    let mut start = [0; STATE_WITHIN];
+    let Ok(count) = File::open(path("stat")).and_then(|mut file| file.read(&mut start)) else {
         return Seen::Ended;
     };
-    let stat = String::from_utf8_lossy(&stat);
+    let stat = String::from_utf8_lossy(&start[..count]);
     let (name, state) = stat.rsplit_once(") ").unwrap_or_default();
     if name.contains(THREAD_NAME) || !state.starts_with(['R', 'D']) {
         return Seen::Asleep;
     }
-    let sleeps = read("status").ok().and_then(|status| {
+    let sleeps = fs::read(path("status")).ok().and_then(|status| {
         let status = String::from_utf8_lossy(&status);
         let mut lines = status.lines();
         let count = lines.find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"))?;
