@@ -20,15 +20,17 @@ def carry_out(order):
 
 
 port = os.open("/dev/virtio-ports/agent", os.O_RDWR)
-buffer = b""
+pieces = []
 while True:
-    chunk = os.read(port, 65536)
-    if not chunk:
-        buffer = b""
+    pieces.append(os.read(port, 65536))
+    if not pieces[-1]:
+        # The host has hung up.
+        pieces.clear()
         time.sleep(0.05)
-    *lines, buffer = (buffer + chunk).split(b"\n")
-    for line in lines:
-        answer = json.dumps(carry_out(json.loads(line))).encode() + b"\n"
+    elif pieces[-1].endswith(b"\n"):
+        order = json.loads(b"".join(pieces).splitlines()[-1])
+        answer = json.dumps(carry_out(order)).encode() + b"\n"
+        pieces.clear()
         with contextlib.suppress(OSError):
             while answer:
                 answer = answer[os.write(port, answer) :]
