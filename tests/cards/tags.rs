@@ -35,6 +35,16 @@ fn each_tag_is_dumped_at_its_own_size_and_can_be_loaded_again() {
 }
 
 #[test]
+fn a_dump_from_a_released_version_loads_whole() {
+    isolated(|| {
+        let (bench, image) = (Bench::network(), include_bytes!("files/ntag213.bin"));
+        assert_eq!(bench.insert_image("", image), "04A1B2C6808080");
+        cli("card dump again.bin").ok();
+        assert_eq!(saved("again.bin"), image);
+    });
+}
+
+#[test]
 fn lock_otp_and_configuration_pages_need_force() {
     isolated(|| {
         let bench = Bench::with("ntag213");

@@ -14,6 +14,7 @@ mod doctor;
 mod editing;
 mod install;
 mod probe;
+mod released;
 mod service;
 mod status;
 mod unit;

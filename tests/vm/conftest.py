@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from machine import Machine
+from machine import PATIENCE, Machine
 from simulator import Simulator
 
 SYSTEMS = ["debian12", "debian13"]
@@ -19,6 +19,12 @@ def pytest_collection_modifyitems(items):
         parameters = item.callspec.params.items() if hasattr(item, "callspec") else []
         names = [f"{kind}-{system}" for kind, system in parameters if system in SYSTEMS]
         item.add_marker(pytest.mark.xdist_group(names[0] if names else "armhf"))
+
+
+def pytest_runtest_logreport(report):
+    """At once, since a whole run takes most of an hour."""
+    if report.failed:
+        print(f"\n{report.capstdout}\n{report.longreprtext}", flush=True)
 
 
 @contextlib.contextmanager
@@ -49,6 +55,7 @@ def wired(request):
         "gadget": ("-device", "virtserialport,chardev=gadget,name=gadget"),
     }
     with wired_machine(request.param, os.environ["VM_PACKAGE"], ports) as machine:
+        machine.expect("ls /dev/serial/by-path/*usb-0:*port0 | wc -l", "^3", PATIENCE)
         machine.ftdi = machine.sh("realpath /dev/serial/by-id/*ALONE*").strip()
         yield machine
 

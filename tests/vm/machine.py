@@ -69,7 +69,7 @@ class Machine:
 
     def install(self, package):
         """Waits for the boot, too."""
-        self.sh("rm -f /var/lib/man-db/auto-update", BOOT_PATIENCE)
+        self.sh(f"udevadm settle --timeout={BOOT_PATIENCE}", BOOT_PATIENCE)
         self.put("/opt/package.deb", Path(package).read_bytes())
         for name in "client.py", "gadget.py":
             self.put(f"/opt/{name}", (GUEST_FILES / name).read_bytes())

@@ -1,8 +1,12 @@
 """The armhf package on Debian's 32-bit ARM kernel."""
 
 import pytest
+
 from conftest import OWNERS
 from machine import PATIENCE
+
+# TCGETS2, since stty knows only the classic speeds.
+SPEED = 'import fcntl; print(int.from_bytes(fcntl.ioctl(0, 0x802C542A, bytes(44))[40:], "little"))'
 
 
 @OWNERS
@@ -14,7 +18,7 @@ def test_apdus_pass_over_a_serial_port(arm, coupler, port, owner):
     try:
         arm.reads("desk", arm.couplers[coupler].uid)
         arm.client("echo desk 4 5 64 261")
-        arm.expect(f"stty -F {port} speed", "^115200")
+        arm.expect(f"python3 -c '{SPEED}' <{port}", "^115200")
         arm.sh("ccid-bridge doctor")
     finally:
         arm.run("journalctl -u ccid-bridge -u pcscd")

@@ -1,6 +1,7 @@
 """Opening, locking and naming ports, with the kernel's ftdi_sio and 16550 drivers and udev."""
 
 import pytest
+
 from conftest import OWNERS
 from machine import PATIENCE, eventually
 

@@ -1,6 +1,7 @@
 """USB serial adapters that stop taking bytes, behind the kernel's usbserial and cdc_acm."""
 
 import pytest
+
 from conftest import OWNERS
 from machine import PATIENCE
 
