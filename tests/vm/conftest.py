@@ -22,7 +22,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_runtest_logreport(report):
-    """At once, since a whole run takes most of an hour."""
+    """At once, since a whole run takes half an hour."""
     if report.failed:
         print(f"\n{report.capstdout}\n{report.longreprtext}", flush=True)
 

@@ -126,6 +126,17 @@ class Machine:
     def reads(self, reader, uid):
         self.client(f"uid {reader}", f"^{uid}9000$", PATIENCE)
 
+    @contextlib.contextmanager
+    def changed_unit(self, name, *settings):
+        drop_in = f"/run/systemd/system/{name}.service.d"
+        self.sh(f"mkdir {drop_in}")
+        try:
+            self.put(f"{drop_in}/test.conf", "\n".join(["[Service]", *settings, ""]))
+            self.sh("systemctl daemon-reload")
+            yield
+        finally:
+            self.sh(f"rm -r {drop_in}; systemctl daemon-reload")
+
     def monitor(self, command):
         """Gives QEMU itself an order."""
         with self.connect("monitor", 10) as link:

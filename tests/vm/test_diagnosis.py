@@ -22,14 +22,10 @@ def test_a_stopped_service_is_not_taken_for_pcscd(pc):
 
 
 def test_a_pcscd_with_a_network_of_its_own_has_a_status(pc):
-    drop_in = "/run/systemd/system/pcscd.service.d"
-    pc.sh(f"mkdir -p {drop_in}; printf '[Service]\\nPrivateNetwork=yes\\n' >{drop_in}/own.conf")
-    try:
-        pc.sh("systemctl daemon-reload; ccid-bridge add desk /dev/ttyS1 --no-daemon")
+    with pc.changed_unit("pcscd", "PrivateNetwork=yes"):
+        pc.sh("ccid-bridge add desk /dev/ttyS1 --no-daemon")
         pc.reads("desk", pc.couplers["uart"].uid)
         pc.expect("ccid-bridge status --prometheus", r'^ccid_bridge_up\{reader="desk"\} 1')
-    finally:
-        pc.sh(f"rm -r {drop_in}; systemctl daemon-reload")
 
 
 def test_no_other_user_can_fake_or_hide_a_status(pc):

@@ -58,8 +58,10 @@ def test_a_port_that_does_not_read_holds_up_no_restart_or_reload(pc, owner):
         assert seconds < NO_WAIT
 
 
-def test_as_root_not_even_when_another_program_has_the_port_open(pc, gadget):
+def test_with_cap_sys_admin_not_even_if_another_program_has_the_port_open(pc, gadget):
     pc.sh(f"systemd-run --unit=test-holder -p StandardInput=file:{gadget} sleep 600")
-    test_an_apdu_in_a_stalled_adapter_never_goes_out_after_its_error(
-        pc, gadget, "--no-daemon --force"
-    )
+    # Debian 12's pcscd has it. Debian 13's runs as root, but with no capabilities.
+    with pc.changed_unit("pcscd", "CapabilityBoundingSet=CAP_SYS_ADMIN", "PrivateUsers=no"):
+        test_an_apdu_in_a_stalled_adapter_never_goes_out_after_its_error(
+            pc, gadget, "--no-daemon --force"
+        )
