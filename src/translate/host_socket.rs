@@ -2,8 +2,10 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
+use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, send, setsockopt, sockopt};
 use tokio::io::{AsyncReadExt, Interest};
 use tokio::net::UnixStream;
@@ -12,10 +14,10 @@ use tokio::net::unix::pipe;
 use crate::link::Link;
 use crate::proto::{Command, Decoded, Decoder, Framing, Identity, LinkStatus, Message, Side};
 
-/// Several of the longest reply. A host has one command outstanding, so one
-/// that lets this fill up is not reading, and is dropped.
+/// Several of the longest reply, or some hundreds of short messages.
 const SEND_BUFFER: usize = 256 * 1024;
 const READ_LEN: usize = 1024;
+const FULL_RETRY: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
 pub struct HostSocket {
@@ -74,14 +76,33 @@ impl HostSocket {
         Framing::Tcp.encode(message, &mut self.output);
     }
 
+    /// For a host in another process, which must not hold its coupler up by not reading.
     pub fn flush(&mut self) -> io::Result<()> {
-        let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
-        let output = &mut self.output;
-        if !output.is_empty() && send(self.stream.as_raw_fd(), output, flags)? < output.len() {
-            return Err(io::Error::other("it does not read"));
+        match self.send_what_fits()? {
+            true => Ok(()),
+            false => Err(io::Error::other("it does not read")),
         }
-        output.clear();
+    }
+
+    /// For a session on this thread, which cannot read during a burst of messages.
+    pub async fn flush_when_there_is_room(&mut self) -> io::Result<()> {
+        while !self.send_what_fits()? {
+            tokio::time::sleep(FULL_RETRY).await;
+        }
         Ok(())
+    }
+
+    /// Returns whether that was all.
+    fn send_what_fits(&mut self) -> io::Result<bool> {
+        let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
+        if !self.output.is_empty() {
+            match send(self.stream.as_raw_fd(), &self.output, flags) {
+                Ok(count) => self.output.advance(count),
+                Err(Errno::EAGAIN) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        Ok(self.output.is_empty())
     }
 
     /// Reports a fatal error as a coupler would (§6.2.c); the connection must then end.
@@ -89,5 +110,35 @@ impl HostSocket {
         self.queue(&Message::Status(status));
         let _ = self.flush();
         io::Error::other(format!("it broke the protocol: {status}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_burst_that_fills_the_socket_waits_for_a_session_on_the_same_thread() {
+        // As many as the pieces of the longest reply, over Bluetooth at the least MTU.
+        const BURST: usize = 3300;
+        let (mut socket, link) = HostSocket::pair().unwrap();
+        let burst = async move {
+            for _ in 0..BURST {
+                socket.queue(&Message::Status(LinkStatus::OK));
+                socket.flush_when_there_is_room().await.unwrap();
+            }
+        };
+        let session = async {
+            let mut received = 0;
+            loop {
+                match link.read(&mut [0; 4096]) {
+                    Ok(count) => received += count,
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                    Err(_) => return received,
+                }
+                tokio::task::yield_now().await;
+            }
+        };
+        assert_eq!(tokio::join!(burst, session).1, BURST * 11);
     }
 }

@@ -83,7 +83,7 @@ impl Bridge {
             let call = self.translator.next_call();
             (self.translator.output.drain(..)).for_each(|message| socket.queue(&message));
             // This fails if the session has given up, and then no more of its command is written.
-            if socket.flush().is_err() {
+            if socket.flush_when_there_is_room().await.is_err() {
                 return Ok(());
             }
             if let Some(call) = call {
