@@ -35,6 +35,12 @@ impl Card for Named {
     }
 }
 
+/// Half of its reply ends before the status byte. In the TCP framing, which has no
+/// checksum, a reply that is cut later can be completed by the next frame unseen.
+fn short_apdu(mark: u32) -> Vec<u8> {
+    [&marked(mark)[..4], &mark.to_be_bytes()].concat()
+}
+
 struct Model {
     world: World,
     rng: fastrand::Rng,
@@ -107,9 +113,9 @@ impl Model {
             _ if self.pending.len() >= 4 => return,
             (Some((card, uid)), _) => {
                 self.marks += 1;
-                self.meant_for
-                    .insert(marked(self.marks).into(), uid.clone());
-                Request::Transmit(*card, marked(self.marks))
+                let apdu = short_apdu(self.marks);
+                self.meant_for.insert(apdu.clone(), uid.clone());
+                Request::Transmit(*card, apdu.into())
             }
             (None, Some(card)) if self.pending.is_empty() => Request::PowerOn(card),
             _ => return,
