@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::terminal::done;
-use ccid_bridge::config::{self, Config, Device};
+use ccid_bridge::config::{Config, Device};
 use ccid_bridge::diagnose::bond::{self, Bond};
 use ccid_bridge::translate::BleAddress;
 
@@ -28,9 +28,7 @@ fn address(text: &str) -> Result<BleAddress, String> {
 }
 
 pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
-    // The file only helps here, so one that cannot be read is no reason to stop.
-    let config = Config::load(&config.unwrap_or_else(config::default_path));
-    ensure_bond(&config.unwrap_or_default(), args.address)
+    ensure_bond(&Config::load_or_empty(config), args.address)
 }
 
 pub fn ensure_bond(config: &Config, address: BleAddress) -> Result<()> {

@@ -46,9 +46,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         let time = args.scan.flatten().map_or(SCAN_TIME, Duration::from_secs);
         return scan::run(time, args.json);
     };
-    // The file only helps here, so one that cannot be read is no reason to stop.
-    let config = Config::load(&config.unwrap_or_else(ccid_bridge::config::default_path));
-    let config = config.unwrap_or_default();
+    let config = Config::load_or_empty(config);
     let mut table = args.keys.table(device);
     keys::fill_in(
         &mut table,

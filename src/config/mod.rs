@@ -105,6 +105,11 @@ impl Config {
         Ok(Self::parse(path, &bytes))
     }
 
+    /// For commands that the file only helps, so that one that cannot be read does not stop them.
+    pub fn load_or_empty(path: Option<PathBuf>) -> Self {
+        Self::load(&path.unwrap_or_else(default_path)).unwrap_or_default()
+    }
+
     /// `path` only appears in messages.
     pub fn parse(path: &Path, bytes: &[u8]) -> Self {
         document::parse(path, &decode(bytes))

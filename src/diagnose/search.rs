@@ -179,7 +179,7 @@ async fn attempt(reader: &ReaderConfig, port: Option<&Arc<Port>>) -> Result<Iden
         return identify(reader, &mut reader.connector().ok_or(unsupported)?).await;
     };
     let (switched, baud) = (port.clone(), reader.baud);
-    let switch = port_call(PORT_LIMIT, move || switched.set_baud(baud));
+    let switch = port_call(move || switched.set_baud(baud));
     switch.await.map_err(Failure::Link)?;
     identify(reader, &mut Opened(Some(Link::Serial(port.clone())))).await
 }

@@ -99,12 +99,13 @@ fn is_locked(path: &Path) -> bool {
         .any(|lock| lock.contains(" FLOCK ") && lock.contains(&id))
 }
 
-/// Makes a call that may talk to a USB adapter, and waits for it no longer than `limit`.
+/// Makes a call that may talk to a USB adapter, and waits for it no longer than `PORT_LIMIT`.
 pub async fn port_call<T: Send + 'static>(
-    limit: Duration,
     call: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    BlockingCall::default().run(limit, PORT_HANGS, call).await
+    BlockingCall::default()
+        .run(PORT_LIMIT, PORT_HANGS, call)
+        .await
 }
 
 /// If it hangs, so will the next attempt to open the port, which says so.

@@ -59,12 +59,18 @@ pub fn find_pcscd() -> io::Result<PathBuf> {
     found.ok_or_else(|| io::Error::other("pcscd is not installed; on Debian: apt install pcscd"))
 }
 
+pub const NO_POLKIT: &str = "--disable-polkit";
+
+pub fn is_built_with_polkit(pcscd: &Path) -> bool {
+    let help = Command::new(pcscd).arg("--help").output();
+    help.is_ok_and(|help| String::from_utf8_lossy(&help.stdout).contains(NO_POLKIT))
+}
+
 impl Launch {
     /// Clients may connect at once; they wait until pcscd has opened its readers.
     pub fn start(&self) -> io::Result<PrivatePcscd> {
         let pcscd = find_pcscd()?;
-        let help = Command::new(&pcscd).arg("--help").output()?.stdout;
-        let has_polkit = String::from_utf8_lossy(&help).contains("--disable-polkit");
+        let has_polkit = is_built_with_polkit(&pcscd);
 
         let socket = socket_in(&self.folder);
         let _ = fs::remove_file(&socket);
@@ -82,7 +88,7 @@ impl Launch {
             .arg(pcscd)
             .args(["--foreground", "--config"])
             .arg(&self.reader_conf)
-            .args(has_polkit.then_some("--disable-polkit"))
+            .args(has_polkit.then_some(NO_POLKIT))
             .args(&self.arguments)
             // USB readers are the system pcscd's.
             .env("PCSCLITE_HP_DROPDIR", &self.folder)

@@ -175,7 +175,7 @@ impl Core {
         self.settle(Instant::now());
     }
 
-    pub fn is_closing(&self) -> bool {
+    pub fn session_has_ended(&self) -> bool {
         self.session.is_closed()
     }
 

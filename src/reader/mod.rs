@@ -134,7 +134,7 @@ impl Reader {
                     core.lock().link_failed(cause);
                 }
                 Some(IoJob::ClosePort(port)) => {
-                    let is_last = core.lock().is_closing();
+                    let is_last = core.lock().session_has_ended();
                     let limit = if is_last {
                         LAST_CLOSE_LIMIT
                     } else {
@@ -144,7 +144,7 @@ impl Reader {
                     core.lock().resume(Ok(()));
                 }
                 Some(IoJob::HoldReset(port, hold)) => {
-                    let moved = port_call(PORT_LIMIT, move || port.hold_reset(hold)).await;
+                    let moved = port_call(move || port.hold_reset(hold)).await;
                     core.lock().resume(moved);
                 }
                 Some(IoJob::Exit) => return,

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::pcsc::private::find_pcscd;
+use crate::pcsc::private::{NO_POLKIT, find_pcscd, is_built_with_polkit};
 use crate::reader::monitor::DRIVER_SOCKET;
 use nix::time::ClockId;
 use procfs::process::Process;
@@ -17,7 +17,6 @@ use procfs::process::Process;
 const USUAL_SLOT_LIMIT: usize = 16;
 const FIRST_WITHOUT_LIMIT: (u32, u32) = (2, 5);
 const FIRST_UNPRIVILEGED: (u32, u32) = (2, 4);
-const NO_POLKIT: &str = "--disable-polkit";
 /// The kernel gives a process's start and a file's time only to a clock tick each.
 const CLOCK_SLACK: Duration = Duration::from_millis(20);
 
@@ -88,10 +87,9 @@ impl Pcscd {
 
     /// Whether it admits only those whom polkit does.
     pub fn asks_polkit(&self) -> bool {
-        let help = find_pcscd().ok().and_then(|it| output(it, &["--help"]));
         let defaults = fs::read_to_string("/etc/default/pcscd").unwrap_or_default();
         let mut settings = defaults.lines().filter_map(|line| line.split('#').next());
-        help.is_some_and(|help| help.contains(NO_POLKIT))
+        find_pcscd().is_ok_and(|pcscd| is_built_with_polkit(&pcscd))
             && !settings.any(|line| line.contains(NO_POLKIT))
     }
 

@@ -37,16 +37,11 @@ pub fn examine(
             Err(failure) => failure.to_string(),
         },
     };
-    // A Bluetooth error ends with its fix, if it has one.
-    let (finding, fix) = match trouble.rsplit_once("; ") {
-        _ if trouble.starts_with("the coupler's serial number") => (
-            &*trouble,
-            "if you trust this coupler, correct serial_number, then run `ccid-bridge apply`",
-        ),
-        Some(parts) => parts,
-        None => (&*trouble, USUAL_FIX),
-    };
-    report.fail(&reader.name, finding, fix);
+    if trouble.starts_with("the coupler's serial number") {
+        let fix = "if you trust this coupler, correct serial_number, then run `ccid-bridge apply`";
+        return report.fail(&reader.name, trouble, fix);
+    }
+    report.fail_with_own_fix(&reader.name, &trouble, USUAL_FIX);
 }
 
 /// Adds findings for a reader whose link is up.

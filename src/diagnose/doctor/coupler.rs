@@ -285,6 +285,12 @@ impl ReaderCheck<'_> {
 
     fn explain(&mut self, failure: &Failure) {
         let is_serial = matches!(self.reader.device, Device::Serial(_));
+        let unreachable = match is_serial {
+            true => "check that `device` is the coupler's serial port",
+            false => {
+                "check the coupler's power and cable, the name or address in `device`, and any firewall"
+            }
+        };
         let fix = match failure {
             Failure::Link(error) => match error.kind() {
                 ErrorKind::ResourceBusy => {
@@ -294,16 +300,11 @@ impl ReaderCheck<'_> {
                 ErrorKind::ConnectionRefused => {
                     "check that the coupler is on, and the port in `device`; couplers use 3999"
                 }
-                // These name their own fix.
-                ErrorKind::Unsupported | ErrorKind::TimedOut
-                    if let Some((finding, fix)) = error.to_string().rsplit_once("; ") =>
-                {
-                    return self.fail(finding, fix);
+                ErrorKind::Unsupported | ErrorKind::TimedOut => {
+                    let (name, error) = (&self.reader.name, error.to_string());
+                    return self.report.fail_with_own_fix(name, &error, unreachable);
                 }
-                _ if is_serial => "check that `device` is the coupler's serial port",
-                _ => {
-                    "check the coupler's power and cable, the name or address in `device`, and any firewall"
-                }
+                _ => unreachable,
             },
             Failure::Silence(_) if is_serial => {
                 "check the coupler's power, that RX and TX are crossed, and that it is set to CCID mode"

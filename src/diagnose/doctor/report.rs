@@ -38,6 +38,12 @@ impl Report {
         self.add(Level::Fail, subject, finding.as_ref(), Some(fix.as_ref()));
     }
 
+    /// For an error that ends with its own fix, after a semicolon, if it has one.
+    pub fn fail_with_own_fix(&mut self, subject: &str, error: &str, otherwise: &str) {
+        let (finding, fix) = error.rsplit_once("; ").unwrap_or((error, otherwise));
+        self.fail(subject, finding, fix);
+    }
+
     fn add(&mut self, level: Level, subject: &str, finding: &str, fix: Option<&str>) {
         self.0.push(Finding {
             level,
