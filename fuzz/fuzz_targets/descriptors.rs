@@ -6,13 +6,14 @@ use ccid_bridge::text::is_unprintable;
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut identity = Identity::default();
     for id in Identity::DESCRIPTORS {
-        let _ = identity.learn(id, input);
-        // The daemon passes identities on.
-        assert_eq!(
-            Identity::default().learn(id, &identity.descriptor(id)),
-            Ok(())
-        );
+        identity.learn(id, input);
     }
+    // The daemon passes identities on.
+    let mut passed_on = Identity::default();
+    for id in Identity::DESCRIPTORS {
+        passed_on.learn(id, &identity.descriptor(id));
+    }
+    assert_eq!(passed_on.capabilities, identity.capabilities);
     assert!((1..=MAX_SLOTS).contains(&identity.capabilities.slots.into()));
     assert!(identity.capabilities.max_reply() <= EXTENDED_DATA_MAX);
     assert!(!identity.to_string().contains(is_unprintable));

@@ -109,9 +109,17 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
             anyhow!("{failure}\nnothing was added; to add a coupler that is off, use --offline")
         })?;
         done(format_args!("found {found}"));
-        fill_in(&mut table, "baud", found.baud);
+        match found.was_left_fast() && !keys::has(&table, "baud") {
+            true => fill_in(&mut table, "fast_baud", found.baud),
+            false => fill_in(&mut table, "baud", found.baud),
+        }
         fill_in(&mut table, "framing", found.framing.map(|it| it.name()));
-        fill_in(&mut table, "slots", Some(found.identity.capabilities.slots));
+        let slots = found.identity.capabilities.slots;
+        fill_in(
+            &mut table,
+            "slots",
+            Some(slots).filter(|_| !found.identity.capabilities_assumed),
+        );
     }
 
     let document = document.with_reader(name, &table);
@@ -125,7 +133,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
             args.device, stable.remark
         ));
     }
-    if args.offline && !keys::has(&table, "slots") {
+    if !keys::has(&table, "slots") {
         warn(
             "if the coupler is off when pcscd starts, only one slot is listed; --slots or `slots` lists more",
         );

@@ -1,4 +1,4 @@
-//! A reader's keys as `add` and `probe` take them from the command line.
+//! A reader's keys as `add`, `probe` and `selftest` take them from the command line.
 
 use std::path::Path;
 
@@ -61,6 +61,17 @@ impl Keys {
         fill_in(&mut table, "baud", self.baud);
         fill_in(&mut table, "framing", self.framing.map(Framing::name));
         table.extend(self.settings.iter().cloned());
+        table
+    }
+
+    /// For a command that runs the link itself, as the daemon would for Bluetooth.
+    pub fn table_for_one_run(&self, device: &Device) -> Table {
+        let mut table = self.table(device);
+        fill_in(
+            &mut table,
+            "daemon",
+            matches!(device, Device::Ble(_)).then_some(true),
+        );
         table
     }
 }

@@ -14,7 +14,7 @@ use ccid_bridge::config::{Config, Device};
 use ccid_bridge::diagnose::in_service;
 use ccid_bridge::diagnose::probe::{find, with_wiring};
 use ccid_bridge::diagnose::search::Found;
-use ccid_bridge::proto::Identity;
+use ccid_bridge::proto::{Generation, Identity};
 use ccid_bridge::text::printable;
 use ccid_bridge::translate::ble::SCAN_TIME;
 
@@ -47,12 +47,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         return scan::run(time, args.json);
     };
     let config = Config::load_or_empty(config);
-    let mut table = args.keys.table(device);
-    keys::fill_in(
-        &mut table,
-        "daemon",
-        matches!(device, Device::Ble(_)).then_some(true),
-    );
+    let table = args.keys.table_for_one_run(device);
     let reader = with_wiring(keys::reader("probe", &table)?, &config);
     if !args.force {
         in_service::ensure_free(&config, device)?;
@@ -82,6 +77,8 @@ pub fn identity_json(identity: &Identity) -> Value {
         "product_id": identity.device.product_id,
         "slots": identity.capabilities.slots,
         "max_apdu": identity.capabilities.max_command,
+        "capabilities_assumed": identity.capabilities_assumed,
+        "generation": identity.device.generation().map(Generation::name),
     })
 }
 
@@ -92,6 +89,7 @@ fn rows(device: &Device, found: Found) -> Vec<(&'static str, String)> {
         serial_number,
         device: ids,
         capabilities,
+        capabilities_assumed,
     } = found.identity;
     let mut rows = vec![("device", device.to_string())];
     rows.extend(found.framing.map(|it| ("framing", it.name().into())));
@@ -101,11 +99,18 @@ fn rows(device: &Device, found: Found) -> Vec<(&'static str, String)> {
         ("product", format!("{product} ({:04X})", ids.product_id)),
         ("firmware", ids.firmware()),
         ("serial number", serial_number),
-        ("slots", capabilities.slots.to_string()),
+        (
+            "slots",
+            match capabilities_assumed {
+                true => "not declared; the driver asks once it has started the coupler".into(),
+                false => capabilities.slots.to_string(),
+            },
+        ),
         (
             "longest APDU",
             format!("{} bytes", capabilities.max_command),
         ),
     ]);
+    rows.extend(ids.generation().map(|it| ("generation", it.name().into())));
     rows
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow};
 use ccid_bridge::logging::LogFilter;
 use ccid_bridge::proto::{Duplex, EXTENDED_DATA_MAX, Framing, StartFlag};
 use ccid_bridge::sim::vpcd;
-use ccid_bridge::sim::{Options, Place, Profile, Simulator};
+use ccid_bridge::sim::{Model, Options, Place, Profile, Simulator};
 use nix::sys::signal::{SigSet, Signal};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -32,11 +32,15 @@ pub struct Args {
     /// The pseudo-terminal's permissions, such as 666 for a pcscd under another user
     #[arg(long, value_name = "OCTAL", value_parser = |text: &str| u32::from_str_radix(text, 8))]
     mode: Option<u32>,
-    /// [default: binary, or tcp with --tcp]
+    /// The coupler to play [default: one that follows the specification to the letter]
+    #[arg(long, ignore_case = true)]
+    model: Option<Model>,
+    /// [default: the model's; else binary, or tcp with --tcp]
     #[arg(long, value_parser = values::framing())]
     framing: Option<Framing>,
-    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=16))]
-    slots: u8,
+    /// [default: the model's, or 1]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..=16))]
+    slots: Option<u8>,
     /// Pace bytes at this rate, and understand no host at another
     #[arg(long, value_parser = clap::value_parser!(u32).range(1200..))]
     baud: Option<u32>,
@@ -67,8 +71,16 @@ fn loopback(text: &str) -> Result<SocketAddr, String> {
 }
 
 impl Args {
+    /// A network model needs no `--tcp`.
+    fn address(&self) -> Option<SocketAddr> {
+        let wants_pty = self.link.is_some() || self.mode.is_some();
+        let is_networked = self.model.is_some_and(|it| it.framing() == Framing::Tcp) && !wants_pty;
+        self.tcp
+            .or(is_networked.then_some((Ipv4Addr::LOCALHOST, 0).into()))
+    }
+
     fn failure(&self) -> String {
-        match (self.tcp, &self.link) {
+        match (self.address(), &self.link) {
             (Some(address), _) => format!("cannot listen on {address}"),
             (None, Some(link)) => format!("cannot make {}", link.display()),
             (None, None) => "cannot make a pseudo-terminal".into(),
@@ -76,13 +88,13 @@ impl Args {
     }
 
     fn options(&self) -> Options {
-        let usual = if self.tcp.is_some() {
-            Framing::Tcp
-        } else {
-            Framing::Binary
+        let usual = self.tcp.map_or(Framing::Binary, |_| Framing::Tcp);
+        let mut profile = match self.model {
+            Some(model) => Profile::of(model, self.framing.unwrap_or(model.framing())),
+            None => Profile::new(self.framing.unwrap_or(usual)),
         };
-        let mut profile = Profile::new(self.framing.unwrap_or(usual));
-        profile.identity.capabilities.slots = self.slots;
+        let slots = &mut profile.identity.capabilities.slots;
+        *slots = self.slots.unwrap_or(*slots);
         profile.auto_start = self.auto_start;
         if self.extended {
             profile.identity.capabilities.max_command = EXTENDED_DATA_MAX;
@@ -93,7 +105,7 @@ impl Args {
         let (link, mode) = (self.link.clone(), self.mode);
         Options {
             profile,
-            place: self.tcp.map_or(Place::Pty { link, mode }, Place::Tcp),
+            place: self.address().map_or(Place::Pty { link, mode }, Place::Tcp),
             baud: self.baud,
         }
     }

@@ -9,15 +9,16 @@ use super::value::{choice, number, switch, text};
 use crate::link::{
     Connector, ModemLine, ResetLine, Rs485, SerialConnector, SerialPort, TcpConnector,
 };
-use crate::proto::{Duplex, Framing};
+use crate::proto::{Duplex, Framing, SPRINGCORE_BAUDS};
 use crate::session::{DEFAULT_BAUD, Medium, Settings};
 use crate::text::is_unprintable;
 use crate::translate::BleCoupler;
 
-pub(super) const KEYS: [&str; 14] = [
+pub(super) const KEYS: [&str; 16] = [
     "device",
     "label",
     "baud",
+    "fast_baud",
     "framing",
     "duplex",
     "slots",
@@ -25,6 +26,7 @@ pub(super) const KEYS: [&str; 14] = [
     "reset_line",
     "rs485",
     "serial_number",
+    "reply_timeout_ms",
     "command_timeout_s",
     "heartbeat_s",
     "poll_interval_ms",
@@ -56,6 +58,7 @@ pub struct ReaderConfig {
     pub device: Device,
     pub label: Option<String>,
     pub baud: u32,
+    pub fast_baud: Option<u32>,
     pub framing: Framing,
     pub duplex: Duplex,
     /// How many slots pcscd lists; the coupler's own count if `None`.
@@ -64,6 +67,7 @@ pub struct ReaderConfig {
     pub reset_line: Option<ResetLine>,
     pub rs485: Option<Rs485>,
     pub serial_number: Option<String>,
+    pub reply_timeout: Option<Duration>,
     pub command_timeout: Option<Duration>,
     /// Zero switches heartbeats off.
     pub heartbeat: Option<Duration>,
@@ -83,12 +87,14 @@ impl ReaderConfig {
             device,
             label: None,
             baud: DEFAULT_BAUD,
+            fast_baud: None,
             duplex: Duplex::Full,
             slots: None,
             daemon: false,
             reset_line: None,
             rs485: None,
             serial_number: None,
+            reply_timeout: None,
             command_timeout: None,
             heartbeat: None,
             poll_interval: None,
@@ -118,6 +124,8 @@ impl ReaderConfig {
         let usual = Settings::new(medium, self.framing, self.duplex);
         Settings {
             baud: self.baud,
+            fast_baud: self.fast_baud,
+            reply_timeout: self.reply_timeout,
             can_reset: self.reset_line.is_some(),
             command_limit: self.command_timeout.unwrap_or(usual.command_limit),
             heartbeat: self
@@ -150,6 +158,7 @@ impl ReaderConfig {
         Some(SerialPort {
             path: path.clone(),
             baud: self.baud,
+            fast_baud: self.fast_baud,
             reset_line: self.reset_line,
             rs485: self.rs485,
         })
@@ -183,6 +192,12 @@ impl ReaderConfig {
         match key {
             "label" => self.label = Some(text(value)?.into()),
             "baud" => self.baud = number(value, 1200..=4_000_000)?,
+            "fast_baud" => {
+                let rates = &SPRINGCORE_BAUDS[1..];
+                let given = number(value, 0..=u32::MAX).ok();
+                let fix = || format!("use one of {rates:?}").replace(['[', ']'], "");
+                self.fast_baud = Some(given.filter(|it| rates.contains(it)).ok_or_else(fix)?);
+            }
             "framing" => self.framing = choice(value, Framing::ALL.map(|it| (it.name(), it)))?,
             "duplex" => self.duplex = choice(value, Duplex::ALL.map(|it| (it.name(), it)))?,
             "slots" => self.slots = Some(number(value, 1..=16)?),
@@ -207,6 +222,9 @@ impl ReaderConfig {
                 }
             }
             "serial_number" => self.serial_number = Some(text(value)?.into()),
+            "reply_timeout_ms" => {
+                self.reply_timeout = Some(Duration::from_millis(number(value, 200..=30_000)?));
+            }
             "command_timeout_s" => self.command_timeout = Some(seconds(2..=3600)?),
             // Longer would run into the idle limit of §4.5.1.
             "heartbeat_s" => self.heartbeat = Some(seconds(0..=110)?),
@@ -256,6 +274,22 @@ impl ReaderConfig {
                 !serial && self.rs485.is_some(),
                 "rs485",
                 "only a serial port has rs485; remove it",
+            ),
+            (
+                !serial && self.fast_baud.is_some(),
+                "fast_baud",
+                "only a serial port can change its rate; remove it",
+            ),
+            (
+                self.fast_baud.is_some() && self.framing != Framing::Binary,
+                "fast_baud",
+                "it is for SpringCore couplers, which have only the binary framing; remove it",
+            ),
+            (
+                self.fast_baud
+                    .is_some_and(|fast| fast < self.baud || !SPRINGCORE_BAUDS.contains(&self.baud)),
+                "fast_baud",
+                "baud must be the rate at which the coupler starts, which is 38400",
             ),
             (
                 self.rs485.is_some() && self.duplex != Duplex::Half,

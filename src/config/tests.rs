@@ -71,7 +71,16 @@ fn a_file_as_people_save_it_reads_like_the_clean_one() {
 
 #[test]
 fn a_mistake_names_its_line_and_fix_and_spares_the_other_readers() {
-    let cases: [(&[u8], &str); 14] = [
+    let cases: [(&[u8], &str); 17] = [
+        (
+            b"fast_baud = 57600",
+            "use one of 115200, 230400, 460800, 921600",
+        ),
+        (
+            b"fast_baud = 921600\nframing = 'ascii'",
+            "only the binary framing",
+        ),
+        (b"reply_timeout_ms = 3", "from 200 to 30000"),
         (
             b"buad = 9600",
             "unknown key \"buad\": did you mean \"baud\"?",

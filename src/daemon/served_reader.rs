@@ -101,7 +101,9 @@ impl ServedReader {
                 ..watched.status()
             }
         };
-        let monitor = shared.monitor.publish(&config.reader.device, status);
+        let monitor = shared
+            .monitor
+            .publish(&config.reader, reader.clone(), status);
         let socket = config.socket.clone();
         let task = tokio::spawn(async move {
             let mut helpers = JoinSet::new();

@@ -59,21 +59,41 @@ pub fn listed(holders: &[Holder]) -> String {
     Vec::from_iter(holders.iter().map(Holder::to_string)).join(" and ")
 }
 
-pub fn ensure_free(config: &Config, device: &Device) -> Result<()> {
+/// Who uses the device, as a clause.
+fn user(config: &Config, device: &Device) -> Option<String> {
     // An owner is found under the spelling that it was given, and holds nothing between attempts.
     let canonical = device.canonical();
     let configured = config.readers.iter().map(|reader| &reader.device);
     let aliases = configured.filter(|other| other.canonical() == canonical);
-    let user = match aliases
-        .chain([device, &canonical])
-        .find_map(|it| ask(config, it))
-    {
-        Some((Owner::Driver, _)) => "pcscd has it, and `ccid-bridge status` shows it".into(),
-        Some((Owner::Daemon, _)) => "the daemon has it, and `ccid-bridge status` shows it".into(),
-        None => match &holders(device)[..] {
-            [] => return Ok(()),
-            holders => format!("it is held by {}", listed(holders)),
+    Some(
+        match aliases
+            .chain([device, &canonical])
+            .find_map(|it| ask(config, it))
+        {
+            Some((Owner::Driver, _)) => "pcscd has it, and `ccid-bridge status` shows it".into(),
+            Some((Owner::Daemon, _)) => {
+                "the daemon has it, and `ccid-bridge status` shows it".into()
+            }
+            None => match &holders(device)[..] {
+                [] => return None,
+                holders => format!("it is held by {}", listed(holders)),
+            },
         },
+    )
+}
+
+/// For a command that would take the coupler away from its user.
+pub fn ensure_unused(config: &Config, device: &Device) -> Result<()> {
+    match user(config, device) {
+        Some(user) => bail!("{device} is in service: {user}; stop that first"),
+        None => Ok(()),
+    }
+}
+
+/// For a command that has `--force`.
+pub fn ensure_free(config: &Config, device: &Device) -> Result<()> {
+    let Some(user) = user(config, device) else {
+        return Ok(());
     };
     let way = match device {
         Device::Serial(_) => {

@@ -5,12 +5,12 @@ use std::io::ErrorKind;
 use anyhow::{Result, anyhow};
 
 use super::in_service;
-use super::search::{self, Failure, Fixed, Found};
+use super::search::{self, FACTORY_MODE, Failure, Fixed, Found};
 use crate::config::{Config, ReaderConfig};
 
 /// A search whose errors speak to the user at the keyboard, not of the reader's owner.
 pub fn find(reader: &ReaderConfig, fixed: Fixed) -> Result<Found> {
-    let device = &reader.device;
+    let (device, is_ble) = (&reader.device, reader.ble_coupler().is_some());
     search::find(reader, fixed).map_err(|failure| match failure {
         Failure::Link(error) if error.kind() == ErrorKind::ResourceBusy => {
             let by = in_service::listed(&in_service::holders(device));
@@ -21,11 +21,15 @@ pub fn find(reader: &ReaderConfig, fixed: Fixed) -> Result<Found> {
         Failure::Link(error) if error.kind() == ErrorKind::PermissionDenied => {
             anyhow!("no permission to open {device}: run this as root")
         }
+        Failure::Link(error) if error.kind() == ErrorKind::ConnectionRefused && !is_ble => {
+            anyhow!("{error}\n{FACTORY_MODE}")
+        }
+        Failure::Silence(what) if !is_ble => anyhow!("{what}\n{FACTORY_MODE}"),
         other => other.into(),
     })
 }
 
-/// A coupler that is configured with a reset line or RS-485 may not answer without.
+/// A coupler that is configured with a reset line, RS-485 or a fast rate may not answer without.
 pub fn with_wiring(reader: ReaderConfig, config: &Config) -> ReaderConfig {
     let device = reader.device.canonical();
     match config
@@ -35,6 +39,9 @@ pub fn with_wiring(reader: ReaderConfig, config: &Config) -> ReaderConfig {
     {
         Some(known) => ReaderConfig {
             reset_line: reader.reset_line.or(known.reset_line),
+            fast_baud: reader
+                .fast_baud
+                .or(known.fast_baud.filter(|_| reader.framing == known.framing)),
             rs485: reader.rs485.or(known.rs485),
             ..reader
         },

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use crate::config::ReaderConfig;
 use crate::link::{Connect, Link, PORT_LIMIT, Port, SerialConnector, close_port, port_call};
-use crate::proto::{Framing, Identity};
+use crate::proto::{Framing, Generation, Identity, SPRINGCORE_BAUDS};
 use crate::reader::runtime::ReaderRuntime;
 use crate::reader::{LinkState, Poller, Reader, View};
 use crate::session::{Fault, Settings};
@@ -18,11 +18,18 @@ use crate::text::counted;
 use crate::translate::BleCoupler;
 use crate::translate::ble::BleConnector;
 
-/// The two of §11.2, then others that a serial line may have been set to.
-const BAUDS: [u32; 6] = [38_400, 115_200, 57_600, 19_200, 9600, 230_400];
-/// How many of the likeliest settings get a second try. The garbage of a wrong
-/// one can leave a coupler in mid-frame, and deaf, for a second (§2.6.1).
-const RETRIED: usize = 4;
+/// The two of §11.2, then others that a serial line may have been set to or left at.
+const BAUDS: [u32; 8] = [
+    38_400, 115_200, 921_600, 57_600, 19_200, 9600, 230_400, 460_800,
+];
+/// Only SpringCore goes faster, and it has no ASCII framing.
+const FASTEST_ASCII: u32 = 230_400;
+/// Garbage can leave a binary coupler in mid-frame, and deaf, for a second (§2.6.1).
+const DEAF_TIME: Duration = Duration::from_millis(1050);
+/// What to do about a coupler that has never been set up.
+pub const FACTORY_MODE: &str = "a new SpringCore coupler (M519, E518, SpringPark) is not in CCID mode: \
+    connect it by USB, set its register 02C0 to 02 for serial or 22 for TCP with SpringCard's \
+    SpringCoreConfig, then unplug the USB cable and restart it";
 /// An owner whose link is down locks the port for each of its attempts, and
 /// then leaves it alone for 2 s.
 const BUSY_LIMIT: Duration = Duration::from_secs(3);
@@ -44,9 +51,37 @@ pub struct Found {
     pub baud: Option<u32>,
 }
 
+impl Found {
+    /// The reader with the settings at which the coupler answered.
+    pub fn applied_to(&self, reader: ReaderConfig) -> ReaderConfig {
+        let (baud, fast_baud) = match self.baud {
+            fast if self.was_left_fast() && fast != Some(reader.baud) => (reader.baud, fast),
+            baud => (baud.unwrap_or(reader.baud), reader.fast_baud),
+        };
+        let framing = self.framing.unwrap_or(reader.framing);
+        ReaderConfig {
+            baud,
+            fast_baud,
+            framing,
+            ..reader
+        }
+    }
+
+    /// Whether it is a SpringCore coupler that is back at 38400 bit/s after its next restart.
+    pub fn was_left_fast(&self) -> bool {
+        self.identity.device.generation() == Some(Generation::SpringCore)
+            && self
+                .baud
+                .is_some_and(|baud| SPRINGCORE_BAUDS[1..].contains(&baud))
+    }
+}
+
 impl fmt::Display for Found {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let slots = counted(self.identity.capabilities.slots.into(), "slot");
+        let slots = match self.identity.capabilities_assumed {
+            true => "slots not declared".into(),
+            false => counted(self.identity.capabilities.slots.into(), "slot"),
+        };
         write!(f, "{}: {slots}", self.identity)?;
         self.framing
             .map_or(Ok(()), |it| write!(f, ", {} framing", it.name()))?;
@@ -112,7 +147,11 @@ async fn try_settings(
     port: Option<&Arc<Port>>,
 ) -> Result<Found, Failure> {
     let is_serial = port.is_some();
-    let bauds = starting_with(reader.baud, &BAUDS, fixed.baud || !is_serial);
+    let mut bauds = starting_with(reader.baud, &BAUDS, fixed.baud || !is_serial);
+    if let Some(fast) = reader.fast_baud.filter(|fast| *fast != reader.baud) {
+        bauds.retain(|baud| *baud != fast);
+        bauds.insert(1, fast);
+    }
     let framings = match is_serial {
         true => starting_with(
             reader.framing,
@@ -122,12 +161,21 @@ async fn try_settings(
         false => starting_with(reader.framing, &Framing::ALL, fixed.framing),
     };
     let all = (bauds.iter()).flat_map(|baud| framings.iter().map(|framing| (*baud, *framing)));
-    let mut oddity = None;
-    let mut reset_line = reader.reset_line;
-    for (baud, framing) in all.clone().chain(all.take(RETRIED)) {
+    let all = all.filter(|&(baud, framing)| {
+        framing != Framing::Ascii || baud <= FASTEST_ASCII || baud == reader.baud
+    });
+    let (mut oddity, mut listening_from) = (None, Instant::now());
+    let (mut reset_line, mut is_telnet) = (reader.reset_line, false);
+    // The first comes again, since another program may have left garbage for it.
+    for (baud, framing) in all.clone().chain(all.take(1)) {
+        if framing == Framing::Binary {
+            tokio::time::sleep_until(listening_from.into()).await;
+        }
+        listening_from = Instant::now() + DEAF_TIME;
         let settings = ReaderConfig {
             baud,
             framing,
+            fast_baud: None,
             reset_line: reset_line.take(),
             ..reader.clone()
         };
@@ -145,12 +193,17 @@ async fn try_settings(
                 let stalled = io::Error::new(ErrorKind::TimedOut, cause);
                 return Err(Failure::Link(stalled));
             }
+            Err(Failure::Silence(cause)) if cause == Fault::Telnet.to_string() => is_telnet = true,
             Err(Failure::Silence(cause)) => {
                 oddity.get_or_insert(format!("; in the {} framing, {cause}", framing.name()));
             }
             Err(unreachable) => return Err(unreachable),
         }
         tokio::time::sleep(PAUSE).await;
+    }
+    if is_telnet {
+        let cause = Fault::Telnet.to_string();
+        return Err(Failure::Link(io::Error::new(ErrorKind::Unsupported, cause)));
     }
     let mut tried = Vec::from_iter(framings.iter().map(|it| it.name())).join(", ");
     if is_serial {
@@ -179,8 +232,13 @@ async fn attempt(reader: &ReaderConfig, port: Option<&Arc<Port>>) -> Result<Iden
         return identify(reader, &mut reader.connector().ok_or(unsupported)?).await;
     };
     let (switched, baud) = (port.clone(), reader.baud);
-    let switch = port_call(move || switched.set_baud(baud));
-    switch.await.map_err(Failure::Link)?;
+    match port_call(move || switched.set_baud(baud)).await {
+        // Not every port has every rate.
+        Err(error) if error.kind() == ErrorKind::InvalidInput => {
+            return Err(Failure::Silence(Fault::NoAnswer.to_string()));
+        }
+        switched => switched.map_err(Failure::Link)?,
+    }
     identify(reader, &mut Opened(Some(Link::Serial(port.clone())))).await
 }
 
@@ -202,6 +260,7 @@ pub async fn identify(
     let settings = Settings {
         identify_only: true,
         serial_number: None,
+        fast_baud: None,
         ..reader.settings()
     };
     let failed = Arc::new(Notify::new());

@@ -12,6 +12,7 @@ use super::worker::Worker;
 use crate::config::ReaderConfig;
 use crate::proto::{Identity, MAX_SLOTS};
 use crate::reader::{LinkState, Reader, View};
+use crate::session::{Request, Response};
 
 #[derive(Debug, Default)]
 struct Observed {
@@ -49,7 +50,7 @@ pub struct Channel {
     observed: Arc<Observed>,
     /// Its sender is dropped when the reader's task has ended.
     ended: Mutex<mpsc::Receiver<()>>,
-    _worker: Arc<Worker>,
+    worker: Arc<Worker>,
 }
 
 impl Channel {
@@ -71,7 +72,7 @@ impl Channel {
             worker.monitor.admit_users_of(file);
         }
         let watched = reader.clone();
-        let monitor = (worker.monitor).publish(&config.device, move || watched.status());
+        let monitor = (worker.monitor).publish(&config, reader.clone(), move || watched.status());
         let (running, ended) = mpsc::channel();
         worker.runtime.spawn(async move {
             tokio::select! {
@@ -86,7 +87,7 @@ impl Channel {
             reader,
             observed,
             ended: Mutex::new(ended),
-            _worker: worker,
+            worker,
         }
     }
 
@@ -96,6 +97,20 @@ impl Channel {
                 self.observed.await_change(answering, limit)
             });
         }
+    }
+
+    /// For a caller that may stop waiting, and come back for the response later.
+    pub fn request_later(&self, request: Request) -> mpsc::Receiver<Response> {
+        let (response, (sender, receiver)) = (self.reader.request(request), mpsc::channel());
+        (self.worker.runtime).spawn(async move { drop(sender.send(response.await)) });
+        receiver
+    }
+
+    pub fn within_card_budget<T>(&self, wait: impl FnOnce(Duration) -> T) -> T {
+        let (began, limit) = (Instant::now(), self.worker.card_budget.lock().limit());
+        let result = wait(limit);
+        self.worker.card_budget.lock().spend(began.elapsed());
+        result
     }
 
     pub fn slot_state(&self, slot: u8) -> &SlotState {

@@ -21,7 +21,6 @@ pub struct IoHeader {
 pub enum Code {
     Success = 0,
     ErrorTag = 600,
-    ValueReadOnly = 602,
     ErrorNotSupported = 606,
     ProtocolNotSupported = 607,
     PowerAction = 608,

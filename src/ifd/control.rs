@@ -13,6 +13,8 @@ const fn ctl_code(code: u32) -> u32 {
 /// The codes of libccid, SpringCard's Windows driver and Microsoft's CCID driver.
 const ESCAPES: [u32; 3] = [ctl_code(1), ctl_code(2048), ctl_code(3500)];
 const GET_FEATURE_REQUEST: u32 = ctl_code(3400);
+/// The same on Windows, which is what applications send through a remote desktop.
+const WINDOWS_GET_FEATURE_REQUEST: u32 = 0x31_3520;
 /// The code that libccid uses, for applications that do not ask.
 const GET_TLV_PROPERTIES: u32 = ctl_code(0x33_0012);
 
@@ -33,7 +35,7 @@ pub fn run(slot: &Slot, code: Dword, data: &[u8]) -> Result<Bytes, Code> {
     let is = |known: u32| Dword::from(known) == code;
     if ESCAPES.into_iter().any(is) {
         slot.escape(data)
-    } else if is(GET_FEATURE_REQUEST) {
+    } else if is(GET_FEATURE_REQUEST) || is(WINDOWS_GET_FEATURE_REQUEST) {
         Ok(tlv(&[
             (
                 FEATURE_GET_TLV_PROPERTIES,

@@ -29,6 +29,7 @@ use std::time::Duration;
 
 use buffer::{Output, input};
 use codes::{Code, Dword, IoHeader, ResponseCode};
+use presence::Protocol;
 use registry::Lun;
 
 /// A panic that unwound into C would abort pcscd, and every reader with it.
@@ -88,18 +89,15 @@ unsafe extern "C" fn IFDHGetCapabilities(
     })
 }
 
+/// pcscd makes SCARD_E_UNSUPPORTED_FEATURE of this code alone.
 #[unsafe(no_mangle)]
 extern "C" fn IFDHSetCapabilities(
     lun: Dword,
-    tag: Dword,
+    _tag: Dword,
     _length: Dword,
     _value: *const u8,
 ) -> ResponseCode {
-    guarded(|| {
-        let slot = registry::find(lun)?;
-        let known = attributes::of_driver(tag).or_else(|| attributes::of_slot(&slot, tag));
-        Err(known.map_or(Code::ErrorTag, |_| Code::ValueReadOnly))
-    })
+    guarded(|| registry::find(lun).and(Err(Code::ErrorTag)))
 }
 
 /// The coupler picks the card's protocol itself, and takes whole APDUs in either.
@@ -134,6 +132,7 @@ unsafe extern "C" fn IFDHPowerICC(
         let slot = registry::find(lun)?;
         match action {
             codes::POWER_UP | codes::RESET => output?.fill(&slot.power_up()?),
+            codes::POWER_DOWN if slot.is_spared() => Ok(Code::Success),
             codes::POWER_DOWN => slot.power_down(),
             _ => Err(Code::NotSupported),
         }
@@ -153,12 +152,16 @@ unsafe extern "C" fn IFDHTransmitToICC(
     guarded(|| {
         // SAFETY: see the module's contract. `apdu` is not used once `rx` is written.
         let (output, apdu) = unsafe { (Output::new(rx, None, rx_length)?, input(tx, tx_length)?) };
-        let raw = send_pci.protocol > 1;
-        let response = registry::find(lun)?.transmit(apdu, raw)?;
+        let protocol = match send_pci.protocol {
+            0 => Protocol::T0OrNone,
+            1 => Protocol::T1,
+            _ => Protocol::Raw,
+        };
+        let response = registry::find(lun)?.transmit(apdu, protocol)?;
         // SAFETY: see the module's contract.
         if let Some(recv_pci) = unsafe { recv_pci.as_mut() } {
             // pcscd hands this to the application, which expects SCARD_PROTOCOL_*.
-            recv_pci.protocol = send_pci.protocol + Dword::from(!raw);
+            recv_pci.protocol = send_pci.protocol + Dword::from(protocol != Protocol::Raw);
         }
         output.fill(&response)
     })

@@ -26,6 +26,16 @@ pub enum Wait {
     Drain(Instant),
 }
 
+/// What pcscd says of the handle that an APDU comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    /// A direct handle has none, unless another client has selected one.
+    T0OrNone,
+    T1,
+    /// pcscd does not tell when such a client connects.
+    Raw,
+}
+
 /// The time between two cards.
 #[derive(Clone, Copy, Debug)]
 struct Gap {
@@ -43,6 +53,10 @@ pub struct Presence<Card> {
     gap: Option<Gap>,
     /// Whether calls for the last card may still be on their way.
     stragglers: bool,
+    /// Whether the last wait for them ended without seeing them off.
+    undrained: bool,
+    /// A card that has got no command since its power-on.
+    untouched: Option<Card>,
     /// Whether a power action is under way.
     powering: bool,
     /// Whether the shown card has left, and pcscd is about to be told.
@@ -60,6 +74,8 @@ impl<Card: Copy + Eq> Presence<Card> {
             connected: None,
             gap: None,
             stragglers: false,
+            undrained: false,
+            untouched: None,
             powering: false,
             leaving: false,
             interrupted: false,
@@ -72,15 +88,26 @@ impl<Card: Copy + Eq> Presence<Card> {
         std::mem::replace(&mut self.actual, card) != card
     }
 
-    /// A card that is there from the start is there for the first client.
-    pub fn push_events(&mut self) {
-        self.poll();
+    /// With `show`, a card that is there from the start is there for the first client.
+    pub fn push_events(&mut self, show: bool) {
+        if show {
+            self.poll();
+        }
         self.pushed = true;
+    }
+
+    /// The card that is to be shown next, in a slot that is shown as empty.
+    pub fn next_card(&self) -> Option<Card> {
+        self.actual.filter(|_| self.shown.is_none())
+    }
+
+    fn is_outdated(&self) -> bool {
+        self.shown != self.actual
     }
 
     /// The card that requests go to.
     pub fn card(&self) -> Option<Card> {
-        self.shown.filter(|_| self.shown == self.actual)
+        self.shown.filter(|_| !self.is_outdated())
     }
 
     pub fn poll(&mut self) -> Option<Card> {
@@ -96,9 +123,34 @@ impl<Card: Copy + Eq> Presence<Card> {
         self.card().is_some()
     }
 
-    /// Whether an APDU now can only come from a handle to an earlier card.
-    pub fn has_only_old_handles(&self) -> bool {
+    /// Whether clients have selected a protocol for an earlier card, and none for this one.
+    fn has_only_old_handles(&self) -> bool {
         self.pushed && self.connected.is_some() && self.connected != self.shown
+    }
+
+    /// Whether an APDU must be taken for one that was meant for an earlier card.
+    pub fn is_for_an_earlier_card(&self, protocol: Protocol) -> bool {
+        self.has_only_old_handles()
+            && match protocol {
+                Protocol::T1 => true,
+                Protocol::T0OrNone => self.undrained,
+                Protocol::Raw => false,
+            }
+    }
+
+    pub fn set_untouched(&mut self, card: Option<Card>) {
+        self.untouched = card;
+    }
+
+    /// pcscd lets an old handle reset the next card as it disconnects. While
+    /// that card is unused, a reset could only delay it.
+    pub fn needs_no_reset(&self) -> bool {
+        self.has_only_old_handles() && self.untouched.is_some() && self.untouched == self.card()
+    }
+
+    /// After `Wait::Drain`: whether no call for the last card can be left.
+    pub fn drained(&mut self, for_sure: bool) {
+        self.undrained = !for_sure;
     }
 
     /// Ends the current wait, or the next one if none is under way.
@@ -109,7 +161,7 @@ impl<Card: Copy + Eq> Presence<Card> {
     /// Returns whether the event thread may be waiting for this.
     pub fn set_powering(&mut self, powering: bool) -> bool {
         self.powering = powering;
-        self.shown != self.actual
+        self.is_outdated()
     }
 
     /// An APDU has failed for want of its card, and more may be queued behind it.
@@ -119,7 +171,7 @@ impl<Card: Copy + Eq> Presence<Card> {
 
     /// Returns only for a reason, since each return lets pcscd power an idle card down.
     pub fn wait(&mut self, now: Instant) -> Wait {
-        if self.shown.is_some() && self.shown != self.actual {
+        if self.shown.is_some() && self.is_outdated() {
             // After a power action its caller marks the slot as occupied, which
             // must come before the event thread marks it as empty.
             if self.powering {
@@ -148,6 +200,7 @@ impl<Card: Copy + Eq> Presence<Card> {
         }
         let interrupted = std::mem::take(&mut self.interrupted);
         if self.shown != self.actual && next_card_at <= now {
+            self.undrained |= self.stragglers;
             (self.shown, self.gap, self.stragglers) = (self.actual, None, false);
         } else if !interrupted {
             return Wait::Sleep(
@@ -167,7 +220,7 @@ mod tests {
     fn with_card(card: char) -> Presence<char> {
         let mut presence = Presence::new();
         presence.set_actual(Some(card));
-        presence.push_events();
+        presence.push_events(true);
         assert_eq!(presence.poll(), Some(card));
         presence
     }
@@ -230,9 +283,39 @@ mod tests {
         presence.note_straggler();
         assert_eq!(presence.wait(back + DRAIN_LIMIT), Wait::Return);
         assert_eq!(presence.card(), Some('b'));
-        assert!(presence.has_only_old_handles());
+        assert_eq!(refused(&presence), [true, true, false]);
         assert!(presence.client_connects());
-        assert!(!presence.has_only_old_handles());
+        assert_eq!(refused(&presence), [false; 3]);
+    }
+
+    fn refused(presence: &Presence<char>) -> [bool; 3] {
+        [Protocol::T0OrNone, Protocol::T1, Protocol::Raw]
+            .map(|it| presence.is_for_an_earlier_card(it))
+    }
+
+    #[test]
+    fn a_direct_handle_may_use_the_next_card_once_old_calls_have_surely_drained() {
+        for for_sure in [true, false] {
+            let (mut presence, now) = (with_card('a'), Instant::now());
+            presence.client_connects();
+            presence.set_actual(None);
+            drained(&mut presence, now);
+            presence.set_actual(Some('b'));
+            assert_eq!(presence.wait(now), Wait::Drain(now + DRAIN_LIMIT));
+            presence.drained(for_sure);
+            assert_eq!(presence.wait(now), Wait::Return);
+            assert_eq!(refused(&presence), [!for_sure, true, false]);
+        }
+    }
+
+    #[test]
+    fn a_card_that_the_start_cannot_wait_for_comes_as_an_insertion() {
+        let mut presence = Presence::new();
+        presence.set_actual(Some('a'));
+        presence.push_events(false);
+        assert_eq!((presence.poll(), presence.next_card()), (None, Some('a')));
+        assert_eq!(presence.wait(Instant::now()), Wait::Return);
+        assert_eq!((presence.poll(), presence.next_card()), (Some('a'), None));
     }
 
     #[test]

@@ -8,10 +8,10 @@ use parking_lot::MutexGuard;
 
 use super::channel::Channel;
 use super::codes::Code;
-use super::presence::{Presence, Wait};
-use super::slot_state::SlotState;
+use super::presence::{Presence, Protocol, Wait};
+use super::slot_state::{PowerOn, SlotState};
 use super::{stragglers, threads};
-use crate::session::{CardId, Request, RequestError};
+use crate::session::{CardId, Request, RequestError, Response};
 
 #[derive(Debug)]
 pub struct Slot {
@@ -33,7 +33,28 @@ impl Slot {
     }
 
     pub fn push_events(&self) {
-        self.presence().push_events();
+        let card = self.presence().next_card();
+        let is_ready = card.is_none_or(|card| self.prepare_within_budget(card));
+        let mut presence = self.presence();
+        let is_same = presence.next_card() == card;
+        presence.push_events(is_ready && is_same);
+    }
+
+    /// pcscd serves no one before it has powered each card that is there at its start.
+    fn prepare_within_budget(&self, card: CardId) -> bool {
+        let response = self.channel.request_later(Request::PowerOn(card));
+        let in_time = (self.channel).within_card_budget(|limit| response.recv_timeout(limit).ok());
+        let is_ready = in_time.is_some();
+        let power_on = in_time.map_or(PowerOn::Running(response), PowerOn::Done);
+        *self.state().first_power_on.lock() = Some((card, power_on));
+        is_ready
+    }
+
+    /// Powers a card before pcscd is shown it. pcscd would hold the reader's lock
+    /// meanwhile, which it also needs to open other readers.
+    fn prepare(&self, card: CardId) {
+        let response = self.power_on(card);
+        *self.state().first_power_on.lock() = Some((card, PowerOn::Done(response)));
     }
 
     pub fn is_present(&self) -> bool {
@@ -56,10 +77,16 @@ impl Slot {
         let _waiting = threads::Waiting::begin();
         let end = Instant::now() + timeout;
         let mut presence = self.presence();
+        let mut prepared = None;
         loop {
+            while let Some(card) = presence.next_card().filter(|card| prepared != Some(*card)) {
+                MutexGuard::unlocked(&mut presence, || self.prepare(card));
+                prepared = Some(card);
+            }
             match presence.wait(Instant::now()) {
                 Wait::Drain(limit) => {
-                    MutexGuard::unlocked(&mut presence, || stragglers::outwait(limit));
+                    let sure = MutexGuard::unlocked(&mut presence, || stragglers::outwait(limit));
+                    presence.drained(sure);
                 }
                 Wait::Sleep(until) if Instant::now() < end => {
                     let until = until.map_or(end, |at| at.min(end));
@@ -87,53 +114,78 @@ impl Slot {
         Ok(Code::Success)
     }
 
-    fn power_request(&self, request: Request) -> Result<Bytes, RequestError> {
+    fn powering<T>(&self, action: impl FnOnce() -> T) -> T {
         self.presence().set_powering(true);
-        let result = self.request(request);
+        let result = action();
         if self.presence().set_powering(false) {
             self.state().changed.notify_all();
         }
         result
     }
 
+    /// Whether a client's power action is left out, as one that an old handle asks for.
+    pub fn is_spared(&self) -> bool {
+        self.presence().needs_no_reset() && !threads::is_event_thread()
+    }
+
     pub fn power_up(&self) -> Result<Bytes, Code> {
         let card = self.presence().poll().ok_or(Code::PowerAction)?;
-        let result = self.power_request(Request::PowerOn(card));
+        if let Some(atr) = self.atr().filter(|_| self.is_spared()) {
+            return Ok(atr);
+        }
+        let result = self.powering(|| self.power_on(card));
         *self.state().atr.lock() = result.clone().ok().map(|atr| (card, atr));
+        self.presence()
+            .set_untouched(result.is_ok().then_some(card));
         result.map_err(power_error)
+    }
+
+    fn power_on(&self, card: CardId) -> Response {
+        let earlier = self.state().first_power_on.lock().take();
+        match earlier.filter(|(of, _)| *of == card) {
+            Some((_, PowerOn::Done(response))) => response,
+            Some((_, PowerOn::Running(response))) => {
+                response.recv().unwrap_or(Err(RequestError::Closed))
+            }
+            None => self.request(Request::PowerOn(card)),
+        }
     }
 
     pub fn power_down(&self) -> Result<Code, Code> {
         *self.state().atr.lock() = None;
+        self.presence().set_untouched(None);
         let card = self.presence().card();
-        match card.map(|card| self.power_request(Request::PowerOff(card))) {
+        (self.state().first_power_on.lock()).take_if(|(of, _)| card == Some(*of));
+        match card.map(|card| self.powering(|| self.request(Request::PowerOff(card)))) {
             // A card that has left has no power either.
             None | Some(Ok(_) | Err(RequestError::CardGone)) => Ok(Code::Success),
             Some(Err(error)) => Err(power_error(error)),
         }
     }
 
-    /// `raw` APDUs come from clients for which pcscd selects no protocol.
-    pub fn transmit(&self, apdu: &[u8], raw: bool) -> Result<Bytes, Code> {
-        let result = self.transmit_to_shown_card(apdu, raw);
+    pub fn transmit(&self, apdu: &[u8], protocol: Protocol) -> Result<Bytes, Code> {
+        let result = self.transmit_to_shown_card(apdu, protocol);
         if result == Err(Code::IccNotPresent) {
             self.presence().note_straggler();
         }
         result
     }
 
-    fn transmit_to_shown_card(&self, apdu: &[u8], raw: bool) -> Result<Bytes, Code> {
-        let presence = self.presence();
+    fn transmit_to_shown_card(&self, apdu: &[u8], protocol: Protocol) -> Result<Bytes, Code> {
+        let mut presence = self.presence();
         let card = presence.card().ok_or(Code::IccNotPresent)?;
         // Not `IccNotPresent`: pcscd would mark the slot empty, and hide the new card.
-        if !raw && presence.has_only_old_handles() {
+        if presence.is_for_an_earlier_card(protocol) {
             return Err(Code::CommunicationError);
         }
+        presence.set_untouched(None);
         drop(presence);
         Ok(self.request(Request::Transmit(card, Bytes::copy_from_slice(apdu)))?)
     }
 
     pub fn escape(&self, data: &[u8]) -> Result<Bytes, Code> {
+        // It may change what the next reset does.
+        self.presence().set_untouched(None);
         let (slot, data) = (self.index, Bytes::copy_from_slice(data));
         Ok(self.request(Request::Escape { slot, data })?)
     }

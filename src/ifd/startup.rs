@@ -1,4 +1,4 @@
-//! How long pcscd's start may wait for couplers.
+//! How long pcscd's start may wait for couplers and their cards.
 
 use std::time::Duration;
 
@@ -39,9 +39,38 @@ impl StartupBudget {
     }
 }
 
+/// The cards that are there at pcscd's start share an allowance for their power-ons.
+/// One that is not ready in time is shown later, as an insertion.
+#[derive(Debug)]
+pub struct CardBudget(Duration);
+
+impl CardBudget {
+    /// Less than the allowance, so that one bad card leaves enough for the good ones.
+    const MOST: Duration = Duration::from_millis(600);
+    pub const FULL: Self = Self(Duration::from_millis(900));
+
+    pub fn limit(&self) -> Duration {
+        self.0.min(Self::MOST)
+    }
+
+    pub fn spend(&mut self, time: Duration) {
+        self.0 = self.0.saturating_sub(time);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn bad_cards_delay_the_start_by_under_a_second_however_many_there_are() {
+        let (mut budget, mut waits) = (CardBudget::FULL, Vec::new());
+        for _ in 0..255 {
+            budget.spend(*waits.push_mut(budget.limit()));
+        }
+        assert_eq!(waits[..3], [600, 300, 0].map(Duration::from_millis));
+        assert_eq!(waits.iter().sum::<Duration>(), Duration::from_millis(900));
+    }
 
     #[test]
     fn silent_couplers_delay_the_start_by_under_3_s_however_many_there_are() {

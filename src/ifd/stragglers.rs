@@ -34,15 +34,16 @@ enum Seen {
 }
 
 /// Returns once each other thread of pcscd is asleep or has moved on, or at `limit`.
-/// The caller must be `threads::Waiting`.
-pub fn outwait(limit: Instant) {
-    if threads::are_all_known() && outwait_known(limit) {
-        return;
+/// The result says whether the former is known. The caller must be `threads::Waiting`.
+pub fn outwait(limit: Instant) -> bool {
+    if !(threads::are_all_known() && outwait_known(limit)) {
+        if threads::relist().is_err() {
+            std::thread::sleep(BLIND_WAIT);
+            return false;
+        }
+        outwait_known(limit);
     }
-    match threads::relist() {
-        Ok(()) => drop(outwait_known(limit)),
-        Err(_) => std::thread::sleep(BLIND_WAIT),
-    }
+    Instant::now() < limit
 }
 
 /// Returns whether all of them still exist.
@@ -111,9 +112,9 @@ mod tests {
             }
             let limit = Instant::now() + Duration::from_millis(100);
             let _waiting = threads::Waiting::begin();
-            outwait(limit);
+            let is_sure = outwait(limit);
             done.store(true, SeqCst);
-            Instant::now() >= limit
+            Instant::now() >= limit && !is_sure
         });
         assert!(held);
     }

@@ -3,6 +3,7 @@
 //! pcscd has a thread for each slot. One that waits in our poll function holds
 //! no call and no lock of pcscd's, so it needs no watching.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::fs;
 use std::io;
@@ -19,6 +20,10 @@ static KNOWN: Mutex<Known> = Mutex::new(Known {
     waiting: BTreeSet::new(),
     others: BTreeSet::new(),
 });
+
+thread_local! {
+    static HAS_WAITED: Cell<bool> = const { Cell::new(false) };
+}
 
 struct Known {
     waiting: BTreeSet<ThreadId>,
@@ -37,6 +42,7 @@ impl Waiting {
             static OWN: Option<ThreadId> =
                 fs::read_link("/proc/thread-self").ok().and_then(|it| id_of(it.file_name()?));
         }
+        HAS_WAITED.set(true);
         let own = OWN.with(|own| *own);
         if let Some(own) = own {
             let mut known = KNOWN.lock();
@@ -55,6 +61,11 @@ impl Drop for Waiting {
             known.others.insert(own);
         }
     }
+}
+
+/// Whether this is one of pcscd's event threads, and not a client's.
+pub fn is_event_thread() -> bool {
+    HAS_WAITED.get()
 }
 
 fn id_of(name: &std::ffi::OsStr) -> Option<ThreadId> {

@@ -9,6 +9,7 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use super::descriptors;
+use super::startup::CardBudget;
 use crate::link::unix;
 use crate::reader::Poller;
 use crate::reader::monitor::{DRIVER_SOCKET, Monitor, Owner};
@@ -23,6 +24,7 @@ pub struct Worker {
     pub poller: Poller,
     /// How many readers pcscd's descriptors have room for.
     pub capacity: usize,
+    pub card_budget: Mutex<CardBudget>,
     /// Dropping the sender ends the thread.
     thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
@@ -58,6 +60,7 @@ impl Worker {
             monitor,
             poller,
             capacity: descriptors::room_for_readers(),
+            card_budget: Mutex::new(CardBudget::FULL),
             thread: Some((stop, thread)),
         })
     }

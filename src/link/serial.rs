@@ -18,12 +18,16 @@ use super::{Port, ResetLine, Rs485, explain, tty};
 /// The longest that anything waits for a port. A USB adapter that has hung
 /// holds each call for 5 s or more.
 pub const PORT_LIMIT: Duration = Duration::from_millis(1500);
+/// Two UARTs understand each other if their rates differ by no more than one part in this.
+const RATE_TOLERANCE: u32 = 33;
 const PORT_HANGS: &str = "the serial port hangs; unplug the adapter and plug it in again";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SerialPort {
     pub path: PathBuf,
     pub baud: u32,
+    /// Another rate that the port must be able to take.
+    pub fast_baud: Option<u32>,
     pub reset_line: Option<ResetLine>,
     pub rs485: Option<Rs485>,
 }
@@ -57,9 +61,27 @@ impl SerialPort {
                 )
             })?;
         }
+        if let Some(fast) = self.fast_baud {
+            self.try_rate(&port, fast)?;
+        }
         // FTDI adapters hold input for 16 ms without it; other ports may not know it.
         let _ = tty::set_low_latency(port.as_fd());
         Ok(port)
+    }
+
+    /// Before the coupler is switched up, since nothing could then call it back.
+    fn try_rate(&self, port: &Port, baud: u32) -> io::Result<()> {
+        // A driver takes the nearest rate that it has, and still succeeds.
+        let taken = port
+            .set_baud(baud)
+            .and_then(|()| tty::line_speed(port.as_fd()));
+        port.set_baud(self.baud)?;
+        if taken.is_ok_and(|taken| taken.abs_diff(baud) <= baud / RATE_TOLERANCE) {
+            return Ok(());
+        }
+        let path = self.path.display();
+        let why = format!("{path} cannot run at {baud} bit/s; lower fast_baud");
+        Err(io::Error::new(io::ErrorKind::Unsupported, why))
     }
 
     fn open_locked(&self) -> io::Result<Port> {

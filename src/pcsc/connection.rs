@@ -10,7 +10,10 @@ use crate::springcard::Control;
 
 /// PC/SC part 10.
 const GET_FEATURE_REQUEST: DWORD = 3400;
+const FEATURE_GET_TLV_PROPERTIES: u8 = 0x12;
 const FEATURE_CCID_ESC_COMMAND: u8 = 0x13;
+const PROPERTY_ID_VENDOR: u8 = 11;
+const PROPERTY_ID_PRODUCT: u8 = 12;
 /// libccid's code, for a driver that lists none.
 const USUAL_ESCAPE: DWORD = 1;
 /// How often cards may come, go or be reset between connecting and starting a transaction.
@@ -118,20 +121,27 @@ impl Exchange<'_> {
     }
 
     fn find_escape_code(&self) -> Option<DWORD> {
+        self.feature(FEATURE_CCID_ESC_COMMAND)
+    }
+
+    /// Its control code.
+    fn feature(&self, feature: u8) -> Option<DWORD> {
         let features = self
             .control(pcsc::ctl_code(GET_FEATURE_REQUEST), &[])
             .ok()?;
-        features
-            .as_chunks()
-            .0
-            .iter()
-            .find_map(|feature| match *feature {
-                [FEATURE_CCID_ESC_COMMAND, 4, a, b, c, d] => {
-                    Some(u32::from_be_bytes([a, b, c, d]).into())
-                }
-                _ => None,
-            })
+        Some(u32::from_be_bytes(tlv_value(&features, feature)?).into())
     }
+}
+
+fn tlv_value<const N: usize>(mut items: &[u8], wanted: u8) -> Option<[u8; N]> {
+    while let [tag, length, rest @ ..] = items {
+        let (value, after) = rest.split_at_checked(usize::from(*length))?;
+        if *tag == wanted {
+            return value.try_into().ok();
+        }
+        items = after;
+    }
+    None
 }
 
 fn check_length(command: &[u8]) -> Result<()> {
@@ -164,6 +174,14 @@ impl Channel for Exchange<'_> {
 }
 
 impl Control for Exchange<'_> {
+    fn usb_ids(&mut self) -> Option<(u16, u16)> {
+        let properties = self
+            .control(self.feature(FEATURE_GET_TLV_PROPERTIES)?, &[])
+            .ok()?;
+        let id = |property| tlv_value(&properties, property).map(u16::from_le_bytes);
+        id(PROPERTY_ID_VENDOR).zip(id(PROPERTY_ID_PRODUCT))
+    }
+
     fn escape(&mut self, command: &[u8]) -> Result<Vec<u8>> {
         check_length(command)?;
         self.escape_code = self.escape_code.or_else(|| self.find_escape_code());

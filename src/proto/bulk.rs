@@ -104,7 +104,7 @@ impl BulkCommand {
     /// The reply that asks for more time.
     pub fn time_extension(&self) -> BulkReply {
         BulkReply {
-            outcome: Outcome::TimeExtension,
+            outcome: Outcome::TimeExtension(1),
             ..self.done(CardStatus::Active, Bytes::new())
         }
     }
@@ -133,7 +133,14 @@ pub enum CardStatus {
 pub enum Outcome {
     Done,
     Failed(SlotError),
-    TimeExtension,
+    /// With CCID's multiplier for the next wait. Zero, as in ASCII, means one.
+    TimeExtension(u8),
+}
+
+impl Outcome {
+    pub fn is_final(self) -> bool {
+        !matches!(self, Self::TimeExtension(_))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -155,16 +162,18 @@ impl BulkReply {
             0x83 => ReplyKind::Escape,
             other => return Err(FrameError::MessageType(other)),
         };
+        let outcome = match status >> 6 {
+            0 => Outcome::Done,
+            1 => Outcome::Failed(SlotError(error)),
+            2 => Outcome::TimeExtension(error),
+            _ => return Err(FrameError::SlotStatus(status)),
+        };
         let card = match status & 0b11 {
             0 => CardStatus::Active,
             1 => CardStatus::Inactive,
             2 => CardStatus::Absent,
-            _ => return Err(FrameError::SlotStatus(status)),
-        };
-        let outcome = match status >> 6 {
-            0 => Outcome::Done,
-            1 => Outcome::Failed(SlotError(error)),
-            2 => Outcome::TimeExtension,
+            // No host reads the card status of these.
+            _ if kind == ReplyKind::Escape || !outcome.is_final() => CardStatus::Absent,
             _ => return Err(FrameError::SlotStatus(status)),
         };
         Ok(Self {
@@ -180,8 +189,7 @@ impl BulkReply {
         let (command_status, error) = match self.outcome {
             Outcome::Done => (0x00, 0),
             Outcome::Failed(error) => (0x40, error.0),
-            // CCID puts a waiting-time multiplier here.
-            Outcome::TimeExtension => (0x80, 1),
+            Outcome::TimeExtension(multiplier) => (0x80, multiplier),
         };
         let status = command_status | self.card as u8;
         Block {

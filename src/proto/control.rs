@@ -40,6 +40,8 @@ pub struct DescriptorId {
 impl DescriptorId {
     pub const DEVICE: Self = Self { kind: 1, index: 0 };
     pub const CONFIGURATION: Self = Self { kind: 2, index: 0 };
+    /// Where a SpringCore coupler may keep the CCID part instead.
+    pub const INTERFACE: Self = Self { kind: 4, index: 0 };
     pub const VENDOR_NAME: Self = Self { kind: 3, index: 1 };
     pub const PRODUCT_NAME: Self = Self { kind: 3, index: 2 };
     pub const SERIAL_NUMBER: Self = Self { kind: 3, index: 3 };

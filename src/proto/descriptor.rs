@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
 
-use super::{DescriptorId, EXTENDED_DATA_MAX, HEADER_LEN, MAX_SLOTS, SHORT_DATA_MAX};
+use super::{DescriptorId, EXTENDED_DATA_MAX, Generation, HEADER_LEN, MAX_SLOTS, SHORT_DATA_MAX};
 use crate::text::printable;
 
 const DEVICE_LEN: u8 = 0x12;
@@ -16,15 +16,14 @@ const STRING_UNITS_MAX: usize = 126;
 /// An APDU's header and Le.
 const LEAST_DATA: usize = 5;
 
+/// Why a descriptor does not tell a coupler's capabilities.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DescriptorError {
-    #[error("the device descriptor is short or of the wrong type")]
-    Device,
-    #[error("the configuration descriptor has no whole CCID part")]
+    #[error("it has no whole CCID part")]
     NoCcidPart,
-    #[error("the configuration descriptor declares {0} slots; the limit is {MAX_SLOTS}")]
+    #[error("it declares {0} slots; the limit is {MAX_SLOTS}")]
     Slots(usize),
-    #[error("the configuration descriptor declares messages of {0} bytes, too short for an APDU")]
+    #[error("it declares messages of {0} bytes, too short for an APDU")]
     MessageLength(u32),
 }
 
@@ -38,17 +37,21 @@ pub struct DeviceDescriptor {
 }
 
 impl DeviceDescriptor {
-    pub fn parse(bytes: &[u8]) -> Result<Self, DescriptorError> {
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
         if bytes.len() < DEVICE_LEN.into() || bytes[1] != DescriptorId::DEVICE.kind {
-            return Err(DescriptorError::Device);
+            return None;
         }
         // The USB version, class and packet size come first.
         let mut rest = &bytes[8..];
-        Ok(Self {
+        Some(Self {
             vendor_id: rest.get_u16_le(),
             product_id: rest.get_u16_le(),
             version: rest.get_u16_le(),
         })
+    }
+
+    pub fn generation(&self) -> Option<Generation> {
+        Generation::of(self.vendor_id, self.product_id)
     }
 
     /// The version as the vendor writes it, such as `2.06`.
@@ -217,10 +220,14 @@ pub struct Identity {
     pub device: DeviceDescriptor,
     #[serde(flatten)]
     pub capabilities: Capabilities,
+    /// Whether no descriptor gave the capabilities, so that they are safe defaults.
+    #[serde(default)]
+    pub capabilities_assumed: bool,
 }
 
 impl Identity {
     /// The descriptors that make up an identity, in the order to ask for them.
+    /// `INTERFACE` follows if they leave the capabilities assumed.
     pub const DESCRIPTORS: [DescriptorId; 5] = [
         DescriptorId::DEVICE,
         DescriptorId::CONFIGURATION,
@@ -229,17 +236,23 @@ impl Identity {
         DescriptorId::SERIAL_NUMBER,
     ];
 
-    /// The host's side: takes in one descriptor.
-    pub fn learn(&mut self, id: DescriptorId, bytes: &[u8]) -> Result<(), DescriptorError> {
+    /// The host's side: takes in one descriptor. Like the vendor's hosts, it does
+    /// without one that makes no sense.
+    pub fn learn(&mut self, id: DescriptorId, bytes: &[u8]) {
         match id {
-            DescriptorId::DEVICE => self.device = DeviceDescriptor::parse(bytes)?,
-            DescriptorId::CONFIGURATION => self.capabilities = Capabilities::parse(bytes)?,
+            DescriptorId::DEVICE => {
+                self.device = DeviceDescriptor::parse(bytes).unwrap_or_default()
+            }
+            DescriptorId::CONFIGURATION | DescriptorId::INTERFACE => {
+                let declared = Capabilities::parse(bytes);
+                self.capabilities_assumed = declared.is_err();
+                self.capabilities = declared.unwrap_or_default();
+            }
             DescriptorId::VENDOR_NAME => self.vendor = parse_string_descriptor(bytes),
             DescriptorId::PRODUCT_NAME => self.product = parse_string_descriptor(bytes),
             DescriptorId::SERIAL_NUMBER => self.serial_number = parse_string_descriptor(bytes),
             _ => {}
         }
-        Ok(())
     }
 
     /// The coupler's side: one descriptor, empty if it is unknown (§6.3.3).

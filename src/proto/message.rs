@@ -33,8 +33,9 @@ pub enum Message {
     },
     Bulk(BulkReply),
     Notify(Notification),
-    /// §9.1 lists it as unsupported, yet the revision history announces it.
-    HardwareError,
+    /// An interrupt of this other type, such as the hardware error that §9.1
+    /// lists as unsupported. The vendor's hosts skip them all.
+    OtherNotice(u8),
 }
 
 impl Identity {
@@ -135,7 +136,7 @@ impl From<&Message> for Block {
                 *tamper,
                 states.clone(),
             ),
-            Message::HardwareError => control(InterruptToPc, HARDWARE_ERROR, [0, 0], 0, none),
+            Message::OtherNotice(kind) => control(InterruptToPc, *kind, [0, 0], 0, none),
         }
     }
 }
@@ -163,10 +164,8 @@ impl TryFrom<Block> for Message {
                 tamper: last,
                 states: block.data,
             })),
-            (Endpoint::InterruptToPc, HARDWARE_ERROR) => Ok(Self::HardwareError),
-            (Endpoint::ControlToPc | Endpoint::InterruptToPc, other) => {
-                Err(FrameError::MessageType(other))
-            }
+            (Endpoint::InterruptToPc, other) => Ok(Self::OtherNotice(other)),
+            (Endpoint::ControlToPc, other) => Err(FrameError::MessageType(other)),
             (endpoint, _) => Err(FrameError::Endpoint(endpoint as u8)),
         }
     }

@@ -9,6 +9,7 @@ mod control;
 mod descriptor;
 mod error;
 mod framing;
+mod generation;
 mod message;
 mod notify;
 
@@ -20,6 +21,10 @@ pub use descriptor::{
 };
 pub use error::FrameError;
 pub use framing::{Decoded, Decoder, Framing, NAK};
+pub use generation::{
+    ASK_SLOT_COUNT, Generation, SPRINGCORE_BAUDS, SPRINGCORE_SERIAL_DATA_MAX, slot_count,
+    switch_baud,
+};
 pub use message::{Command, Message};
 pub use notify::{Notification, SlotChange};
 

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Buf;
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 use super::poller::{Interest, Registration};
 use super::status::{Journal, LinkState, SlotState, Status};
+use super::trace::{Record, Shown, Viewers};
 use crate::link::{Link, Port, drop_elsewhere};
 use crate::proto::{Identity, MAX_SLOTS};
 use crate::session::{CardId, Event, Fault, Request, Response, Session, Settings, Ticket};
@@ -40,6 +41,8 @@ pub enum IoJob {
     ClosePort(Arc<Port>),
     /// Likewise.
     HoldReset(Arc<Port>, bool),
+    /// Likewise.
+    SetBaud(Arc<Port>, u32),
     Exit,
 }
 
@@ -60,6 +63,7 @@ pub struct Core {
     view: View,
     observer: Observer,
     journal: Journal,
+    viewers: Viewers,
     closed: bool,
 }
 
@@ -90,6 +94,7 @@ impl Core {
             waiting: VecDeque::new(),
             view: View::default(),
             observer,
+            viewers: Viewers::default(),
             closed: false,
         };
         core.settle(Instant::now());
@@ -116,6 +121,11 @@ impl Core {
         (ticket, receiver)
     }
 
+    pub fn trace(&mut self, shown: Shown) -> mpsc::Receiver<Record> {
+        self.session.tap().set_open(true);
+        self.viewers.add(shown)
+    }
+
     pub fn cancel(&mut self, ticket: Ticket) {
         self.session.cancel(ticket);
         self.settle(Instant::now());
@@ -132,7 +142,9 @@ impl Core {
         self.closed = true;
         self.drop_link();
         for job in self.jobs.drain(..) {
-            if let IoJob::ClosePort(port) | IoJob::HoldReset(port, _) = job {
+            if let IoJob::ClosePort(port) | IoJob::HoldReset(port, _) | IoJob::SetBaud(port, _) =
+                job
+            {
                 drop_elsewhere(port);
             }
         }
@@ -143,6 +155,7 @@ impl Core {
         };
         (self.observer)(&self.view);
         self.waiting.clear();
+        self.viewers = Viewers::default();
     }
 
     pub fn connected(&mut self, result: io::Result<Link>) {
@@ -175,6 +188,15 @@ impl Core {
         self.settle(Instant::now());
     }
 
+    /// Likewise, but the link is of no use if it has failed.
+    pub fn resume_or_fail(&mut self, result: io::Result<()>) {
+        self.suspended = false;
+        match result {
+            Ok(()) => self.settle(Instant::now()),
+            Err(error) => self.link_failed(error.to_string()),
+        }
+    }
+
     pub fn session_has_ended(&self) -> bool {
         self.session.is_closed()
     }
@@ -203,7 +225,9 @@ impl Core {
         // Taken first: what is not there after this moment is truly late.
         let now = Instant::now();
         let (mut buffer, mut count) = ([0; READ_LEN], 0);
-        match self.link.as_ref().map(|link| link.read(&mut buffer)) {
+        // While its rate is being changed, a port gives garbage.
+        let link = self.link.as_ref().filter(|_| !self.suspended);
+        match link.map(|link| link.read(&mut buffer)) {
             Some(Ok(read)) => {
                 count = read;
                 self.session.receive(now, &buffer[..count]);
@@ -250,11 +274,20 @@ impl Core {
             Some(card) if self.session.is_powered(*card) => SlotState::Powered,
             Some(_) => SlotState::Present,
         });
-        self.journal.status(slots.collect())
+        Status {
+            baud: self.session.baud().filter(|_| count > 0),
+            ..self.journal.status(slots.collect())
+        }
     }
 
     /// Does all that the session wants done, and registers for what is next.
     fn settle(&mut self, now: Instant) {
+        let is_traced = !self.viewers.is_empty();
+        if is_traced {
+            for (at, traffic) in self.session.tap().take() {
+                self.viewers.on_traffic(at, traffic);
+            }
+        }
         while !self.suspended
             && let Some(mut event) = self.session.poll_event()
         {
@@ -263,8 +296,14 @@ impl Core {
             }
             if !self.closed {
                 self.journal.record(now, &event);
+                if is_traced {
+                    self.viewers.on_event(now, &event);
+                }
                 self.carry_out(event);
             }
+        }
+        if is_traced && self.viewers.is_empty() {
+            self.session.tap().set_open(false);
         }
         if self.closed || self.suspended {
             return;
@@ -313,7 +352,15 @@ impl Core {
                     self.suspend_for(IoJob::HoldReset(port, hold));
                 }
             }
+            Event::Baud(baud) => {
+                if let Some(port) = self.port().cloned() {
+                    self.suspend_for(IoJob::SetBaud(port, baud));
+                }
+            }
             Event::Up(identity) => {
+                if let Some(baud) = self.session.unused_fast_baud() {
+                    self.journal.stayed_slow(baud);
+                }
                 (self.view.state, self.view.identity) = (LinkState::Up, Some(identity));
                 self.publish();
             }

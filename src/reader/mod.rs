@@ -11,6 +11,7 @@ mod outage;
 mod poller;
 pub mod runtime;
 mod status;
+pub mod trace;
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 pub use self::core::View;
 pub use poller::Poller;
@@ -28,6 +29,7 @@ use self::core::{Core, IoJob};
 use crate::link::{Connect, PORT_LIMIT, close_port, port_call};
 use crate::session::{Request, RequestError, Response, Settings, Ticket};
 use poller::Wakeup;
+use trace::{Record, Shown};
 
 /// How long a blocking caller watches the link itself. Past this, the cost of
 /// a thread switch no longer shows.
@@ -112,6 +114,11 @@ impl Reader {
         self.0.core.lock().status()
     }
 
+    /// All that crosses the link from now on, until the receiver is dropped.
+    pub fn trace(&self, shown: Shown) -> mpsc::Receiver<Record> {
+        self.0.core.lock().trace(shown)
+    }
+
     /// Starts to power the cards down and stop the coupler. The task then ends.
     pub fn close(&self) {
         self.0.core.lock().close();
@@ -146,6 +153,10 @@ impl Reader {
                 Some(IoJob::HoldReset(port, hold)) => {
                     let moved = port_call(move || port.hold_reset(hold)).await;
                     core.lock().resume(moved);
+                }
+                Some(IoJob::SetBaud(port, baud)) => {
+                    let set = port_call(move || port.set_baud(baud)).await;
+                    core.lock().resume_or_fail(set);
                 }
                 Some(IoJob::Exit) => return,
                 None if std::mem::take(&mut has_turn) => {

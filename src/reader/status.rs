@@ -49,6 +49,8 @@ pub struct Status {
     /// Requests that failed, and times that the link was lost.
     pub errors: u64,
     pub reconnections: u64,
+    /// The rate of a serial link that is up.
+    pub baud: Option<u32>,
     /// In percent, for a coupler that has a battery.
     pub battery: Option<u8>,
     /// Whether the coupler is connected but saving power, and so sees no card.
@@ -149,6 +151,13 @@ impl Journal {
                 self.name
             );
         }
+    }
+
+    pub fn stayed_slow(&self, fast_baud: u32) {
+        warn!(
+            "{}: fast_baud = {fast_baud} is not in force; it takes a SpringCore coupler and a line that works at that rate",
+            self.name
+        );
     }
 
     fn came_up(&mut self, identity: &Arc<Identity>) {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::proto::{DescriptorError, FrameError, LinkStatus, MAX_ATR_LEN, SlotError};
+use crate::proto::{FrameError, LinkStatus, MAX_ATR_LEN, SlotError};
 
 /// Ends the session with the coupler and starts its recovery.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -20,6 +20,8 @@ pub enum Fault {
     FrameTimeout,
     #[error("the coupler kept one command for over {} s (command_timeout_s)", .0.as_secs())]
     CommandLimit(Duration),
+    #[error("the coupler did not finish a command after its card had left")]
+    KeptAfterRemoval,
     #[error("a damaged frame arrived: {0}")]
     Frame(#[from] FrameError),
     #[error("noise arrived in place of a reply; check the wiring, baud rate and framing")]
@@ -34,8 +36,14 @@ pub enum Fault {
     Restarted,
     #[error("the coupler refuses to start")]
     WillNotStart,
-    #[error(transparent)]
-    Descriptor(#[from] DescriptorError),
+    #[error(
+        "the port speaks Telnet, which changes the coupler's bytes; set the device server's port to raw TCP"
+    )]
+    Telnet,
+    #[error(
+        "the line does not work at {0} bit/s; lower fast_baud, and cycle the coupler's power to bring it back"
+    )]
+    FastBaud(u32),
     #[error("the coupler's serial number is \"{found}\", not the configured \"{wanted}\"")]
     WrongCoupler { found: String, wanted: String },
 }

@@ -1,139 +1,240 @@
-//! Session establishment (§2.5.1, §4.4.1): read the descriptors, then start.
+//! Session establishment (§2.5.1, §4.4.1): read the descriptors and start. Then
+//! ask for what they left out, and raise the baud rate.
 
 use std::time::Instant;
 
 use super::Fault;
+use super::rates::Rates;
 use super::wire::{Answer, Wire};
 use crate::proto::{
-    Command, DescriptorId, Identity, LinkStatus, Message, RunState, SetConfiguration, StartFlag,
+    ASK_SLOT_COUNT, Command, DescriptorId, Framing, Generation, Identity, LinkStatus, Message, Op,
+    RunState, SPRINGCORE_SERIAL_DATA_MAX, SetConfiguration, StartFlag, slot_count, switch_baud,
 };
 
-/// Which form of the start flag to try first. It outlives connections.
+/// An ASCII coupler answers whatever was left in its line with a NAK.
+const NAKS_TOLERATED: u8 = 2;
+
+/// What earlier attempts have shown about the coupler. It outlives connections.
 #[derive(Clone, Copy, Debug)]
-pub struct StartForm {
+pub struct Experience {
+    /// The form of the start flag to try first.
     flag: StartFlag,
-    proven: bool,
+    flag_proven: bool,
+    /// Whether asking for the interface descriptor ended the last attempt.
+    interface_is_fatal: bool,
 }
 
-impl Default for StartForm {
+impl Default for Experience {
     fn default() -> Self {
         Self {
             flag: StartFlag::ValueL,
-            proven: false,
+            flag_proven: false,
+            interface_is_fatal: false,
         }
     }
+}
+
+/// The command that is pending.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Step {
+    Describe(DescriptorId),
+    Start,
+    CountSlots,
+    SpeedUp(u32),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    Going,
+    /// The coupler runs, or is known if that is all that was asked.
+    Done,
+    /// Likewise, and it has changed to this rate.
+    Switched(u32),
+}
+
+/// What the handshake works on, all owned by the session.
+pub struct Context<'a> {
+    pub now: Instant,
+    pub wire: &'a mut Wire,
+    pub experience: &'a mut Experience,
+    pub rates: &'a Rates,
 }
 
 #[derive(Debug)]
 pub struct Handshake {
     pub identity: Identity,
-    descriptors_read: usize,
+    step: Step,
     starts_refused: u8,
+    naks: u8,
 }
 
 impl Handshake {
     pub fn begin(now: Instant, wire: &mut Wire) -> Self {
         wire.reset();
-        wire.send(now, Command::GetDescriptor(Identity::DESCRIPTORS[0]));
+        // A search has just tried another framing or rate. This ends the line that it left.
+        if wire.settings.identify_only && wire.is_ascii() {
+            wire.output.extend_from_slice(b"\r\n");
+        }
+        wire.send(now, Command::GetDescriptor(DescriptorId::DEVICE));
         Self {
             identity: Identity::default(),
-            descriptors_read: 0,
+            step: Step::Describe(DescriptorId::DEVICE),
             starts_refused: 0,
+            naks: 0,
         }
-    }
-
-    pub fn has_all_descriptors(&self) -> bool {
-        self.descriptors_read == Identity::DESCRIPTORS.len()
     }
 
     /// Whether anything that is surely a coupler has answered.
     pub fn has_heard(&self) -> bool {
-        self.descriptors_read > 0
+        self.step != Step::Describe(DescriptorId::DEVICE)
     }
 
-    /// Takes the answer to a GET DESCRIPTOR and asks for the next one, if any.
-    fn on_descriptor(
-        &mut self,
-        now: Instant,
-        wire: &mut Wire,
-        id: DescriptorId,
-        reply: &Message,
-    ) -> Result<(), Fault> {
-        match reply {
-            Message::Descriptor(_, data) => self.identity.learn(id, data)?,
+    pub fn may_have_started(&self) -> bool {
+        !matches!(self.step, Step::Describe(_))
+    }
+
+    pub fn awaits_bulk_reply(&self) -> bool {
+        matches!(self.step, Step::CountSlots | Step::SpeedUp(_))
+    }
+
+    /// Takes any answer and sends the next command.
+    pub fn on_answer(&mut self, cx: &mut Context<'_>, answer: &Answer) -> Result<Progress, Fault> {
+        match (self.step, &answer.reply) {
+            (Step::Describe(id), Message::Descriptor(_, data)) => self.learn(cx, id, data),
             // Not fatal (§6.2.c): as good as an empty descriptor.
-            Message::Status(LinkStatus::UNSUPPORTED) => self.identity.learn(id, &[])?,
-            Message::Status(status) => return Err(Fault::Status(*status)),
-            _ => return Err(Fault::Mismatch),
-        }
-        self.descriptors_read += 1;
-        if let Some(next) = Identity::DESCRIPTORS.get(self.descriptors_read) {
-            wire.send(now, Command::GetDescriptor(*next));
-        }
-        Ok(())
-    }
-
-    /// Takes any answer and sends the next command. True once the coupler runs,
-    /// or is known if that is all that was asked.
-    pub fn on_answer(
-        &mut self,
-        now: Instant,
-        wire: &mut Wire,
-        form: &mut StartForm,
-        answer: &Answer,
-    ) -> Result<bool, Fault> {
-        match (&answer.command, &answer.reply) {
-            (Command::GetDescriptor(id), reply) => {
-                self.on_descriptor(now, wire, *id, reply)?;
-                if !self.has_all_descriptors() {
-                    return Ok(false);
-                }
-                self.check_serial_number(wire)?;
-                if wire.settings.identify_only {
-                    return Ok(true);
-                }
-            }
+            (Step::Describe(id), Message::Status(LinkStatus::UNSUPPORTED))
+            | (Step::Describe(id @ DescriptorId::INTERFACE), _) => self.learn(cx, id, &[]),
+            (Step::Describe(_), Message::Status(status)) => Err(Fault::Status(*status)),
             (
-                _,
+                Step::Start,
                 Message::Configuration {
                     state: RunState::Running,
                     ..
                 },
             ) => {
-                form.proven = true;
-                return Ok(true);
+                cx.experience.flag_proven = true;
+                Ok(match self.identity.capabilities_assumed {
+                    true => self.take(cx, Step::CountSlots),
+                    false => self.speed_up(cx),
+                })
             }
-            _ => {
-                self.starts_refused += 1;
-                *form = StartForm {
-                    flag: form.flag.other(),
-                    proven: false,
-                };
-                if self.starts_refused == 2 {
-                    return Err(Fault::WillNotStart);
+            (Step::Start, _) => self.start_in_the_other_form(cx),
+            (Step::CountSlots, Message::Bulk(reply)) => {
+                let slots = &mut self.identity.capabilities.slots;
+                *slots = slot_count(&reply.data).unwrap_or(*slots);
+                Ok(self.speed_up(cx))
+            }
+            (Step::SpeedUp(baud), Message::Bulk(reply)) => Ok(match reply.data[..] {
+                [0x00, ..] => Progress::Switched(baud),
+                _ => Progress::Done,
+            }),
+            _ => Err(Fault::Mismatch),
+        }
+    }
+
+    /// A NAK stands for any status that ASCII cannot send (§6.5).
+    pub fn on_nak(&mut self, cx: &mut Context<'_>) -> Result<Progress, Fault> {
+        match self.step {
+            Step::Describe(id @ DescriptorId::INTERFACE) => self.learn(cx, id, &[]),
+            Step::Describe(_) if self.naks < NAKS_TOLERATED => {
+                self.naks += 1;
+                Ok(self.take(cx, self.step))
+            }
+            Step::Start => self.start_in_the_other_form(cx),
+            _ => Err(Fault::Nak),
+        }
+    }
+
+    /// Goes on without the interface descriptor, if that is all that the fault costs.
+    pub fn survive(
+        &mut self,
+        cx: &mut Context<'_>,
+        fault: &Fault,
+    ) -> Option<Result<Progress, Fault>> {
+        let is_harmless = *fault == Fault::NoAnswer || cx.wire.settings.identify_only;
+        (is_harmless && self.step == Step::Describe(DescriptorId::INTERFACE))
+            .then(|| self.learn(cx, DescriptorId::INTERFACE, &[]))
+    }
+
+    /// A coupler may also refuse a command by silence (§2.6.1) or by hanging up (§4.5.1).
+    pub fn on_fault(&self, experience: &mut Experience) {
+        match self.step {
+            Step::Describe(DescriptorId::INTERFACE) => experience.interface_is_fatal = true,
+            Step::Start if self.starts_refused == 0 => {
+                let was_proven = std::mem::take(&mut experience.flag_proven);
+                if !was_proven {
+                    experience.flag = experience.flag.other();
                 }
             }
+            _ => {}
         }
-        let start = SetConfiguration::start(form.flag, wire.settings.start_option());
-        wire.send(now, Command::SetConfiguration(start));
-        Ok(false)
     }
 
-    /// A coupler may also refuse a start by silence (§2.6.1) or by hanging up (§4.5.1).
-    pub fn on_fault(&self, form: &mut StartForm) {
-        if self.has_all_descriptors() && self.starts_refused == 0 {
-            if !form.proven {
-                form.flag = form.flag.other();
+    fn learn(
+        &mut self,
+        cx: &mut Context<'_>,
+        id: DescriptorId,
+        data: &[u8],
+    ) -> Result<Progress, Fault> {
+        self.identity.learn(id, data);
+        cx.wire.settings.generation = self.identity.device.generation();
+        let mut usual = Identity::DESCRIPTORS.into_iter().skip_while(|it| *it != id);
+        if let Some(next) = usual.nth(1) {
+            return Ok(self.take(cx, Step::Describe(next)));
+        }
+        self.check_serial_number(cx.wire)?;
+        if id != DescriptorId::INTERFACE
+            && self.identity.capabilities_assumed
+            && !std::mem::take(&mut cx.experience.interface_is_fatal)
+        {
+            return Ok(self.take(cx, Step::Describe(DescriptorId::INTERFACE)));
+        }
+        let settings = &cx.wire.settings;
+        if settings.generation == Some(Generation::SpringCore) && settings.framing != Framing::Tcp {
+            let longest = &mut self.identity.capabilities.max_command;
+            *longest = SPRINGCORE_SERIAL_DATA_MAX.min(*longest);
+        }
+        Ok(match settings.identify_only {
+            true => Progress::Done,
+            false => self.take(cx, Step::Start),
+        })
+    }
+
+    fn start_in_the_other_form(&mut self, cx: &mut Context<'_>) -> Result<Progress, Fault> {
+        self.starts_refused += 1;
+        (cx.experience.flag, cx.experience.flag_proven) = (cx.experience.flag.other(), false);
+        match self.starts_refused {
+            1 => Ok(self.take(cx, Step::Start)),
+            _ => Err(Fault::WillNotStart),
+        }
+    }
+
+    fn speed_up(&mut self, cx: &mut Context<'_>) -> Progress {
+        match cx.rates.target(cx.wire.settings.generation) {
+            Some(baud) => self.take(cx, Step::SpeedUp(baud)),
+            None => Progress::Done,
+        }
+    }
+
+    fn take(&mut self, cx: &mut Context<'_>, step: Step) -> Progress {
+        self.step = step;
+        let (now, wire) = (cx.now, &mut *cx.wire);
+        match step {
+            Step::Describe(id) => wire.send(now, Command::GetDescriptor(id)),
+            Step::Start => {
+                let start =
+                    SetConfiguration::start(cx.experience.flag, wire.settings.start_option());
+                wire.send(now, Command::SetConfiguration(start));
             }
-            form.proven = false;
+            Step::CountSlots => wire.send_bulk(now, Op::Escape, 0, ASK_SLOT_COUNT),
+            Step::SpeedUp(baud) => wire.send_bulk(now, Op::Escape, 0, switch_baud(baud)),
         }
+        Progress::Going
     }
 
-    fn check_serial_number(&mut self, wire: &Wire) -> Result<(), Fault> {
+    fn check_serial_number(&self, wire: &Wire) -> Result<(), Fault> {
         match &wire.settings.serial_number {
             Some(wanted) if !wanted.eq_ignore_ascii_case(&self.identity.serial_number) => {
-                // No start was tried, so the fault says nothing about the flag.
-                self.descriptors_read -= 1;
                 Err(Fault::WrongCoupler {
                     found: self.identity.serial_number.clone(),
                     wanted: wanted.clone(),

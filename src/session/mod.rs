@@ -2,15 +2,22 @@
 //!
 //! A [`Session`] is handed bytes, requests and the time, and is asked what to
 //! send, what happened and when to wake it. It does no I/O and reads no clock:
-//! that is `reader`'s job. This file holds its phases and its recovery.
+//! that is `reader`'s job. This file holds its phases.
 
+mod checks;
+mod closing;
 mod error;
 mod handshake;
+mod job;
+mod rates;
 mod receiver;
+mod recovery;
 mod request;
 mod service;
 mod settings;
+mod settle;
 mod slots;
+mod tap;
 mod wire;
 
 use std::collections::VecDeque;
@@ -22,12 +29,15 @@ use bytes::BytesMut;
 pub use error::{Fault, RequestError};
 pub use request::{CardId, Event, Request, Response, Ticket};
 pub use settings::{DEFAULT_BAUD, HEARTBEAT, Medium, Settings};
+pub use tap::{Tap, Traffic};
 
-use crate::proto::{Command, Identity, LinkStatus, Message, Notification, SetConfiguration};
-use handshake::{Handshake, StartForm};
+use crate::proto::{Identity, Message, Notification};
+use handshake::{Experience, Handshake, Progress};
+use job::Job;
+use rates::Rates;
 use receiver::Incoming;
 use service::{Context, Service};
-use settings::{CLOSE_LIMIT, RESET_PULSE, RESET_SETTLE, SERIAL_RETRY_DELAY};
+use settings::BAUD_SETTLE;
 use slots::{Power, Slots};
 use wire::Wire;
 
@@ -44,6 +54,9 @@ enum Pause {
     /// The start-up string cuts this one short.
     Boot,
     Handshake,
+    /// These two follow a change of rate.
+    Service,
+    Stop,
 }
 
 #[derive(Debug)]
@@ -51,7 +64,9 @@ enum Phase {
     Paused(Pause, Instant),
     Connecting,
     Handshake(Handshake),
-    Running(Service),
+    Running(Box<Service>),
+    /// Before the stop, the coupler is told to go back to its base rate.
+    Slowing,
     Stopping,
     Closed,
 }
@@ -62,7 +77,8 @@ pub struct Session {
     wire: Wire,
     slots: Slots,
     events: VecDeque<Event>,
-    start_form: StartForm,
+    experience: Experience,
+    rates: Rates,
     /// The started coupler, until every slot has been asked and it is announced.
     unannounced: Option<Arc<Identity>>,
     tamper: u8,
@@ -76,10 +92,11 @@ impl Session {
     pub fn new(settings: Settings) -> Self {
         Self {
             phase: Phase::Connecting,
+            rates: Rates::new(&settings),
             wire: Wire::new(settings),
             slots: Slots::default(),
             events: VecDeque::from([Event::Connect]),
-            start_form: StartForm::default(),
+            experience: Experience::default(),
             unannounced: None,
             tamper: 0,
             tickets: 0,
@@ -98,17 +115,37 @@ impl Session {
         &mut self.wire.output
     }
 
+    pub fn tap(&mut self) -> &mut Tap {
+        &mut self.wire.tap
+    }
+
+    /// The rate that the serial port is at.
+    pub fn baud(&self) -> Option<u32> {
+        Some(self.rates.current()).filter(|_| self.wire.settings.medium == Medium::Serial)
+    }
+
+    /// `fast_baud`, if it is set and not in force.
+    pub fn unused_fast_baud(&self) -> Option<u32> {
+        self.rates.unused()
+    }
+
     /// When `handle_timeout` is next due.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let deadline = || self.wire.deadline().map(|(at, _)| at);
         let next = match &self.phase {
             Phase::Paused(_, until) => Some(*until),
             Phase::Connecting | Phase::Closed => return None,
-            Phase::Running(service) if self.wire.is_free() => {
-                let check = service.next_check(&self.wire.settings, &self.slots);
-                check.into_iter().chain(deadline()).min()
+            Phase::Running(service) => {
+                let may_dispatch = self.wire.is_free();
+                let dispatch = may_dispatch.then(|| service.next_dispatch(&self.wire, &self.slots));
+                let times = [
+                    dispatch.flatten(),
+                    service.next_release(&self.wire),
+                    deadline(),
+                ];
+                times.into_iter().flatten().min()
             }
-            Phase::Handshake(_) | Phase::Running(_) | Phase::Stopping => deadline(),
+            Phase::Handshake(_) | Phase::Slowing | Phase::Stopping => deadline(),
         };
         next.into_iter().chain(self.close_by).min()
     }
@@ -127,7 +164,7 @@ impl Session {
     pub fn is_coming_up(&self) -> bool {
         match &self.phase {
             Phase::Handshake(handshake) => handshake.has_heard(),
-            Phase::Running(_) => !self.is_up(),
+            Phase::Paused(Pause::Service, _) | Phase::Running(_) => !self.is_up(),
             _ => false,
         }
     }
@@ -149,11 +186,11 @@ impl Session {
     pub fn submit(&mut self, now: Instant, request: Request) -> Ticket {
         self.tickets += 1;
         let ticket = Ticket(self.tickets);
+        let is_closing = self.is_closing();
         let error = match (self.is_up(), &mut self.phase) {
-            (_, Phase::Stopping | Phase::Closed) => RequestError::Closed,
-            _ if self.close_by.is_some() => RequestError::Closed,
+            _ if is_closing => RequestError::Closed,
             (true, Phase::Running(service)) => {
-                service.enqueue(ticket, request);
+                service.enqueue(Job::new(ticket, request, &self.slots));
                 self.advance(now);
                 return ticket;
             }
@@ -179,8 +216,13 @@ impl Session {
         if !matches!(self.phase, Phase::Connecting) {
             return;
         }
+        let can_reset = self.wire.settings.can_reset;
+        let baud = self.rates.begin_attempt(can_reset);
+        // A port opens at the base rate.
+        self.rates.set(self.rates.base());
+        self.set_baud(baud);
         // Opening a port raises its modem lines, which may hold the coupler in reset.
-        if self.wire.settings.can_reset {
+        if can_reset {
             self.pull_reset(now);
         } else {
             self.begin_handshake(now);
@@ -199,11 +241,12 @@ impl Session {
 
     pub fn receive(&mut self, now: Instant, bytes: &[u8]) {
         match self.phase {
-            Phase::Handshake(_) | Phase::Running(_) | Phase::Stopping => {}
+            Phase::Handshake(_) | Phase::Running(_) | Phase::Slowing | Phase::Stopping => {}
             Phase::Paused(Pause::Boot, _) => return self.watch_boot(now, bytes),
             _ => return,
         }
-        let handled = self.wire.receiver.receive(now, bytes).and_then(|incoming| {
+        let incoming = self.wire.receiver.receive(now, bytes, &mut self.wire.tap);
+        let handled = incoming.and_then(|incoming| {
             incoming
                 .into_iter()
                 .try_for_each(|item| self.handle(now, item))
@@ -220,6 +263,7 @@ impl Session {
         match self.phase {
             Phase::Paused(pause, until) if until <= now => self.resume(now, pause),
             Phase::Paused(..) | Phase::Connecting | Phase::Closed => {}
+            Phase::Slowing if self.close_by.is_some_and(|by| by <= now) => self.stop(now),
             _ => match self.wire.deadline() {
                 Some((at, fault)) if at <= now => self.recover(now, fault),
                 _ => self.advance(now),
@@ -227,29 +271,21 @@ impl Session {
         }
     }
 
-    /// Powers the cards down and stops the coupler; ends with `Event::Closed`.
-    pub fn close(&mut self, now: Instant) {
-        match &mut self.phase {
-            Phase::Running(service) => {
-                service.fail_queued(&RequestError::Closed, &mut self.events);
-                self.close_by.get_or_insert(now + CLOSE_LIMIT);
-                self.advance(now);
-            }
-            // The start may have arrived.
-            Phase::Handshake(handshake) if handshake.has_all_descriptors() => self.stop(now),
-            Phase::Stopping | Phase::Closed => {}
-            _ => self.finish(),
-        }
-    }
-
     fn handle(&mut self, now: Instant, incoming: Incoming) -> Result<(), Fault> {
         let running = matches!(self.phase, Phase::Running(_));
+        let takes_bulk = match &self.phase {
+            Phase::Handshake(handshake) => handshake.awaits_bulk_reply(),
+            Phase::Running(_) | Phase::Slowing => true,
+            Phase::Stopping => false,
+            // An earlier frame of the same read has ended the phase.
+            Phase::Paused(..) | Phase::Connecting | Phase::Closed => return Ok(()),
+        };
         let message = match incoming {
             Incoming::StartupString => return Err(Fault::Restarted),
             Incoming::Noise(run) if run > NOISE_TOLERATED && running && self.wire.is_waiting() => {
                 return Err(Fault::Noise);
             }
-            Incoming::Noise(_) | Incoming::Message(Message::HardwareError) => {
+            Incoming::Noise(_) | Incoming::Message(Message::OtherNotice(_)) => {
                 self.slots.doubt();
                 return Ok(());
             }
@@ -258,29 +294,21 @@ impl Session {
                 return Ok(());
             }
             // Left over from before the recovery.
-            Incoming::Message(Message::Bulk(_)) if !running => return Ok(()),
+            Incoming::Message(Message::Bulk(_)) if !takes_bulk => return Ok(()),
             Incoming::Message(message) => message,
-            // It stands for a status that ASCII cannot send (§6.5), and may refuse a start.
-            Incoming::Nak => match &self.phase {
-                Phase::Handshake(handshake) if handshake.has_all_descriptors() => {
-                    Message::Status(LinkStatus::PROTOCOL_ERROR)
-                }
-                _ => return Err(Fault::Nak),
-            },
+            Incoming::Nak => {
+                let step = self.in_handshake(now, |handshake, cx| Some(handshake.on_nak(cx)));
+                return step.unwrap_or(Err(Fault::Nak));
+            }
         };
         let Some(answer) = self.wire.accept(now, message)? else {
             return Ok(());
         };
+        self.rates.on_answer();
         let (wire, slots, events) = (&mut self.wire, &mut self.slots, &mut self.events);
         match &mut self.phase {
-            Phase::Handshake(handshake) => {
-                if handshake.on_answer(now, wire, &mut self.start_form, &answer)? {
-                    let identity = std::mem::take(&mut handshake.identity);
-                    self.begin_service(now, identity);
-                }
-            }
             Phase::Running(service) => {
-                service.on_answer(
+                return service.on_answer(
                     &mut Context {
                         now,
                         wire,
@@ -288,15 +316,60 @@ impl Session {
                         events,
                     },
                     answer,
-                )?;
+                );
             }
+            Phase::Handshake(_) => {
+                let step = self.in_handshake(now, |it, cx| Some(it.on_answer(cx, &answer)));
+                return step.unwrap_or(Ok(()));
+            }
+            Phase::Slowing => self.on_slowed(now, &answer.reply),
             _ => self.finish(),
         }
         Ok(())
     }
 
+    /// Lets the handshake take a step. `None` if there is no handshake, or it takes none.
+    fn in_handshake(
+        &mut self,
+        now: Instant,
+        step: impl FnOnce(
+            &mut Handshake,
+            &mut handshake::Context<'_>,
+        ) -> Option<Result<Progress, Fault>>,
+    ) -> Option<Result<(), Fault>> {
+        let Phase::Handshake(handshake) = &mut self.phase else {
+            return None;
+        };
+        let mut cx = handshake::Context {
+            now,
+            wire: &mut self.wire,
+            experience: &mut self.experience,
+            rates: &self.rates,
+        };
+        let progress = match step(handshake, &mut cx)? {
+            Ok(Progress::Going) => return Some(Ok(())),
+            Ok(progress) => progress,
+            Err(fault) => return Some(Err(fault)),
+        };
+        let identity = Arc::new(std::mem::take(&mut handshake.identity));
+        if self.wire.settings.identify_only {
+            self.events.push_back(Event::Up(identity));
+            self.finish();
+            return Some(Ok(()));
+        }
+        self.unannounced = Some(identity);
+        if let Progress::Switched(baud) = progress {
+            self.set_baud(baud);
+            self.rates.switched_up();
+            self.phase = Phase::Paused(Pause::Service, now + BAUD_SETTLE);
+        } else {
+            self.begin_service(now);
+        }
+        Some(Ok(()))
+    }
+
     fn on_notification(&mut self, now: Instant, notification: &Notification) {
-        if notification.tamper != self.tamper && !matches!(self.phase, Phase::Closed) {
+        if notification.tamper != self.tamper {
             self.tamper = notification.tamper;
             self.events.push_back(Event::Tamper(self.tamper));
         }
@@ -324,12 +397,16 @@ impl Session {
             slots,
             events,
         };
+        service.release_callers(&mut cx);
+        if self.close_by.is_some() {
+            service.fail_queued(&RequestError::Closed, cx.events);
+        }
         match (self.close_by, cx.slots.any_powered()) {
             (Some(by), _) if by <= now => self.stop(now),
             _ if !cx.wire.is_free() => {}
             (None, _) => service.dispatch(&mut cx),
             (Some(_), Some(card)) => service.power_off(&mut cx, card),
-            (Some(_), None) => self.stop(now),
+            (Some(_), None) => self.slow_down_and_stop(now),
         }
     }
 
@@ -340,43 +417,12 @@ impl Session {
 
     /// A card that was there before the start may never be announced, so the
     /// slots start out unknown and are asked one by one.
-    fn begin_service(&mut self, now: Instant, identity: Identity) {
-        if self.wire.settings.identify_only {
-            self.events.push_back(Event::Up(Arc::new(identity)));
-            return self.finish();
-        }
-        let capabilities = identity.capabilities;
+    fn begin_service(&mut self, now: Instant) {
+        let identity = self.unannounced.as_ref();
+        let capabilities = identity.map(|it| it.capabilities).unwrap_or_default();
         self.wire.receiver.set_max_data(capabilities.max_reply());
         self.slots.reset(capabilities.slots);
-        self.unannounced = Some(Arc::new(identity));
-        self.phase = Phase::Running(Service::new(now, capabilities.max_command));
-    }
-
-    /// §2.6.2, §2.6.3, §3.6.2, §4.5.2 and §4.5.3.
-    fn recover(&mut self, now: Instant, fault: Fault) {
-        let is_quick =
-            self.wire.settings.can_reset && self.is_up() && !matches!(fault, Fault::Link(_));
-        let closing = self.close_by.is_some() || matches!(self.phase, Phase::Stopping);
-        if let Phase::Handshake(handshake) = &self.phase {
-            handshake.on_fault(&mut self.start_form);
-        }
-        // Even a serial port: nothing else takes a command back from a USB adapter's queue.
-        self.events.push_back(Event::Disconnect);
-        if !closing {
-            self.events.push_back(Event::Down(fault.clone()));
-        }
-        if let Some(ticket) = self.end_service(&RequestError::LinkDown) {
-            let lost = Err(RequestError::LinkLost(fault));
-            self.events.push_back(Event::Done(ticket, lost));
-        }
-        self.wire.reset();
-        if closing {
-            self.finish();
-        } else if is_quick {
-            self.resume(now, Pause::Reconnect);
-        } else {
-            self.phase = Phase::Paused(Pause::Reconnect, now + self.wire.settings.retry_delay());
-        }
+        self.phase = Phase::Running(Box::new(Service::new(now, capabilities.max_command)));
     }
 
     /// Fails the queued requests, and returns the one that has been sent.
@@ -390,16 +436,12 @@ impl Session {
         service.take_sent()
     }
 
-    fn pull_reset(&mut self, now: Instant) {
-        self.events
-            .extend([Event::Reset { hold: true }, Event::Flush]);
-        self.phase = Phase::Paused(Pause::ReleaseReset, now + RESET_PULSE);
-    }
-
-    fn watch_boot(&mut self, now: Instant, bytes: &[u8]) {
-        if self.wire.receiver.finds_startup_string(bytes) {
-            self.phase = Phase::Paused(Pause::Handshake, now + RESET_SETTLE);
+    fn set_baud(&mut self, baud: u32) {
+        if baud != self.rates.current() {
+            self.events.push_back(Event::Baud(baud));
         }
+        self.rates.set(baud);
+        self.wire.settings.baud = baud;
     }
 
     fn resume(&mut self, now: Instant, pause: Pause) {
@@ -408,31 +450,23 @@ impl Session {
                 self.events.push_back(Event::Connect);
                 self.phase = Phase::Connecting;
             }
-            // Without the start-up string, this becomes the ordinary recovery.
-            Pause::ReleaseReset => {
-                self.events.push_back(Event::Reset { hold: false });
-                self.phase = Phase::Paused(Pause::Boot, now + SERIAL_RETRY_DELAY);
-            }
+            Pause::ReleaseReset => self.release_reset(now),
             Pause::Boot | Pause::Handshake => self.begin_handshake(now),
+            Pause::Service => {
+                self.forget_input();
+                self.begin_service(now);
+                self.advance(now);
+            }
+            Pause::Stop => {
+                self.forget_input();
+                self.stop(now);
+            }
         }
     }
 
-    fn stop(&mut self, now: Instant) {
-        self.cut_short = self.end_service(&RequestError::Closed);
-        self.close_by = None;
-        self.wire
-            .send(now, Command::SetConfiguration(SetConfiguration::STOP));
-        self.phase = Phase::Stopping;
-    }
-
-    fn finish(&mut self) {
-        if !matches!(self.phase, Phase::Closed) {
-            self.wire.reset();
-            let failed = |ticket| Event::Done(ticket, Err(RequestError::Closed));
-            self.events.push_back(Event::Disconnect);
-            self.events.extend(self.cut_short.take().map(failed));
-            self.events.push_back(Event::Closed);
-            self.phase = Phase::Closed;
-        }
+    /// What arrived while the two ends were at different rates is garbage.
+    fn forget_input(&mut self) {
+        self.events.push_back(Event::Flush);
+        self.wire.forget_input();
     }
 }

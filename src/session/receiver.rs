@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::settings::FRAME_TIMEOUT;
+use super::tap::{Tap, Traffic};
 use super::{Fault, Settings};
 use crate::proto::{Decoded, Decoder, Framing, Message, ReplyKind, STARTUP_STRING, Side};
 
@@ -26,6 +27,8 @@ pub struct Receiver {
     partial: Option<(Instant, Instant)>,
     noise_run: usize,
     noise_tail: [u8; STARTUP_STRING.len()],
+    /// The connection's first two bytes.
+    opening: Vec<u8>,
 }
 
 impl Receiver {
@@ -35,6 +38,7 @@ impl Receiver {
             partial: None,
             noise_run: 0,
             noise_tail: Default::default(),
+            opening: Vec::new(),
         }
     }
 
@@ -44,11 +48,23 @@ impl Receiver {
 
     /// Decodes all of `bytes` before any of it is acted on: garbage right
     /// behind a reply can mean that the reply's length was damaged.
-    pub fn receive(&mut self, now: Instant, bytes: &[u8]) -> Result<Vec<Incoming>, Fault> {
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        bytes: &[u8],
+        tap: &mut Tap,
+    ) -> Result<Vec<Incoming>, Fault> {
         let mut incoming = Vec::new();
+        let missing = 2 - self.opening.len();
+        self.opening.extend(bytes.iter().take(missing));
         self.decoder.push(bytes);
         while let Some(decoded) = self.decoder.decode()? {
             self.partial = None;
+            tap.note(now, || match &decoded {
+                Decoded::Block(block) => Traffic::Received(block.clone()),
+                Decoded::Nak => Traffic::Nak,
+                Decoded::Noise(_) => Traffic::Noise(1),
+            });
             match decoded {
                 Decoded::Noise(byte) if !GLITCHES.contains(&byte) && follows_data(&incoming) => {
                     return Err(Fault::Noise);
@@ -90,6 +106,11 @@ impl Receiver {
             self.noise_tail[STARTUP_STRING.len() - 1] = *byte;
             self.noise_tail == *STARTUP_STRING
         })
+    }
+
+    /// Whether the other end began with Telnet's IAC and WILL, WONT, DO or DONT.
+    pub fn opened_as_telnet(&self) -> bool {
+        matches!(self.opening[..], [0xFF, 0xFB..=0xFE])
     }
 
     /// Noise from before a command says nothing about its reply.

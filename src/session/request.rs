@@ -28,6 +28,13 @@ pub enum Request {
 }
 
 impl Request {
+    pub(super) fn slot(&self) -> u8 {
+        match self {
+            Self::PowerOn(card) | Self::PowerOff(card) | Self::Transmit(card, _) => card.slot,
+            Self::Escape { slot, .. } => *slot,
+        }
+    }
+
     pub(super) fn card(&self) -> Option<CardId> {
         match self {
             Self::PowerOn(card) | Self::PowerOff(card) | Self::Transmit(card, _) => Some(*card),
@@ -55,6 +62,8 @@ pub enum Event {
     Reset {
         hold: bool,
     },
+    /// Set the serial port to this rate, and finish that before anything is sent.
+    Baud(u32),
     /// The coupler runs and every slot's state is known. With `identify_only`,
     /// it has only been identified, and the session closes.
     Up(Arc<Identity>),

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::settings::{POLL_HOLD_OFF, POLL_OVERDUE};
+use super::checks::Checks;
+use super::job::Job;
+use super::settings::REMOVAL_LIMIT;
+use super::settle::{note_power_off, settle};
 use super::slots::{Power, Slots};
 use super::wire::{Answer, Wire};
-use super::{CardId, Event, Fault, Request, RequestError, Response, Settings, Ticket};
-use crate::proto::{
-    BulkCommand, BulkReply, CardStatus, Command, Duplex, Framing, MAX_ATR_LEN, Message, Op, Outcome,
-};
+use super::{CardId, Event, Fault, Medium, Request, RequestError, Response, Ticket};
+use crate::proto::{ASK_SLOT_COUNT, BulkReply, Command, Framing, Message, Op, Outcome, ReplyKind};
 
 /// Why the pending command was sent.
 #[derive(Debug)]
@@ -21,17 +22,23 @@ enum Purpose {
     Check,
     /// The first half of a reset, or tidying up.
     PowerOff(CardId),
-    Request(Ticket, Request),
-    /// An ASCII reply equal to the one before it may be that one, doubled. It
-    /// is held until a slot status proves that no other reply is on its way.
-    Confirm(Ticket, Response),
+    Request(Job),
+    /// An ASCII reply equal to the one before it may be that one, doubled. It is
+    /// held until another exchange proves that no other reply is on its way.
+    Confirm(Job, Held),
+}
+
+#[derive(Debug)]
+struct Held {
+    response: Response,
+    took: Duration,
 }
 
 /// What the request at the head of the queue needs.
 enum Step {
     Answer(Response),
-    Send(Op, u8, Bytes),
-    CheckFirst(u8),
+    Send(Op, Bytes),
+    CheckFirst,
     PowerOffFirst(CardId),
 }
 
@@ -46,16 +53,13 @@ pub struct Context<'a> {
 #[derive(Debug)]
 pub struct Service {
     max_command: usize,
-    queue: VecDeque<(Ticket, Request)>,
+    queue: VecDeque<Job>,
     purpose: Option<Purpose>,
-    /// When the last answer came.
-    answered: Instant,
-    /// Whether that answer finished a request.
-    after_request: bool,
-    /// The last request that `Step::CheckFirst` was taken for.
-    checked_for: Option<Ticket>,
+    checks: Checks,
     /// ASCII only: the reply to the last request.
     last_reply: Option<BulkReply>,
+    /// ASCII only: the last reply of all, if it was to a check and a request could get the like.
+    last_check: Option<BulkReply>,
 }
 
 impl Service {
@@ -64,88 +68,107 @@ impl Service {
             max_command,
             queue: VecDeque::new(),
             purpose: None,
-            answered: now,
-            after_request: false,
-            checked_for: None,
+            checks: Checks::new(now),
             last_reply: None,
+            last_check: None,
         }
     }
 
-    pub fn enqueue(&mut self, ticket: Ticket, request: Request) {
-        self.queue.push_back((ticket, request));
+    pub fn enqueue(&mut self, job: Job) {
+        self.queue.push_back(job);
     }
 
-    /// Takes back a request that has not been sent.
+    /// Takes back a request that is not on the wire.
     pub fn withdraw(&mut self, ticket: Ticket) -> bool {
-        let position = self.queue.iter().position(|(queued, _)| *queued == ticket);
+        let position = self.queue.iter().position(|job| job.ticket == Some(ticket));
         position.and_then(|at| self.queue.remove(at)).is_some()
     }
 
     pub fn fail_queued(&mut self, error: &RequestError, events: &mut VecDeque<Event>) {
-        let failed = self.queue.drain(..);
-        events.extend(failed.map(|(ticket, _)| Event::Done(ticket, Err(error.clone()))));
+        for mut job in self.queue.drain(..) {
+            job.finish(Err(error.clone()), events);
+        }
     }
 
     /// Gives up the request that has been sent, if any.
     pub fn take_sent(&mut self) -> Option<Ticket> {
         match self.purpose.take()? {
-            Purpose::Request(ticket, _) | Purpose::Confirm(ticket, _) => Some(ticket),
+            Purpose::Request(job) | Purpose::Confirm(job, _) => job.ticket,
             Purpose::Check | Purpose::PowerOff(_) => None,
         }
     }
 
-    /// When the next poll or heartbeat is due, if no request comes first.
-    pub fn next_check(&self, settings: &Settings, slots: &Slots) -> Option<Instant> {
-        let (_, Some(heard)) = slots.stalest() else {
-            // Paced, or a line that glitches after every frame would never rest.
-            let pause = if slots.all_asked() {
-                POLL_HOLD_OFF
-            } else {
-                Duration::ZERO
-            };
-            return Some(self.answered + pause);
+    /// When `dispatch` next has work, if no request comes first.
+    pub fn next_dispatch(&self, wire: &Wire, slots: &Slots) -> Option<Instant> {
+        let retries = self.queue.iter().filter_map(|job| job.not_before);
+        retries.chain(self.checks.next(&wire.settings, slots)).min()
+    }
+
+    /// When `release_callers` next has work.
+    pub fn next_release(&self, wire: &Wire) -> Option<Instant> {
+        let sent = match &self.purpose {
+            Some(Purpose::Request(job)) if may_abandon(job, wire) => Some(job),
+            _ => None,
         };
-        if settings.duplex != Duplex::Half {
-            return settings.heartbeat.map(|silence| self.answered + silence);
+        self.queue
+            .iter()
+            .chain(sent)
+            .filter_map(Job::grace_ends)
+            .min()
+    }
+
+    /// Fails the requests whose card has left, even while the coupler is busy:
+    /// each holds a lock without which pcscd cannot see the removal.
+    pub fn release_callers(&mut self, cx: &mut Context<'_>) {
+        let is_over = |job: &Job| job.grace_ends().is_some_and(|at| at <= cx.now);
+        if let Some(Purpose::Request(job)) = &mut self.purpose {
+            job.watch_card(cx.now, cx.slots);
+            if let Some(left) = job.card_left.filter(|_| !job.is_escape()) {
+                cx.wire
+                    .give_up_by(left + REMOVAL_LIMIT, Fault::KeptAfterRemoval);
+            }
+            if is_over(job) && may_abandon(job, cx.wire) {
+                job.finish(Err(RequestError::CardGone), cx.events);
+            }
         }
-        let due = heard + settings.poll_interval;
-        Some(if self.after_request {
-            due.max(self.answered + POLL_HOLD_OFF)
-        } else {
-            due
-        })
+        self.queue.retain_mut(|job| {
+            job.watch_card(cx.now, cx.slots);
+            if is_over(job) || (job.card_left.is_some() && !job.is_escape()) {
+                job.finish(Err(RequestError::CardGone), cx.events);
+            }
+            job.ticket.is_some()
+        });
     }
 
     /// Sends whatever is next. The wire must be free.
     pub fn dispatch(&mut self, cx: &mut Context<'_>) {
-        let settings = &cx.wire.settings;
-        let (slot, heard) = cx.slots.stalest();
-        let overdue = heard.is_none_or(|heard| {
-            settings.duplex == Duplex::Half
-                && cx.now >= heard + POLL_OVERDUE.max(settings.poll_interval)
-        });
-        let check_due = self
-            .next_check(settings, cx.slots)
-            .is_some_and(|at| at <= cx.now);
-        // Never two checks in a row while a request waits.
-        let check_first = overdue && self.after_request;
-        if !check_first && self.start_request(cx) {
+        let goes_first = self.checks.goes_first(cx.now, &cx.wire.settings, cx.slots);
+        if !goes_first && self.start_request(cx) {
             return;
         }
-        if check_first || check_due {
-            self.check(cx, slot, overdue);
+        let settings = &cx.wire.settings;
+        if goes_first
+            || self
+                .checks
+                .next(settings, cx.slots)
+                .is_some_and(|at| at <= cx.now)
+        {
+            let (slot, heard) = cx.slots.stalest();
+            // A restarted serial coupler still answers GET STATUS; only a bulk
+            // command shows that it has forgotten us.
+            let life_is_enough = settings.framing == Framing::Tcp
+                && settings.slot_check_period().is_none()
+                && heard.is_some();
+            self.check(cx, Some(slot).filter(|_| !life_is_enough));
         }
     }
 
-    fn check(&mut self, cx: &mut Context<'_>, slot: u8, status_needed: bool) {
-        let settings = &cx.wire.settings;
-        // A restarted serial coupler still answers GET STATUS; only a bulk
-        // command shows that it has forgotten us.
-        if settings.framing == Framing::Tcp && settings.duplex != Duplex::Half && !status_needed {
-            cx.wire.send(cx.now, Command::GetStatus);
-        } else {
-            cx.wire
-                .send_bulk(cx.now, Op::GetSlotStatus, slot, Bytes::new());
+    fn check(&mut self, cx: &mut Context<'_>, slot: Option<u8>) {
+        match slot {
+            Some(slot) => cx
+                .wire
+                .send_bulk(cx.now, Op::GetSlotStatus, slot, Bytes::new()),
+            None => cx.wire.send(cx.now, Command::GetStatus),
         }
         self.purpose = Some(Purpose::Check);
     }
@@ -158,148 +181,134 @@ impl Service {
 
     /// Settles the requests that need no exchange, up to the first that does.
     fn start_request(&mut self, cx: &mut Context<'_>) -> bool {
-        while let Some((ticket, request)) = self.queue.pop_front() {
-            match self.next_step(cx, ticket, &request) {
+        let now = cx.now;
+        let is_ready = |job: &Job| job.not_before.is_none_or(|at| at <= now);
+        while let Some(at) = self.queue.iter().position(is_ready)
+            && let Some(mut job) = self.queue.remove(at)
+        {
+            let slot = job.request.slot();
+            match self.next_step(cx, &job) {
                 Step::Answer(response) => {
-                    cx.events.push_back(Event::Done(ticket, response));
+                    job.finish(response, cx.events);
                     continue;
                 }
-                Step::Send(op, slot, data) => {
-                    cx.wire.send_bulk(cx.now, op, slot, data);
-                    self.purpose = Some(Purpose::Request(ticket, request));
+                Step::Send(op, data) => {
+                    cx.wire.send_bulk(now, op, slot, data);
+                    self.purpose = Some(Purpose::Request(job));
                     return true;
                 }
-                Step::CheckFirst(slot) => {
-                    self.checked_for = Some(ticket);
-                    self.check(cx, slot, true);
+                Step::CheckFirst => {
+                    job.slot_checked = true;
+                    self.check(cx, Some(slot));
                 }
                 Step::PowerOffFirst(card) => self.power_off(cx, card),
             }
-            self.queue.push_front((ticket, request));
+            self.queue.push_front(job);
             return true;
         }
         false
     }
 
-    fn next_step(&self, cx: &Context<'_>, ticket: Ticket, request: &Request) -> Step {
+    fn next_step(&self, cx: &Context<'_>, job: &Job) -> Step {
         let refuse = |error| Step::Answer(Err(error));
-        let sized = |op, slot, data: &Bytes| match (data.len(), self.max_command) {
-            (length, max) if (1..=max).contains(&length) => Step::Send(op, slot, data.clone()),
+        let sized = |op, data: &Bytes| match (data.len(), self.max_command) {
+            (length, max) if (1..=max).contains(&length) => Step::Send(op, data.clone()),
             (length, max) => refuse(RequestError::Length { length, max }),
         };
-        let unchecked = cx.wire.settings.duplex == Duplex::Half && self.checked_for != Some(ticket);
-        match (
-            request,
-            request.card().and_then(|card| cx.slots.power(card)),
-        ) {
+        let unchecked = cx.wire.settings.slot_check_period().is_some() && !job.slot_checked;
+        let power = job.request.card().and_then(|card| cx.slots.power(card));
+        match (&job.request, power) {
             (Request::Escape { slot, data }, _) if cx.slots.exists(*slot) => {
-                sized(Op::Escape, *slot, data)
+                sized(Op::Escape, data)
             }
             (Request::Escape { slot, .. }, _) => refuse(RequestError::NoSuchSlot(*slot)),
             (_, None) => refuse(RequestError::CardGone),
-            (Request::Transmit(card, apdu), Some(Power::On)) => {
-                sized(Op::XfrBlock, card.slot, apdu)
-            }
+            (Request::Transmit(_, apdu), Some(Power::On)) => sized(Op::XfrBlock, apdu),
             (Request::Transmit(..), _) => refuse(RequestError::NotPowered),
             (Request::PowerOff(_), Some(Power::Off { .. })) => Step::Answer(Ok(Bytes::new())),
-            (Request::PowerOn(card), Some(Power::Off { .. })) => {
-                Step::Send(Op::IccPowerOn, card.slot, Bytes::new())
+            (Request::PowerOn(_), Some(Power::Off { .. })) => {
+                Step::Send(Op::IccPowerOn, Bytes::new())
             }
-            // Powering off would wipe out the only trace of a swap since the last poll.
-            (Request::PowerOn(card) | Request::PowerOff(card), Some(Power::On)) if unchecked => {
-                Step::CheckFirst(card.slot)
+            // Powering off would wipe out the only trace of a swap that was not announced.
+            (Request::PowerOn(_) | Request::PowerOff(_), Some(Power::On)) if unchecked => {
+                Step::CheckFirst
             }
             (Request::PowerOn(card), _) => Step::PowerOffFirst(*card),
-            (Request::PowerOff(card), _) => Step::Send(Op::IccPowerOff, card.slot, Bytes::new()),
+            (Request::PowerOff(_), _) => Step::Send(Op::IccPowerOff, Bytes::new()),
         }
     }
 
     pub fn on_answer(&mut self, cx: &mut Context<'_>, answer: Answer) -> Result<(), Fault> {
-        // A failure in place of the confirmation may be the request's own, true reply.
-        if let (Some(Purpose::Confirm(..)), Message::Bulk(reply)) = (&self.purpose, &answer.reply)
-            && reply.outcome != Outcome::Done
-        {
-            return Err(Fault::Mismatch);
-        }
-        let purpose = self.purpose.take();
-        self.answered = cx.now;
-        self.after_request = matches!(purpose, Some(Purpose::Request(..) | Purpose::Confirm(..)));
+        let to_request = matches!(
+            self.purpose,
+            Some(Purpose::Request(..) | Purpose::Confirm(..))
+        );
+        self.checks.on_answer(cx.now, to_request);
         let (Command::Bulk(command), Message::Bulk(reply)) = (answer.command, answer.reply) else {
+            self.purpose = None;
             return Ok(());
         };
-        if self.after_request {
+        if to_request {
             cx.slots.coupler_was_busy(cx.now, answer.took);
         }
-        let slot = command.tag.slot;
-        match purpose {
-            Some(Purpose::Request(ticket, request)) => {
-                let response = settle(cx, &request, &command, &reply);
-                if cx.wire.is_ascii() && self.last_reply.replace(reply.clone()) == Some(reply) {
+        let (slot, took) = (command.tag.slot, answer.took);
+        let is_plain_status = reply.kind == ReplyKind::SlotStatus && reply.outcome == Outcome::Done;
+        // Some couplers report an empty slot as a failure, and a failure may also be the
+        // request's own, true reply. An escape's reply cannot be mistaken for either.
+        if matches!(self.purpose, Some(Purpose::Confirm(..))) && !is_plain_status {
+            match (command.op, reply.kind) {
+                (Op::GetSlotStatus, _) => {
+                    cx.wire.send_bulk(cx.now, Op::Escape, slot, ASK_SLOT_COUNT);
+                    return Ok(());
+                }
+                (_, ReplyKind::Escape) => {}
+                _ => return Err(Fault::Mismatch),
+            }
+        }
+        let last_check = self.last_check.take();
+        match self.purpose.take() {
+            Some(Purpose::Request(job)) => {
+                let response = settle(cx.now, cx.wire, cx.slots, &job.request, &command, &reply);
+                let held = Held { response, took };
+                let may_be_doubled = cx.wire.is_ascii()
+                    && [self.last_reply.replace(reply.clone()), last_check].contains(&Some(reply));
+                if may_be_doubled {
                     cx.wire
                         .send_bulk(cx.now, Op::GetSlotStatus, slot, Bytes::new());
-                    self.purpose = Some(Purpose::Confirm(ticket, response));
+                    self.purpose = Some(Purpose::Confirm(job, held));
                 } else {
-                    cx.events.push_back(Event::Done(ticket, response));
+                    self.finish(cx, job, held);
                 }
+                return Ok(());
             }
-            Some(Purpose::PowerOff(card)) => note_power_off(cx, card, &reply),
-            Some(Purpose::Confirm(ticket, response)) => {
-                cx.slots.on_status(cx.now, slot, reply.card);
-                cx.events.push_back(Event::Done(ticket, response));
+            Some(Purpose::PowerOff(card)) => note_power_off(cx.now, cx.slots, card, &reply),
+            Some(Purpose::Confirm(job, held)) => {
+                if is_plain_status {
+                    cx.slots.on_status(cx.now, slot, reply.card);
+                }
+                self.finish(cx, job, held);
             }
             Some(Purpose::Check) | None => cx.slots.on_status(cx.now, slot, reply.card),
         }
+        self.last_check = Some(reply).filter(|_| !is_plain_status);
         Ok(())
     }
-}
 
-/// The card counts as off whatever the coupler says, so that a coupler that
-/// will not power it off cannot keep a reset or a close going round.
-fn note_power_off(cx: &mut Context<'_>, card: CardId, reply: &BulkReply) {
-    cx.slots.set_power(card, Power::off(cx.now));
-    let status = match reply.card {
-        CardStatus::Active => CardStatus::Inactive,
-        other => other,
-    };
-    cx.slots.on_status(cx.now, card.slot, status);
-}
-
-/// Updates the slot from a request's reply, and works out what its caller gets.
-fn settle(
-    cx: &mut Context<'_>,
-    request: &Request,
-    command: &BulkCommand,
-    reply: &BulkReply,
-) -> Response {
-    let mut response = match reply.outcome {
-        Outcome::Failed(error) => Err(RequestError::Failed((!cx.wire.is_ascii()).then_some(error))),
-        _ => Ok(reply.data.clone()),
-    };
-    // The card status in an escape's reply is not to be relied on.
-    let Some(card) = request.card() else {
-        return response;
-    };
-    // A card may answer and then leave. But once another has come, there is no
-    // telling which of them answered.
-    if !cx.slots.is_latest(card) {
-        response = Err(RequestError::CardGone);
-    }
-    if command.op == Op::IccPowerOff {
-        note_power_off(cx, card, reply);
-    } else {
-        cx.slots.on_status(cx.now, card.slot, reply.card);
-    }
-    match response {
-        Ok(atr) if command.op == Op::IccPowerOn => {
-            if !(2..=MAX_ATR_LEN).contains(&atr.len()) {
-                return Err(RequestError::BadAtr(atr.len()));
-            }
-            cx.slots.power(card).ok_or(RequestError::CardGone)?;
-            cx.slots.set_power(card, Power::On);
-            Ok(atr)
+    fn finish(&mut self, cx: &mut Context<'_>, mut job: Job, held: Held) {
+        // The daemon has tried again already.
+        if cx.wire.settings.medium != Medium::Daemon
+            && job.retries(cx.now, held.took, &held.response)
+        {
+            self.queue.push_front(job);
+        } else {
+            job.finish(held.response, cx.events);
         }
-        Ok(data) if command.op == Op::XfrBlock && data.is_empty() => Err(RequestError::EmptyReply),
-        Err(_) if cx.slots.power(card).is_none() => Err(RequestError::CardGone),
-        response => response,
     }
+}
+
+/// Whether a caller may be told that its command failed while it is still pending. An
+/// APDU can then reach no card, since the next is not powered before the reply. An
+/// escape needs none, so it must be known to have arrived.
+fn may_abandon(job: &Job, wire: &Wire) -> bool {
+    !job.is_escape() || wire.was_extended()
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::proto::{Duplex, Framing};
+use crate::proto::{Duplex, Framing, Generation};
 
 /// §2.6.2, §3.6.2: a serial coupler starts to answer a control command within this.
 const SERIAL_CONTROL_TIMEOUT: Duration = Duration::from_millis(500);
@@ -10,6 +10,8 @@ const SERIAL_CONTROL_TIMEOUT: Duration = Duration::from_millis(500);
 const TCP_CONTROL_TIMEOUT: Duration = Duration::from_secs(1);
 /// §2.6.2, §3.6.2: likewise for a bulk command, and after each time extension.
 const BULK_TIMEOUT: Duration = Duration::from_millis(1500);
+/// SpringCore may extend only every 2 s, or not at all. The vendor's TCP driver waits this long.
+const SPRINGCORE_TIMEOUT: Duration = Duration::from_secs(3);
 /// §2.6.2: from a frame's start byte to its checksum.
 pub const FRAME_TIMEOUT: Duration = Duration::from_secs(1);
 /// §2.6.2, §3.6.2.
@@ -36,6 +38,22 @@ pub const POLL_HOLD_OFF: Duration = Duration::from_millis(5);
 /// In half duplex, a slot that commands to others have crowded out for this
 /// long is polled between two of them.
 pub const POLL_OVERDUE: Duration = Duration::from_millis(250);
+/// A slot whose check is this late goes ahead of any command.
+pub const CHECK_OVERDUE: Duration = Duration::from_secs(1);
+/// A card at the edge of the field may miss a power-on, and a busy coupler refuse one.
+pub const POWER_ON_PAUSES: [Duration; 3] = [
+    Duration::from_millis(10),
+    Duration::from_millis(50),
+    Duration::from_millis(200),
+];
+/// How long a caller waits for its reply once the card has left. pcscd tells no
+/// one of the removal until that call has returned.
+pub const REMOVAL_GRACE: Duration = Duration::from_millis(1500);
+/// How long the coupler may keep a command for a card that has left. With the
+/// recovery, the next card is seen within 10 s.
+pub const REMOVAL_LIMIT: Duration = Duration::from_secs(4);
+/// A guess: how long a coupler takes to change its rate after saying that it will.
+pub const BAUD_SETTLE: Duration = Duration::from_millis(20);
 /// How long closing waits for cards to power down before it stops the coupler.
 pub const CLOSE_LIMIT: Duration = Duration::from_secs(1);
 /// §2.2.
@@ -58,11 +76,17 @@ pub struct Settings {
     pub duplex: Duplex,
     /// The speed of the serial line, here or behind a device server.
     pub baud: u32,
+    /// The rate to switch a SpringCore coupler up to.
+    pub fast_baud: Option<u32>,
     /// Whether the host can pull the coupler's /RESET pin (§2.6.3).
     pub can_reset: bool,
+    /// How soon a reply or a time extension must begin. `None` goes by the generation.
+    pub reply_timeout: Option<Duration>,
+    /// The session fills this in, once the coupler has said it.
+    pub generation: Option<Generation>,
     /// The most that one command may take, time extensions included.
     pub command_limit: Duration,
-    /// The silence after which the link is tested. Half duplex polls instead.
+    /// How often the link and each slot are checked. Half duplex polls instead.
     pub heartbeat: Option<Duration>,
     /// Half duplex: the pause before a slot is asked again.
     pub poll_interval: Duration,
@@ -80,7 +104,10 @@ impl Settings {
             framing,
             duplex,
             baud: DEFAULT_BAUD,
+            fast_baud: None,
             can_reset: false,
+            reply_timeout: None,
+            generation: None,
             command_limit: COMMAND_LIMIT,
             heartbeat: Some(match duplex {
                 Duplex::Lpcd => LPCD_HEARTBEAT,
@@ -112,24 +139,47 @@ impl Settings {
         Duration::from_micros(bytes as u64 * 10_000_000 / u64::from(self.baud.max(1)))
     }
 
+    /// The time that a coupler gets in place of the specification's, if any.
+    fn own_timeout(&self) -> Option<Duration> {
+        // The daemon sends time extensions of its own.
+        let is_springcore =
+            self.generation == Some(Generation::SpringCore) && self.medium != Medium::Daemon;
+        (self.reply_timeout).or(is_springcore.then_some(SPRINGCORE_TIMEOUT))
+    }
+
+    fn specified_control_timeout(&self) -> Duration {
+        match self.framing {
+            Framing::Tcp => TCP_CONTROL_TIMEOUT,
+            Framing::Binary | Framing::Ascii => SERIAL_CONTROL_TIMEOUT,
+        }
+    }
+
     pub fn control_timeout(&self) -> Duration {
-        self.latency()
-            + match self.framing {
-                Framing::Tcp => TCP_CONTROL_TIMEOUT,
-                Framing::Binary | Framing::Ascii => SERIAL_CONTROL_TIMEOUT,
-            }
+        let own = self.own_timeout().unwrap_or_default();
+        self.latency() + self.specified_control_timeout().max(own)
     }
 
     /// No serial port may hold a stop up for 2 s, whatever its framing.
     pub(super) fn stop_timeout(&self) -> Duration {
-        match self.medium {
-            Medium::Serial => self.latency() + SERIAL_CONTROL_TIMEOUT,
-            _ => self.control_timeout(),
-        }
+        self.latency()
+            + match self.medium {
+                Medium::Serial => SERIAL_CONTROL_TIMEOUT,
+                _ => self.specified_control_timeout(),
+            }
     }
 
-    pub(super) fn bulk_timeout(&self) -> Duration {
-        self.latency() + BULK_TIMEOUT
+    pub fn bulk_timeout(&self) -> Duration {
+        self.latency() + self.own_timeout().unwrap_or(BULK_TIMEOUT)
+    }
+
+    /// How old a slot's status may get before it is asked again. A notification
+    /// can be lost or switched off, but not by the daemon.
+    pub(super) fn slot_check_period(&self) -> Option<Duration> {
+        match self.duplex {
+            Duplex::Half => Some(self.poll_interval),
+            Duplex::Full if self.medium != Medium::Daemon => self.heartbeat,
+            Duplex::Full | Duplex::Lpcd => None,
+        }
     }
 
     pub(super) fn retry_delay(&self) -> Duration {

@@ -123,6 +123,11 @@ impl Slots {
     pub fn on_notice(&mut self, now: Instant, slot: u8, notice: SlotChange, mid_command: bool) {
         let before = self.card(slot);
         match before {
+            // A coupler may fill in only the slots that changed, which are all
+            // that the vendor's .NET library reads.
+            Some(_) if !notice.present && !notice.changed => {
+                self.slots[usize::from(slot)].doubted = true;
+            }
             _ if !notice.present => self.remove(slot),
             Some(_) if !notice.changed => {}
             Some((card, Power::Off { repeats_until })) if now <= repeats_until => {

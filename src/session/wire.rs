@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 
 use super::receiver::Receiver;
+use super::tap::{Tap, Traffic};
 use super::{Fault, Settings};
 use crate::proto::{
     Block, BulkCommand, BulkReply, Command, DescriptorId, Endpoint, Framing, LinkStatus, Message,
@@ -22,8 +23,9 @@ struct Pending {
     sent: Instant,
     /// When the reply must have begun.
     reply_by: Instant,
-    /// When time extensions stop counting.
-    give_up: Instant,
+    /// When time extensions stop counting, and the fault that it then is.
+    give_up: (Instant, Fault),
+    extended: bool,
     echoed: bool,
 }
 
@@ -40,6 +42,7 @@ pub struct Wire {
     pub settings: Settings,
     pub receiver: Receiver,
     pub output: BytesMut,
+    pub tap: Tap,
     pending: Option<Pending>,
     /// Runs on across recoveries, so that a reply from before one matches nothing.
     next_sequence: u8,
@@ -53,6 +56,7 @@ impl Wire {
             receiver: Receiver::new(settings.framing),
             settings,
             output: BytesMut::new(),
+            tap: Tap::default(),
             pending: None,
             next_sequence: 0,
             echoes: false,
@@ -61,10 +65,15 @@ impl Wire {
 
     /// Forgets everything in flight, in both directions.
     pub fn reset(&mut self) {
-        self.receiver = Receiver::new(self.settings.framing);
+        self.forget_input();
         self.output.clear();
         self.pending = None;
         self.echoes = false;
+        self.settings.generation = None;
+    }
+
+    pub fn forget_input(&mut self) {
+        self.receiver = Receiver::new(self.settings.framing);
     }
 
     pub fn is_ascii(&self) -> bool {
@@ -92,11 +101,14 @@ impl Wire {
             _ => self.settings.control_timeout(),
         };
         self.receiver.forget_noise();
+        self.tap.note(now, || Traffic::Sent(Block::from(&command)));
+        let limit = self.settings.command_limit;
         self.pending = Some(Pending {
             command,
             sent: now,
             reply_by: on_the_wire + timeout,
-            give_up: on_the_wire + self.settings.command_limit.max(timeout),
+            give_up: (on_the_wire + limit.max(timeout), Fault::CommandLimit(limit)),
+            extended: false,
             echoed: false,
         });
     }
@@ -108,6 +120,18 @@ impl Wire {
         self.send(now, Command::Bulk(BulkCommand { op, tag, data }));
     }
 
+    /// Whether the coupler has asked for more time, and so surely has the command.
+    pub fn was_extended(&self) -> bool {
+        self.pending.as_ref().is_some_and(|it| it.extended)
+    }
+
+    /// Shortens the pending command's limit.
+    pub fn give_up_by(&mut self, at: Instant, fault: Fault) {
+        if let Some(pending) = self.pending.as_mut().filter(|it| at < it.give_up.0) {
+            pending.give_up = (at, fault);
+        }
+    }
+
     /// When waiting ends, and the fault that it then is.
     pub fn deadline(&self) -> Option<(Instant, Fault)> {
         let frame = self.receiver.frame_deadline(&self.settings);
@@ -115,11 +139,8 @@ impl Wire {
         let Some(pending) = &self.pending else {
             return frame;
         };
-        let reply = if pending.give_up < pending.reply_by {
-            (
-                pending.give_up,
-                Fault::CommandLimit(self.settings.command_limit),
-            )
+        let reply = if pending.give_up.0 < pending.reply_by {
+            pending.give_up.clone()
         } else {
             (pending.reply_by, Fault::NoAnswer)
         };
@@ -181,16 +202,15 @@ impl Wire {
             _ if stale => return Ok(false),
             _ => return Err(Fault::Mismatch),
         };
-        let fitting_kind = reply.kind == command.op.reply_kind()
-            || (reply.kind == ReplyKind::SlotStatus && reply.outcome != Outcome::Done);
-        if !fitting_kind || (tagged && command.tag.slot != reply.tag.slot) {
+        if !can_answer(command.op, reply, tagged) || (tagged && command.tag.slot != reply.tag.slot)
+        {
             return Err(Fault::Mismatch);
         }
-        if reply.outcome == Outcome::TimeExtension {
-            pending.reply_by = now + self.settings.bulk_timeout();
-            return Ok(false);
+        if let Outcome::TimeExtension(multiplier) = reply.outcome {
+            pending.reply_by = now + self.settings.bulk_timeout() * u32::from(multiplier.max(1));
+            pending.extended = true;
         }
-        Ok(true)
+        Ok(reply.outcome.is_final())
     }
 
     /// In ASCII the echo of a control command reads as a valid reply. The first
@@ -210,5 +230,18 @@ impl Wire {
         pending.echoed = Message::try_from(mirrored).as_ref() == Ok(message);
         self.echoes |= pending.echoed;
         pending.echoed
+    }
+}
+
+/// Whether a reply is of a type that can answer `op`. The vendor's TCP driver never
+/// looks at it. But in ASCII, which is not `tagged`, nothing else ties the two together.
+fn can_answer(op: Op, reply: &BulkReply, tagged: bool) -> bool {
+    match (reply.outcome, op) {
+        _ if reply.kind == op.reply_kind() => true,
+        (Outcome::TimeExtension(_), _) => true,
+        (Outcome::Failed(_), _) => tagged || reply.kind == ReplyKind::SlotStatus,
+        (Outcome::Done, Op::IccPowerOff | Op::GetSlotStatus) => tagged,
+        (Outcome::Done, Op::Escape) => tagged && reply.kind == ReplyKind::DataBlock,
+        (Outcome::Done, Op::IccPowerOn | Op::XfrBlock) => false,
     }
 }

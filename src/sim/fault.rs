@@ -7,7 +7,7 @@ use crate::proto::{BulkReply, DescriptorId, Framing, Identity, LinkStatus, Messa
 /// No start byte, start mark, NAK or endpoint is among these.
 pub const NOISE: &[u8] = &[0xFE, 0x55, 0xAA];
 
-/// Happens to one APDU.
+/// Happens to one APDU, or one power-on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Fault {
     /// The link is cut and the APDU never reaches the card

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, Parser};
 
-use super::Coupler;
 use super::card::{self, Kind};
 use super::fault::{BrokenDescriptor, Fault, NOISE};
 use super::server::Server;
+use super::{Coupler, Quirk};
 use crate::proto::CardStatus;
 use crate::text::parse_hex;
 use crate::text::read_limited;
@@ -58,7 +58,18 @@ pub enum Order {
     /// Set the tamper switches, one bit each
     Tamper { state: u8 },
     /// Spoil the next APDU; several faults queue up for one APDU each
-    Fault { fault: Fault },
+    Fault {
+        fault: Fault,
+        /// Spoil the next power-on instead
+        #[arg(long)]
+        power_on: bool,
+    },
+    /// Depart from the specification from now on
+    Quirk {
+        quirk: Quirk,
+        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), value_name = "on|off", default_value = "on")]
+        on: bool,
+    },
     /// Send a few stray bytes now
     Noise,
     /// Send many notifications that report no change
@@ -149,9 +160,15 @@ impl Order {
                 let slot = slot.of(coupler)?;
                 coupler.remove(now, slot);
             }
-            Self::Status => return Ok(status(coupler)),
+            Self::Status => return Ok(status(coupler, server.baud)),
             Self::Tamper { state } => coupler.set_tamper(now, state),
-            Self::Fault { fault } if fault.can_occur_in(coupler.framing()) => coupler.inject(fault),
+            Self::Quirk { quirk, on } => coupler.quirks.set(quirk, on),
+            Self::Fault { fault, power_on } if fault.can_occur_in(coupler.framing()) => {
+                match power_on {
+                    true => coupler.inject_into_power_on(fault),
+                    false => coupler.inject(fault),
+                }
+            }
             Self::Fault { .. } => {
                 return Err(format!(
                     "the {} framing cannot show that fault",
@@ -189,7 +206,7 @@ impl Order {
     }
 }
 
-fn status(coupler: &mut Coupler) -> String {
+fn status(coupler: &mut Coupler, baud: Option<u32>) -> String {
     let slots: Vec<_> = (0..coupler.identity().capabilities.slots)
         .map(|slot| {
             let powered = coupler.card_status(slot) == CardStatus::Active;
@@ -197,6 +214,7 @@ fn status(coupler: &mut Coupler) -> String {
         })
         .collect();
     let mut status = serde_json::json!(coupler.stats());
+    status["baud"] = baud.into();
     status["slots"] = slots.into();
     status["panel"] = serde_json::json!(coupler.panel());
     status.to_string()

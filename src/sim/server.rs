@@ -14,10 +14,13 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::EventFd;
 
+use super::fault::NOISE;
 use super::line::{Line, Pace};
 use super::port::{Place, Port};
 use super::{ClientId, Coupler, Output, Profile};
 
+/// What bytes at another rate become: for a coupler, the start of a frame that never ends.
+const GARBAGE: Bytes = Bytes::from_static(&[0xCD, 0x00, 0xF8]);
 const FULL_BUFFER_RETRY: Duration = Duration::from_millis(5);
 /// Lets a host read the last bytes, which closing a pseudo-terminal would discard.
 const PTY_LINGER: Duration = Duration::from_millis(100);
@@ -43,7 +46,8 @@ pub(super) struct Server {
     pub coupler: Coupler,
     port: Port,
     connections: BTreeMap<ClientId, Connection>,
-    baud: Option<u32>,
+    first_baud: Option<u32>,
+    pub baud: Option<u32>,
     pub echo: bool,
     pub trickle: bool,
     pub running: bool,
@@ -57,6 +61,7 @@ impl Server {
             coupler: Coupler::new(options.profile),
             port: Port::new(options.place)?,
             connections: BTreeMap::new(),
+            first_baud: options.baud,
             baud: options.baud,
             echo: false,
             trickle: false,
@@ -154,9 +159,12 @@ impl Server {
         self.baud.map_or(Pace::INSTANT, Pace::baud)
     }
 
+    fn rates_agree(&self) -> bool {
+        self.baud.is_none() || self.port.host_baud().or(self.baud) == self.baud
+    }
+
     fn read(&mut self, now: Instant, client: ClientId) {
-        let understood = self.baud.is_none() || self.port.host_baud().or(self.baud) == self.baud;
-        let pace = self.pace();
+        let (understood, pace) = (self.rates_agree(), self.pace());
         let Some(connection) = self.connections.get_mut(&client) else {
             return;
         };
@@ -167,7 +175,8 @@ impl Server {
                     .inbound
                     .push(now, Bytes::copy_from_slice(&buffer[..count]), pace);
             }
-            Ok(1..) | Err(Errno::EAGAIN | Errno::EINTR) => {}
+            Ok(1..) => connection.inbound.push(now, GARBAGE, pace),
+            Err(Errno::EAGAIN | Errno::EINTR) => {}
             _ => self.hang_up(client),
         }
     }
@@ -212,22 +221,37 @@ impl Server {
     }
 
     fn queue_output(&mut self, now: Instant) {
-        let pace = if self.trickle {
-            Pace::TRICKLE
-        } else {
-            self.pace()
-        };
         let linger = if self.is_serial() {
             PTY_LINGER
         } else {
             Duration::ZERO
         };
         while let Some(output) = self.coupler.poll_output() {
-            let (Output::Send(client, _) | Output::Close(client)) = output;
-            match (self.connections.get_mut(&client), output) {
-                (Some(it), Output::Send(_, bytes)) => it.outbound.push(now, bytes, pace),
-                (Some(it), Output::Close(_)) => it.close_at = Some(now + linger),
-                (None, _) => {}
+            match output {
+                Output::Send(client, bytes) => {
+                    let pace = if self.trickle {
+                        Pace::TRICKLE
+                    } else {
+                        self.pace()
+                    };
+                    let bytes = if self.rates_agree() {
+                        bytes
+                    } else {
+                        NOISE.into()
+                    };
+                    if let Some(connection) = self.connections.get_mut(&client) {
+                        connection.outbound.push(now, bytes, pace);
+                    }
+                }
+                Output::Close(client) => {
+                    if let Some(connection) = self.connections.get_mut(&client) {
+                        connection.close_at = Some(now + linger);
+                    }
+                }
+                // A line with no rate stays without one.
+                Output::Baud(baud) => {
+                    self.baud = self.first_baud.map(|first| baud.unwrap_or(first))
+                }
             }
         }
     }

@@ -39,6 +39,8 @@ struct Slot {
     leaves_at: Option<Instant>,
     /// The slot or its field is switched off, so it sees no card.
     blind: bool,
+    /// Whether a power-on has been tried on this card.
+    tried: bool,
 }
 
 impl Slot {
@@ -150,7 +152,8 @@ impl Slots {
         self.slots.iter_mut().map(change).collect()
     }
 
-    pub fn execute(&mut self, command: &BulkCommand) -> Work {
+    /// With `first_error`, a card's first power-on fails with that.
+    pub fn execute(&mut self, command: &BulkCommand, first_error: Option<SlotError>) -> Work {
         let at_once = |reply| Work::Done(reply, Duration::ZERO);
         let mute = |slot: &Slot| at_once(command.failed(slot.status(), SlotError::ICC_MUTE));
         let Some(slot) = self.slots.get_mut(usize::from(command.tag.slot)) else {
@@ -158,12 +161,20 @@ impl Slots {
         };
         let data = match (command.op, &mut slot.card, &slot.atr) {
             (Op::GetSlotStatus, ..) => Vec::new(),
-            (Op::Escape, ..) => self.firmware.escape(command.tag.slot, &command.data),
+            (Op::Escape, ..) => {
+                let (data, delay) = self.firmware.escape(command.tag.slot, &command.data);
+                return Work::Done(command.done(slot.status(), data.into()), delay);
+            }
             (Op::IccPowerOff, ..) => {
                 slot.power_off();
                 Vec::new()
             }
             (Op::IccPowerOn, Some(card), _) if !slot.blind => {
+                if let (Some(error), false) =
+                    (first_error, std::mem::replace(&mut slot.tried, true))
+                {
+                    return at_once(command.failed(CardStatus::Inactive, error));
+                }
                 (slot.atr, slot.notify_at) = (card.power_on(), None);
                 match &slot.atr {
                     Some(atr) => atr.clone(),

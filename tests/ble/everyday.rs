@@ -23,6 +23,7 @@ profiles! {
     time_extensions_keep_a_slow_apdu_alive: chapter_5 unbonded;
     six_slots_keep_their_cards_apart: chapter_5 bonded;
     a_reset_or_a_heartbeat_is_no_card_event: chapter_5 unbonded;
+    a_lost_indication_is_made_up_for: chapter_5 unbonded;
     repeated_insertion_notices_are_one_insertion: chapter_5 unbonded;
     the_status_shows_identity_and_battery: chapter_5 unbonded bonded;
     a_coupler_works_where_bluez_keeps_the_standard_services: chapter_5 unbonded;
@@ -359,4 +360,21 @@ fn such_a_status_tells_of_more_slots_when_a_card_comes(kind: Kind) {
     site.insert(2);
     site.rig.await_log("set slots = 3");
     eventually("all slots are served", || site.status().slots.len() == 3);
+}
+
+fn a_lost_indication_is_made_up_for(kind: Kind) {
+    let (site, client) = Site::with_card(kind);
+    site.coupler(|coupler| {
+        coupler
+            .quirks
+            .set(ccid_bridge::sim::Quirk::NoNotifications, true)
+    });
+    site.remove(0);
+    client.await_empty();
+    let uid = site.insert(0);
+    client.await_card();
+    assert_eq!(
+        (client.connect().uid(), site.status().reconnections),
+        (uid, 0)
+    );
 }

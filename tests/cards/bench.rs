@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::process::{Command, Stdio};
 
-use ccid_bridge::sim::Panel;
+use ccid_bridge::proto::Framing;
+use ccid_bridge::sim::{Model, Panel, Profile};
 use serde_json::Value;
 
 use crate::common::*;
@@ -27,7 +28,21 @@ impl Bench {
     }
 
     pub fn new(setup: Setup, label: &str) -> Self {
-        let coupler = setup.coupler("gate");
+        Self::of(setup.coupler("gate"), label)
+    }
+
+    pub fn model(model: Model) -> Self {
+        let link = if model.framing() == Framing::Tcp {
+            Link::tcp()
+        } else {
+            Link::binary()
+        };
+        let coupler = Setup::in_pcscd(link)
+            .coupler_with("gate", |it| it.profile = Profile::of(model, link.framing));
+        Self::of(coupler, "")
+    }
+
+    pub fn of(coupler: Coupler, label: &str) -> Self {
         let rig = Rig::start(&format!("{}label = {label:?}\n", coupler.table()));
         rig.await_online(&coupler);
         let client = Client::new(&rig.config.readers[0].pcsc_name(), 0);
@@ -70,12 +85,12 @@ impl Bench {
         self.panel().register_writes.values().sum()
     }
 
-    pub fn register(&self, address: u8) -> Option<Vec<u8>> {
+    pub fn register(&self, address: u16) -> Option<Vec<u8>> {
         self.panel().registers.remove(&address)
     }
 
     /// As the factory or another tool would.
-    pub fn preset(&self, address: u8, bytes: &[u8]) {
+    pub fn preset(&self, address: u16, bytes: &[u8]) {
         let bytes = bytes.to_vec();
         self.coupler
             .with(move |coupler, _| coupler.panel().registers.insert(address, bytes));

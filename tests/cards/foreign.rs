@@ -5,22 +5,32 @@ use std::process::Command;
 use crate::bench::*;
 use crate::common::*;
 
+fn start(name: &str, source: &str) -> Rig {
+    let headers = run(Command::new("pkg-config").args(["--cflags", "libpcsclite"]));
+    let flags: Vec<_> = headers
+        .split_whitespace()
+        .chain(["-Wno-unused-parameter"])
+        .collect();
+    let (driver, mut rig) = (compile_library("driver", source, &flags), Rig::prepare(""));
+    write_public("reader.conf", reader_conf_entry(name, "/dev/null", &driver));
+    rig.start_pcscd();
+    rig
+}
+
+#[test]
+fn a_springcore_reader_on_usb_is_told_by_its_ids() {
+    isolated(|| {
+        let _rig = start("SpringCard Puck", include_str!("files/puck.c"));
+        cli("reader beep").ok();
+        cli("reader beep 1").fails("SpringCard Puck");
+    });
+}
+
 #[test]
 fn the_commands_work_with_a_twn4_on_another_driver() {
     isolated(|| {
-        let headers = run(Command::new("pkg-config").args(["--cflags", "libpcsclite"]));
-        let flags: Vec<_> = headers
-            .split_whitespace()
-            .chain(["-Wno-unused-parameter"])
-            .collect();
-        let driver = compile_library("twn4", include_str!("files/twn4.c"), &flags);
-        let (mut rig, name) = (Rig::prepare(""), "Elatec TWN4 SmartCard NFC");
-        let entry = format!(
-            "FRIENDLYNAME \"{name}\"\nDEVICENAME /dev/null\nLIBPATH {}\n",
-            driver.display()
-        );
-        write_public("reader.conf", entry);
-        rig.start_pcscd();
+        let name = "Elatec TWN4 SmartCard NFC";
+        let _rig = start(name, include_str!("files/twn4.c"));
         Client::new(name, 0).await_card();
 
         assert_eq!(cli("card info --json").json()["uid"], "01020304");

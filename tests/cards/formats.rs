@@ -12,7 +12,12 @@ use proptest::prelude::*;
 use crate::bench::as_on_windows;
 use crate::common::hex;
 
-const FAMILIES: [Family; 3] = [Family::Serial, Family::Network, Family::Usb];
+const FAMILIES: [Family; 4] = [
+    Family::Serial,
+    Family::Network,
+    Family::Usb,
+    Family::SpringCore,
+];
 
 fn storage_atr(pix: &str, check: &str) -> Vec<u8> {
     hex(&format!(
@@ -258,6 +263,69 @@ fn every_documented_register_has_the_address_and_bits_of_its_manual() {
         (Usb, "protocols", 0xB0, "type1=off ask-cts=off", "EF BF"),
         (Usb, "tcl-speeds", 0xC4, "b-ds-424=on", "11 31"),
         (Usb, "signals", 0xCC, "2550", "FF"),
+        (
+            SpringCore,
+            "mode",
+            0x02C0,
+            "protocol=ccid network=tcp",
+            "22",
+        ),
+        (SpringCore, "serial-driver", 0x029F, "rs485", "02"),
+        (
+            SpringCore,
+            "slots",
+            0x02B0,
+            "no-sam-a=on no-other-sams=on",
+            "30",
+        ),
+        (
+            SpringCore,
+            "ccid",
+            0x02BC,
+            "time-extensions=2s notifications=off",
+            "0A",
+        ),
+        (SpringCore, "class", 0x02BF, "F0", "F0"),
+        (
+            SpringCore,
+            "ip",
+            0x0280,
+            "192.0.2.10/25 dns2=192.0.2.1",
+            "C000020A FFFFFF80 00000000 00000000 C0000201",
+        ),
+        (
+            SpringCore,
+            "services",
+            0x0284,
+            "direct=tcp discovery=off",
+            "09",
+        ),
+        (
+            SpringCore,
+            "ports",
+            0x0285,
+            "ccid=4000",
+            "0000 0000 0000 0FA0 0000 0000 0000",
+        ),
+        (SpringCore, "location", 0x0202, "Gate", "47 61 74 65"),
+        (SpringCore, "polling", 0x0230, "polling=lpcd", "0D"),
+        (SpringCore, "protocols", 0x0231, "felica=off", "04 E7"),
+        (
+            SpringCore,
+            "access",
+            0x02F0,
+            "local=authenticated remote=sealed remote-config=locked",
+            "00 01 32 00",
+        ),
+        (
+            SpringCore,
+            "lockout",
+            0x02F1,
+            "admin-key=3 user-key=5",
+            "00 35",
+        ),
+        (SpringCore, "user-password", 0x02FE, "a", "61"),
+        (SpringCore, "admin-password", 0x02FF, "b", "62"),
     ];
     for (family, name, address, text, bytes) in cases {
         let register = Register::find(name, Some(family)).unwrap();

@@ -17,6 +17,7 @@ mod identify;
 mod layouts;
 mod reader;
 mod registers;
+mod springcore;
 mod tags;
 mod transcript;
 mod transfer;

@@ -8,7 +8,7 @@ use crate::common::*;
 /// As the first release writes it. Every later one must read it, so it is never edited.
 const FORMAT_1: &str = include_str!("files/registers-format-1.toml");
 
-fn format_1_registers() -> BTreeMap<u8, Vec<u8>> {
+fn format_1_registers() -> BTreeMap<u16, Vec<u8>> {
     BTreeMap::from([
         (0x6E, hex("00")),
         (0x80, hex("C000020A FFFFFF00 C0000201")),

@@ -112,6 +112,25 @@ impl Client {
             .connect(&self.reader, ShareMode::Direct, Protocols::UNDEFINED);
         Handle(Some(card.unwrap()))
     }
+
+    /// On a new direct handle. It has no protocol, which only the C interface can say.
+    pub fn transmit_direct(&self, apdu: &[u8]) -> Result<Vec<u8>, String> {
+        let script = "import sys; from ctypes import *
+lib, apdu = CDLL('libpcsclite.so.1'), bytes.fromhex(sys.argv[2])
+context, card, protocol, size, reply = c_long(), c_long(), c_long(), c_long(300), create_string_buffer(300)
+lib.SCardEstablishContext(c_long(2), None, None, byref(context))
+lib.SCardConnect(context, sys.argv[1].encode(), c_long(3), c_long(0), byref(card), byref(protocol))
+code = lib.SCardTransmit(card, (c_long * 2)(protocol, 16), apdu, c_long(len(apdu)), None, reply, byref(size))
+print(f'error {code & 0xFFFFFFFF:X}' if code else reply.raw[:size.value].hex())";
+        let mut python = std::process::Command::new("/usr/bin/python3");
+        let printed = super::run(python.args([
+            "-c",
+            script,
+            self.reader.to_str().unwrap(),
+            &::hex::encode(apdu),
+        ]));
+        ::hex::decode(printed.trim()).map_err(|_| printed)
+    }
 }
 
 /// A card handle that leaves the card alone when it is dropped.

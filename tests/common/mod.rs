@@ -9,6 +9,7 @@ mod client;
 pub mod driver;
 mod process;
 mod rig;
+mod ser2net;
 
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,7 @@ pub use apdus::*;
 pub use client::*;
 pub use process::*;
 pub use rig::*;
+pub use ser2net::*;
 
 /// How long a test waits for something that must happen. It only bounds a
 /// failure; no test measures speed.

@@ -10,7 +10,7 @@ use ccid_bridge::pcsc::private::{Launch, NOBODY, PrivatePcscd};
 use ccid_bridge::proto::{Duplex, Framing};
 use ccid_bridge::reader::Status;
 use ccid_bridge::reader::monitor::{self, Owner};
-use ccid_bridge::sim::{Executed, Options, Place, Profile, Simulator, Stats};
+use ccid_bridge::sim::{Executed, Model, Options, Place, Profile, Simulator, Stats};
 
 use super::*;
 
@@ -76,6 +76,14 @@ impl Setup {
         self.coupler_with(name, |_| {})
     }
 
+    /// A serial one hears only a port that is set to its rate.
+    pub fn model(self, name: &str, model: Model) -> Coupler {
+        self.coupler_with(name, |options| {
+            options.profile = Profile::of(model, self.link.framing);
+            options.baud = self.link.serial.then_some(38_400);
+        })
+    }
+
     pub fn coupler_with(self, name: &str, adjust: impl FnOnce(&mut Options)) -> Coupler {
         let place = match self.link.serial {
             true => Place::Pty {
@@ -136,6 +144,10 @@ impl Coupler {
     #[track_caller]
     pub fn order(&self, line: &str) -> String {
         self.simulator.command(line).unwrap()
+    }
+
+    pub fn baud(&self) -> Option<u64> {
+        self.order("status").parse::<serde_json::Value>().unwrap()["baud"].as_u64()
     }
 
     pub fn stats(&self) -> Stats {

@@ -100,7 +100,7 @@ fn tags_actions_and_protocols_get_the_headers_codes() {
                 driver.set(0, 0x0303, 0, null()),
                 driver.set(0, 1, 0, null())
             ],
-            [602, 600]
+            [600, 600]
         );
         assert_eq!(driver.power(0, 499, null_mut(), null_mut()), 614);
         assert_eq!(

@@ -224,6 +224,10 @@ fn part_10_features_and_properties_are_reported(setup: Setup) {
         card.escape(3400, &[]).unwrap(),
         hex("12 04 42330012  13 04 42000001")
     );
+    let as_on_windows = card
+        .control(0x31_3520, &[], &mut [0; 64])
+        .map(<[u8]>::to_vec);
+    assert_eq!(as_on_windows, card.escape(3400, &[]));
     assert_eq!(
         card.escape(0x33_0012, &[]).unwrap(),
         hex("01 02 0000  08 04 322E3036  09 01 00  0A 04 00000000  0B 02 341C  0C 02 B191")
@@ -236,6 +240,16 @@ fn attributes_describe_the_coupler_and_the_card(setup: Setup) {
     let get = |attribute| card.get_attribute_owned(attribute).unwrap();
     let number = |attribute| u32::from_ne_bytes(get(attribute).try_into().unwrap());
     assert_eq!(get(Attribute::AtrString), hex(ECHO_ATR));
+    for attribute in [
+        Attribute::AtrString,
+        Attribute::VendorName,
+        Attribute::MaxClk,
+    ] {
+        assert_eq!(
+            card.set_attribute(attribute, &[1]),
+            Err(Error::UnsupportedFeature)
+        );
+    }
     assert_eq!(
         (
             get(Attribute::IccPresence),

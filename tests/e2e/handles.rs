@@ -14,6 +14,10 @@ cases! {
     an_old_handle_can_reconnect_to_a_card_that_pcscd_has_powered_down: tcp;
     a_card_pulled_during_resets_leaves_an_empty_slot: tcp;
     busy_clients_never_reach_the_next_card: binary binary_half ascii tcp;
+    nor_do_they_when_the_cards_speak_t0: binary tcp;
+    an_old_handles_disconnect_spares_the_next_card: binary tcp;
+    a_transaction_shields_a_card_in_use_from_an_old_handle: tcp;
+    a_fresh_direct_handle_reaches_the_next_card: binary tcp;
 }
 
 fn a_swapped_card_invalidates_the_old_handle(setup: Setup) {
@@ -90,9 +94,69 @@ fn a_card_pulled_during_resets_leaves_an_empty_slot(setup: Setup) {
     }
 }
 
+fn an_old_handles_disconnect_spares_the_next_card(setup: Setup) {
+    let (coupler, _rig, client) = setup.with_card();
+    for disposition in [Disposition::ResetCard, Disposition::UnpowerCard] {
+        let (old, events) = (client.connect().into_card(), client.events());
+        let power_ons = coupler.stats().power_ons;
+        let uid = coupler.order("insert");
+        client.await_card_after(events + 2);
+        let _ = old.disconnect(disposition);
+        let new = client.connect();
+        assert_eq!(new.uid(), uid);
+        // One more if pcscd has powered the idle card down meanwhile.
+        let power_offs = coupler.stats().power_offs;
+        assert_eq!(coupler.stats().power_ons - power_ons, 1 + power_offs);
+        if power_offs > 0 {
+            return;
+        }
+    }
+}
+
+fn a_transaction_shields_a_card_in_use_from_an_old_handle(setup: Setup) {
+    let (coupler, rig, client) = setup.with_card();
+    let (old, events) = (
+        rig.client("reader", 0).connect().into_card(),
+        client.events(),
+    );
+    coupler.order("insert");
+    client.await_card_after(events + 2);
+    let mut new = client.connect().into_card();
+    let (transaction, before) = (new.transaction().unwrap(), coupler.stats());
+    let disconnecting = std::thread::spawn(move || drop(old.disconnect(Disposition::ResetCard)));
+    for mark in 0..200 {
+        assert_eq!(
+            transaction.transmit(&marked(mark), &mut [0; 16]).unwrap(),
+            echo_of(mark)
+        );
+    }
+    assert_eq!(coupler.stats().power_ons, before.power_ons);
+    drop(transaction);
+    disconnecting.join().unwrap();
+}
+
+fn a_fresh_direct_handle_reaches_the_next_card(setup: Setup) {
+    let (coupler, _rig, client) = setup.with_card();
+    let (old, events) = (client.connect(), client.events());
+    old.assert_echoes(1);
+    let uid = coupler.order("insert");
+    client.await_card_after(events + 2);
+    let reply = client.transmit_direct(&hex("FF CA 00 00 00"));
+    assert_eq!(reply, Ok(hex(&format!("{uid} 9000"))));
+    assert_eq!(old.send(&marked(2)), Err(Error::RemovedCard));
+}
+
+fn busy_clients_never_reach_the_next_card(setup: Setup) {
+    swap_under_busy_clients(setup, "insert");
+}
+
+fn nor_do_they_when_the_cards_speak_t0(setup: Setup) {
+    swap_under_busy_clients(setup, "insert echo-t0");
+}
+
 /// Each APDU carries its handle's number, so the coupler's journal shows which
 /// cards each handle reached.
-fn busy_clients_never_reach_the_next_card(setup: Setup) {
+fn swap_under_busy_clients(setup: Setup, insert: &str) {
     let (coupler, _rig, watcher) = setup.with_card();
     let (done, handles) = (AtomicBool::new(false), AtomicU32::new(0));
     let mut reached = HashMap::new();
@@ -119,7 +183,7 @@ fn busy_clients_never_reach_the_next_card(setup: Setup) {
         }
         let swaps = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             for _ in 0..25 {
-                let uid = hex(&coupler.order("insert"));
+                let uid = hex(&coupler.order(insert));
                 eventually("the new card is in use", || {
                     let journal = coupler.journal();
                     for done in &journal {

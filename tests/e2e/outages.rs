@@ -10,7 +10,7 @@ cases! {
     a_peer_that_goes_silent_is_noticed: binary binary_half ascii tcp binary_over_tcp;
     a_restart_is_noticed: binary binary_half ascii tcp binary_over_tcp;
     a_restart_without_the_startup_string_is_noticed: binary binary_half ascii;
-    broken_descriptors_cost_only_their_own_reader: binary ascii tcp;
+    a_coupler_with_broken_descriptors_works_with_short_apdus: binary ascii tcp;
     a_different_coupler_is_taken_as_it_is: binary tcp;
     a_different_coupler_is_refused_if_the_serial_number_is_pinned: binary tcp;
     fifteen_silent_readers_do_not_keep_the_live_one_from_its_first_client: binary tcp;
@@ -81,34 +81,27 @@ fn a_restart_without_the_startup_string_is_noticed(setup: Setup) {
     comes_back(setup, "restart --quiet", "status");
 }
 
-fn broken_descriptors_cost_only_their_own_reader(setup: Setup) {
+fn a_coupler_with_broken_descriptors_works_with_short_apdus(setup: Setup) {
     let kinds = [
-        ("short-device", "the device descriptor is short"),
-        ("short-configuration", "no whole CCID part"),
-        ("zero-length-part", "no whole CCID part"),
-        ("too-many-slots", "declares 256 slots"),
-        ("tiny-messages", "too short for an APDU"),
+        "short-device",
+        "short-configuration",
+        "zero-length-part",
+        "too-many-slots",
+        "tiny-messages",
     ];
-    let couplers = kinds.map(|(kind, _)| setup.coupler(kind));
+    let couplers = kinds.map(|kind| setup.coupler(kind));
     for coupler in &couplers {
         coupler.order(&format!("descriptor {}", coupler.name));
         coupler.order("insert");
     }
     let rig = Rig::start(&couplers.iter().map(Coupler::table).collect::<String>());
     assert_eq!(reader_names().len(), kinds.len());
-    for (kind, cause) in kinds {
-        eventually(cause, || {
-            rig.status(kind)
-                .last_error
-                .is_some_and(|error| error.contains(cause))
-        });
-        rig.client(kind, 0).await_empty();
-    }
-    couplers
-        .iter()
-        .for_each(|coupler| drop(coupler.order("descriptor")));
-    for (kind, _) in kinds {
-        rig.client(kind, 0).await_card();
+    for kind in kinds {
+        let client = rig.client(kind, 0);
+        client.await_card();
+        client.connect().assert_echoes(1);
+        let is_assumed = rig.status(kind).identity.unwrap().capabilities_assumed;
+        assert_eq!(is_assumed, kind != "short-device");
     }
 }
 

@@ -13,6 +13,7 @@ cases! {
     pyscard_sends_apdus_and_escapes: binary tcp;
     opensc_tool_talks_to_the_vicc_card: binary tcp;
     a_serial_coupler_works_behind_ser2net: binary binary_half ascii;
+    ser2net_in_telnet_mode_is_named_as_the_cause: binary;
 }
 
 /// Debian's modules are for Debian's interpreter, whichever comes first on the path.
@@ -132,31 +133,9 @@ fn opensc_tool_talks_to_the_vicc_card(setup: Setup) {
 
 fn a_serial_coupler_works_behind_ser2net(setup: Setup) {
     let coupler = setup.coupler_with("reader", |options| options.baud = Some(38_400));
-    // Bound but not listening, so that no other test is given this port.
-    let reservation = tokio::net::TcpSocket::new_v4().unwrap();
-    reservation.set_reuseaddr(true).unwrap();
-    reservation.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let port = reservation.local_addr().unwrap().port();
-    let yaml = format!(
-        "connection: &coupler\n  accepter: tcp(nodelay),127.0.0.1,{port}\n  \
-         connector: serialdev,{},38400n81,local\n  options:\n    chardelay: false\n",
-        coupler.device
-    );
-    let yaml = write_public("ser2net.yaml", yaml);
-    let start = || {
-        Background::spawn(
-            "ser2net",
-            Background::command("/usr/sbin/ser2net")
-                .args(["-d", "-u", "-c"])
-                .arg(&yaml),
-        )
-    };
-    let ser2net = start();
-    let rig = Rig::start(
-        &coupler
-            .table()
-            .replace(&coupler.device, &format!("tcp://127.0.0.1:{port}")),
-    );
+    let server = Ser2net::new(&coupler, "tcp(nodelay)");
+    let mut ser2net = server.start();
+    let rig = Rig::start(&coupler.table().replace(&coupler.device, &server.device));
     let client = rig.client("reader", 0);
     let uid = coupler.order("insert");
     client.await_card();
@@ -164,10 +143,17 @@ fn a_serial_coupler_works_behind_ser2net(setup: Setup) {
     assert_eq!(card.uid(), uid);
     assert_eq!(card.send(&hex("FF FD FF 00 00")).unwrap().len(), 257);
 
-    let mut ser2net = ser2net;
     ser2net.stop(nix::sys::signal::Signal::SIGTERM);
     client.await_empty();
-    let _ser2net = start();
+    let _ser2net = server.start();
     client.await_card();
     assert_eq!(client.connect().uid(), uid);
+}
+
+fn ser2net_in_telnet_mode_is_named_as_the_cause(setup: Setup) {
+    let coupler = setup.coupler("reader");
+    let server = Ser2net::new(&coupler, "telnet(rfc2217),tcp");
+    let _ser2net = server.start();
+    let rig = Rig::start(&coupler.table().replace(&coupler.device, &server.device));
+    rig.await_log("the port speaks Telnet");
 }

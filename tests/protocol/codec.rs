@@ -51,7 +51,11 @@ fn message() -> impl Strategy<Value = Message> {
         CardStatus::Absent,
     ]);
     let failed = any::<u8>().prop_map(|code| Outcome::Failed(SlotError(code)));
-    let outcome = prop_oneof![Just(Outcome::Done), Just(Outcome::TimeExtension), failed];
+    let outcome = prop_oneof![
+        Just(Outcome::Done),
+        any::<u8>().prop_map(Outcome::TimeExtension),
+        failed
+    ];
     let state = select(vec![RunState::Stopped, RunState::Running, RunState::Error]);
     prop_oneof![
         any::<u8>().prop_map(|status| Message::Status(LinkStatus(status))),
@@ -149,8 +153,10 @@ proptest! {
                 Message::Notify(notification) => notification.tamper = 0,
                 Message::Bulk(reply) => {
                     reply.tag = Tag::default();
-                    if let Outcome::Failed(error) = &mut reply.outcome {
-                        error.0 = 0;
+                    match &mut reply.outcome {
+                        Outcome::Failed(error) => error.0 = 0,
+                        Outcome::TimeExtension(multiplier) => *multiplier = 0,
+                        Outcome::Done => {}
                     }
                 }
                 _ => {}
@@ -188,7 +194,7 @@ proptest! {
         };
         let mut learnt = Identity::default();
         for id in Identity::DESCRIPTORS {
-            learnt.learn(id, &identity.descriptor(id)).unwrap();
+            learnt.learn(id, &identity.descriptor(id));
         }
         prop_assert_eq!(learnt, identity);
     }

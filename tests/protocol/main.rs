@@ -7,6 +7,10 @@ mod apdus;
 
 mod codec;
 mod model;
+mod quirks;
+mod rates;
+mod recorded;
+mod repair;
 mod simulator;
 mod slots;
 mod timing;

@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 
 use ccid_bridge::proto::{Command, Duplex, Framing, Op};
 use ccid_bridge::session::{CardId, Event, Request, Settings, Ticket};
-use ccid_bridge::sim::Fault;
 use ccid_bridge::sim::card::{Answer, Card, Kind};
+use ccid_bridge::sim::{self, Fault, Profile, Quirk};
 use clap::ValueEnum;
 
 use crate::world::*;
 
 const SLOTS: u8 = 3;
 const COMMAND_LIMIT: Duration = Duration::from_secs(5);
-/// For each of six links.
+/// For each link.
 const EXCHANGES: usize = 20_000;
 
 /// An echo card whose ATR is its UID, so that a caller knows which card it has.
@@ -202,12 +202,52 @@ impl Model {
     }
 }
 
-fn promises_hold(framing: Framing, duplex: Duplex, seed: u64) {
+/// Those that change how a coupler answers without slowing it down.
+const QUIRKS: [Quirk; 7] = [
+    Quirk::NoCcidPart,
+    Quirk::DataBlockExtensions,
+    Quirk::FailedEscapes,
+    Quirk::Status42,
+    Quirk::ChangesOnly,
+    Quirk::OtherNotices,
+    Quirk::MutePowerOn,
+];
+
+fn plain(settings: Settings) -> World {
+    World::new(settings, SLOTS)
+}
+
+fn quirky(settings: Settings) -> World {
+    let mut world = plain(settings);
+    QUIRKS
+        .iter()
+        .for_each(|it| world.coupler.quirks.set(*it, true));
+    world
+}
+
+fn silent(settings: Settings) -> World {
+    let mut world = plain(settings);
+    world.coupler.quirks.set(Quirk::NoNotifications, true);
+    world
+}
+
+fn fast(settings: Settings) -> World {
+    let profile = Profile::of(sim::Model::M519, settings.framing);
+    World::with(
+        Settings {
+            fast_baud: Some(921_600),
+            ..settings
+        },
+        profile,
+    )
+}
+
+fn promises_hold(framing: Framing, duplex: Duplex, world: fn(Settings) -> World, seed: u64) {
     let settings = Settings {
         command_limit: COMMAND_LIMIT,
         ..settings(framing, duplex)
     };
-    let mut world = World::new(settings, SLOTS);
+    let mut world = world(settings);
     world.chunker = Some(fastrand::Rng::with_seed(seed));
     world.echo = duplex == Duplex::Half && framing != Framing::Tcp;
     // With no checksum, a wrong length would swallow the next frame unseen; TCP rules it out.
@@ -255,20 +295,24 @@ fn promises_hold(framing: Framing, duplex: Duplex, seed: u64) {
 }
 
 macro_rules! models {
-    ($($name:ident: $framing:ident $duplex:ident;)+) => {$(
+    ($($name:ident: $framing:ident $duplex:ident $world:ident;)+) => {$(
         #[test]
         fn $name() {
             let seed = std::env::var("MODEL_SEED").map_or(15282, |seed| seed.parse().unwrap());
-            promises_hold(Framing::$framing, Duplex::$duplex, seed);
+            promises_hold(Framing::$framing, Duplex::$duplex, $world, seed);
         }
     )+};
 }
 
 models! {
-    the_promises_hold_in_binary_full_duplex: Binary Full;
-    the_promises_hold_in_binary_half_duplex: Binary Half;
-    the_promises_hold_in_ascii_full_duplex: Ascii Full;
-    the_promises_hold_in_ascii_half_duplex: Ascii Half;
-    the_promises_hold_on_tcp: Tcp Full;
-    the_promises_hold_on_tcp_with_polling: Tcp Half;
+    the_promises_hold_in_binary_full_duplex: Binary Full plain;
+    the_promises_hold_in_binary_half_duplex: Binary Half plain;
+    the_promises_hold_in_ascii_full_duplex: Ascii Full plain;
+    the_promises_hold_in_ascii_half_duplex: Ascii Half plain;
+    the_promises_hold_on_tcp: Tcp Full plain;
+    the_promises_hold_on_tcp_with_polling: Tcp Half plain;
+    the_promises_hold_with_quirks_in_binary: Binary Full quirky;
+    the_promises_hold_with_quirks_in_ascii: Ascii Full quirky;
+    the_promises_hold_with_no_notifications: Tcp Full silent;
+    the_promises_hold_with_springcore_at_the_fast_rate: Binary Full fast;
 }

@@ -278,9 +278,10 @@ fn a_glitch_behind_a_reply_is_harmless_and_an_empty_reply_is_no_success() {
 
 #[test]
 fn the_non_fatal_status_01_answers_a_heartbeat() {
-    let (mut world, card) = World::with_card(settings(Tcp, Full), 1);
+    let (mut world, card) = World::with_card(settings(Tcp, Duplex::Lpcd), 1);
     world.coupler.frozen = true;
-    world.run(ms(5100));
+    world.run(ms(60_100));
+    assert_eq!(world.sent[0].1, Command::GetStatus);
     world.hear(&hex("80 00 00000000 00000000 01"));
     world.run(ms(4000));
     assert_eq!(world.session.card(0), Some(card));

@@ -10,18 +10,6 @@ use ccid_bridge::sim::{self, Profile};
 
 use crate::world::*;
 
-#[track_caller]
-fn assert_within(time: Duration, least: u64, most: u64) {
-    assert!(
-        ms(least) <= time && time <= ms(most),
-        "{time:?} is not {least} to {most} ms"
-    );
-}
-
-fn is_up(event: &Event) -> bool {
-    matches!(event, Event::Up(_))
-}
-
 /// A world whose coupler is silent, with an APDU of `length` bytes on the wire.
 fn awaiting_reply(settings: Settings, length: usize) -> (World, BulkCommand) {
     let (mut world, card) = World::with_card(settings, 1);
@@ -238,14 +226,19 @@ fn a_silent_peer_is_noticed_within_10_s() {
 
 #[test]
 fn heartbeats_beat_the_idle_limit_and_are_all_that_an_idle_link_carries() {
-    for (framing, duplex, beats) in [(Tcp, Full, 119), (Binary, Full, 119), (Binary, Lpcd, 9)] {
+    for (framing, duplex, beats) in [
+        (Tcp, Full, 119),
+        (Tcp, Lpcd, 9),
+        (Binary, Full, 119),
+        (Binary, Lpcd, 9),
+    ] {
         let (mut world, card) = World::with_card(settings(framing, duplex), 1);
         world.run(Duration::from_secs(600));
         assert_eq!((world.sent.len(), world.events.len()), (beats, 0));
         assert_eq!(
             world.sent_ops().is_empty(),
-            framing == Tcp,
-            "only TCP uses GET STATUS"
+            (framing, duplex) == (Tcp, Lpcd),
+            "GET STATUS is enough only where slots are not checked"
         );
         assert_eq!(world.session.card(0), Some(card));
     }

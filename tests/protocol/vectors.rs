@@ -75,7 +75,7 @@ fn the_recorded_descriptors_give_the_couplers_identity() {
     let mut identity = Identity::default();
     for message in messages(Framing::Binary) {
         if let Message::Descriptor(id, data) = message {
-            identity.learn(id, &data).unwrap();
+            identity.learn(id, &data);
         }
     }
     assert_eq!(

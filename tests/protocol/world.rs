@@ -1,10 +1,11 @@
 //! A session and a simulated coupler, joined by a wire, on a made-up clock.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
-use ccid_bridge::proto::{Command, Decoded, Decoder, Duplex, Framing, Message, Op, Side};
+use ccid_bridge::proto::{Command, Decoded, Decoder, Duplex, Framing, Identity, Message, Op, Side};
 use ccid_bridge::session::{
     CardId, Event, Fault, Medium, Request, Response, Session, Settings, Ticket,
 };
@@ -17,6 +18,18 @@ const TRANSIT: Duration = Duration::from_micros(200);
 
 pub fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
+}
+
+#[track_caller]
+pub fn assert_within(time: Duration, least: u64, most: u64) {
+    assert!(
+        ms(least) <= time && time <= ms(most),
+        "{time:?} is not {least} to {most} ms"
+    );
+}
+
+pub fn is_up(event: &Event) -> bool {
+    matches!(event, Event::Up(_))
 }
 
 pub fn settings(framing: Framing, duplex: Duplex) -> Settings {
@@ -38,6 +51,10 @@ pub struct World {
     pub echo: bool,
     /// Splits what the coupler sends at random.
     pub chunker: Option<fastrand::Rng>,
+    /// The rates of the host's port and of the coupler. Bytes sent between two rates are lost.
+    pub bauds: (u32, u32),
+    /// Likewise those sent at a higher rate than this.
+    pub line_limit: u32,
     settings: Settings,
     client: Option<ClientId>,
     open: bool,
@@ -66,6 +83,8 @@ impl World {
             reachable: true,
             echo: false,
             chunker: None,
+            bauds: (settings.baud, settings.baud),
+            line_limit: u32::MAX,
             settings,
             client: None,
             open: false,
@@ -77,14 +96,26 @@ impl World {
 
     /// A running link with a powered card in slot 0, and empty records.
     pub fn with_card(settings: Settings, slots: u8) -> (Self, CardId) {
-        let mut world = Self::new(settings, slots);
-        world.coupler.insert_new(world.now, 0);
-        world.run_until(|event| matches!(event, Event::Up(_)));
-        let card = world.session.card(0).unwrap();
-        world.request(Request::PowerOn(card)).unwrap();
-        world.events.clear();
-        world.sent.clear();
-        (world, card)
+        Self::new(settings, slots).start_with_card()
+    }
+
+    pub fn start_with_card(mut self) -> (Self, CardId) {
+        self.coupler.insert_new(self.now, 0);
+        self.run_until(is_up);
+        let card = self.session.card(0).unwrap();
+        self.request(Request::PowerOn(card)).unwrap();
+        self.events.clear();
+        self.sent.clear();
+        (self, card)
+    }
+
+    /// The host starts afresh, without a word to the coupler.
+    pub fn restart_host(&mut self) {
+        self.session = Session::new(self.settings.clone());
+    }
+
+    fn line_works(&self) -> bool {
+        self.bauds.0 == self.bauds.1 && self.bauds.0 <= self.line_limit
     }
 
     pub fn run(&mut self, time: Duration) {
@@ -155,6 +186,29 @@ impl World {
         self.sent.iter().filter_map(op).collect()
     }
 
+    pub fn sent_escapes(&self) -> Vec<Bytes> {
+        let data = |(_, command): &(Instant, Command)| match command {
+            Command::Bulk(bulk) if bulk.op == Op::Escape => Some(bulk.data.clone()),
+            _ => None,
+        };
+        self.sent.iter().filter_map(data).collect()
+    }
+
+    #[track_caller]
+    pub fn await_identity(&mut self) -> Arc<Identity> {
+        match self.run_until(is_up) {
+            (_, Event::Up(identity)) => identity,
+            _ => unreachable!(),
+        }
+    }
+
+    pub fn escape(&mut self, command: &str) -> Response {
+        self.request(Request::Escape {
+            slot: 0,
+            data: hex(command),
+        })
+    }
+
     pub fn faults(&self) -> Vec<Fault> {
         let fault = |(_, event): &(Instant, Event)| match event {
             Event::Down(fault) => Some(fault.clone()),
@@ -205,11 +259,12 @@ impl World {
             match event {
                 Event::Connect if self.reachable => {
                     self.client = self.client.or_else(|| Some(self.coupler.connect(self.now)));
-                    self.open = true;
+                    (self.open, self.bauds.0) = (true, self.settings.baud);
                     self.to_host.retain(|(_, bytes)| bytes.is_some());
                     self.session.connected(self.now);
                 }
                 Event::Connect => self.session.link_failed(self.now, "unreachable".into()),
+                Event::Baud(baud) => self.bauds.0 = baud,
                 Event::Disconnect => {
                     self.open = false;
                     // A serial coupler cannot tell that the port was closed.
@@ -228,7 +283,10 @@ impl World {
         while let Some(Decoded::Block(block)) = self.tap.decode().unwrap() {
             self.sent.push((self.now, block.try_into().unwrap()));
         }
-        if let Some(client) = self.client.filter(|_| !bytes.is_empty()) {
+        if let Some(client) = self
+            .client
+            .filter(|_| !bytes.is_empty() && self.line_works())
+        {
             self.to_coupler
                 .push_back((self.now + TRANSIT, client, bytes.clone()));
             if self.echo {
@@ -237,7 +295,8 @@ impl World {
         }
         while let Some(output) = self.coupler.poll_output() {
             match output {
-                Output::Send(client, bytes) if Some(client) == self.client => {
+                Output::Baud(baud) => self.bauds.1 = baud.unwrap_or(self.settings.baud),
+                Output::Send(client, bytes) if Some(client) == self.client && self.line_works() => {
                     self.split_to_host(bytes)
                 }
                 Output::Close(client) if Some(client) == self.client => {

@@ -20,6 +20,7 @@ tests! { on_a_machine:
     a_wrong_baud_rate_is_found_while_pcscd_keeps_trying
     a_wrong_framing_is_found_while_the_daemon_keeps_trying
     a_replaced_coupler_is_found
+    each_generation_is_told_its_own_way_to_a_faster_line
     another_driver_for_the_same_coupler_is_found
     an_ftdi_latency_timer_is_found
     a_port_without_rs485_gets_the_fix_for_that
@@ -80,11 +81,15 @@ fn a_healthy_machine_passes_and_its_readers_are_not_disturbed() {
         "pcscd",
         "daemon",
         "desk",
+        "desk",
         "gate",
     ];
     assert_eq!(
         Vec::from_iter(subjects),
         chain.map(|it| format!("ok    {it}"))
+    );
+    ran.prints(
+        "for three times that, run `ccid-bridge reader register set uart 115200 --reader desk`",
     );
     assert_eq!((desk.stats().starts, gate.stats().connections), (1, 1));
     gate.order("tamper 1");
@@ -345,5 +350,22 @@ fn a_port_that_a_getty_has_left_to_the_group_tty_is_not_blamed_on_the_daemons_gr
         found.contains("login console")
             && found.ends_with("`udevadm trigger --action=add /run/ttyS9`"),
         "{found}"
+    );
+}
+
+fn each_generation_is_told_its_own_way_to_a_faster_line() {
+    let core = Setup::in_pcscd(Link::binary()).model("core", ccid_bridge::sim::Model::M519);
+    let old = serial("old");
+    let _services = Services::start(&(core.table() + &old.table() + "fast_baud = 921600\n"));
+    await_link("core", "up");
+    await_link("old", "up");
+    bridge("doctor")
+        .prints("core: it runs at 38400 bit/s; for 24 times that, set fast_baud = 921600");
+    assert_finds(
+        "warn",
+        &[(
+            "old: fast_baud = 921600, but the link runs at 38400",
+            "set uart 115200",
+        )],
     );
 }

@@ -1,5 +1,6 @@
 //! `probe`.
 
+use ccid_bridge::sim::Model;
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use serde_json::json;
 
@@ -18,6 +19,10 @@ tests! { on_a_machine:
     a_search_opens_and_resets_only_once
     a_couplers_text_cannot_move_the_cursor
     wrong_usage_is_told_from_failure
+    an_ascii_coupler_is_found_whatever_was_left_in_its_line
+    a_device_server_in_telnet_mode_is_named
+    a_factory_unit_is_explained
+    a_springcore_coupler_that_was_left_fast_is_added_with_both_rates
 }
 
 fn framing_and_baud_rate_are_found_on_a_serial_port() {
@@ -212,4 +217,61 @@ fn wrong_usage_is_told_from_failure() {
     bridge("probe /dev/null --set reset_lin=dtr")
         .exits(1)
         .says("did you mean \"reset_line\"?");
+}
+
+fn an_ascii_coupler_is_found_whatever_was_left_in_its_line() {
+    for link in [Link::ascii(), Link::ascii_over_tcp()] {
+        let coupler = Setup::in_pcscd(link).coupler("port");
+        let path = coupler
+            .device
+            .replace("tcp://127.0.0.1:", "/dev/tcp/127.0.0.1/");
+        for options in ["", "--framing ascii"] {
+            run(std::process::Command::new("bash").args(["-c", "printf 'AT^06' > $0", &path]));
+            let ran = bridge(&format!("probe {} {options}", coupler.device));
+            ran.exits(0).prints("ascii");
+        }
+        assert!(coupler.stats().violations >= 2);
+    }
+}
+
+fn a_device_server_in_telnet_mode_is_named() {
+    let coupler = serial("port");
+    // ser2net takes no IPv4 address on a machine that has only 127.0.0.1.
+    shell("PATH=$PATH:/sbin ip address add 127.0.0.2/8 dev lo");
+    let server = Ser2net::new(&coupler, "telnet(rfc2217),tcp");
+    let _ser2net = server.start();
+    for command in ["probe", "add gate"] {
+        let ran = bridge(&format!("{command} {}", server.device));
+        ran.exits(1).says("speaks Telnet").says("raw TCP");
+    }
+    write(
+        CONFIG,
+        coupler.table().replace(&coupler.device, &server.device),
+    );
+    bridge("apply").exits(0);
+    bridge("doctor").exits(1).prints("speaks Telnet");
+}
+
+fn a_factory_unit_is_explained() {
+    let coupler = Setup::in_pcscd(Link::binary()).model("port", Model::M519);
+    coupler.with(|coupler, _| coupler.panel().registers.clear());
+    coupler.order("restart");
+    let ran = bridge(&format!("probe {} --baud 38400", coupler.device));
+    ran.exits(1).says("not in CCID mode").says("register 02C0");
+}
+
+fn a_springcore_coupler_that_was_left_fast_is_added_with_both_rates() {
+    let coupler = Setup::in_daemon(Link::binary()).model("desk", Model::M519);
+    let services = Services::start(&(coupler.table() + "fast_baud = 921600\n"));
+    assert_eq!(await_link("desk", "up")["baud"], 921_600);
+    drop(services);
+    write(CONFIG, "");
+    bridge(&format!("add desk {}", coupler.device))
+        .exits(0)
+        .prints("6 slots, binary framing, 921600 bit/s");
+    assert!(
+        read(CONFIG).contains("\nfast_baud = 921600\n") && !read(CONFIG).contains("\nbaud"),
+        "{}",
+        read(CONFIG)
+    );
 }

@@ -222,9 +222,15 @@ fn outside_text_stays_text_in_every_format() {
 
 /// The name of the only reader's own status socket.
 fn abstract_socket() -> String {
-    let sockets = read("/proc/net/unix");
-    let found = sockets.lines().find_map(|line| line.split_once('@'));
-    found.unwrap().1.into()
+    let mut name = None;
+    eventually("the reader listens", || {
+        let sockets = read("/proc/net/unix");
+        name = sockets
+            .lines()
+            .find_map(|line| Some(line.split_once('@')?.1.into()));
+        name.is_some()
+    });
+    name.unwrap()
 }
 
 fn a_battery_is_shown_where_there_is_one() {

@@ -1,17 +1,26 @@
 //! `reader info`.
 
 use anyhow::{Context, Result};
+use ccid_bridge::proto::Generation;
 use ccid_bridge::springcard::escape::{self, Item};
-use ccid_bridge::springcard::register::{Family, telnet_is_open};
+use ccid_bridge::springcard::model::{Family, Model};
+use ccid_bridge::springcard::register::telnet_is_open;
 use pcsc::{Attribute, State};
 use serde_json::json;
 
 use crate::cli::terminal::{Output, labelled, note};
 use ccid_bridge::pcsc::{Connection, Exchange, explain};
 
-const OPEN_TELNET: &str = "Telnet is on with the factory password, so anyone on the network can \
-    reconfigure this coupler; run `ccid-bridge reader register set telnet off`, or set \
-    telnet-password, and restart the coupler";
+fn open_telnet(generation: Generation) -> String {
+    let (off, passwords) = match generation {
+        Generation::Classic => ("telnet off", "telnet-password"),
+        Generation::SpringCore => ("services telnet=off", "user-password and admin-password"),
+    };
+    format!(
+        "Telnet is on with the factory password, so anyone on the network can reconfigure this \
+         coupler; run `ccid-bridge reader register set {off}`, or set {passwords}, and restart the coupler"
+    )
+}
 
 #[derive(Default)]
 struct Facts {
@@ -21,7 +30,10 @@ struct Facts {
     firmware: Option<String>,
     usb_id: Option<String>,
     slot_name: Option<String>,
-    family: Option<Family>,
+    revision: Option<String>,
+    firmware_name: Option<String>,
+    ethernet_address: Option<String>,
+    model: Option<Model>,
     warnings: Vec<String>,
 }
 
@@ -36,10 +48,15 @@ fn from_coupler(coupler: &mut Exchange, slot: u8) -> Result<Facts> {
         slot_name: text(Item::SlotName(slot))?,
         ..Facts::default()
     };
-    facts.family = facts.product.as_deref().and_then(Family::of_product);
-    match telnet_is_open(coupler, facts.family) {
+    let model = *facts.model.insert(Model::of(coupler)?);
+    if model.generation() == Generation::SpringCore {
+        facts.revision = escape::text(coupler, Item::Revision)?;
+        facts.firmware_name = escape::text(coupler, Item::FirmwareName)?;
+        facts.ethernet_address = escape::text(coupler, Item::EthernetAddress)?;
+    }
+    match telnet_is_open(coupler, model.family) {
         Ok(false) => {}
-        Ok(true) => facts.warnings.push(OPEN_TELNET.into()),
+        Ok(true) => facts.warnings.push(open_telnet(model.generation())),
         Err(error) => facts
             .warnings
             .push(format!("Telnet may be open: {error:#}")),
@@ -75,7 +92,9 @@ pub fn run(mut connection: Connection, output: Output) -> Result<()> {
         .map_err(explain)?
         .event_state()
         .contains(State::PRESENT);
-    let family = facts.family.map(Family::name);
+    let family = facts.model.and_then(|it| it.family).map(Family::name);
+    let generation = facts.model.map(|it| it.generation().name());
+    let is_guess = facts.model.is_some_and(|it| it.is_guess);
     let json = json!({
         "reader": reader.name(),
         "vendor": facts.vendor,
@@ -88,6 +107,11 @@ pub fn run(mut connection: Connection, output: Output) -> Result<()> {
         "card_present": has_card,
         "dialect": reader.dialect.name,
         "family": family,
+        "generation": generation,
+        "generation_is_guess": is_guess,
+        "revision": facts.revision,
+        "firmware_name": facts.firmware_name,
+        "ethernet_address": facts.ethernet_address,
         "warnings": facts.warnings,
     });
     let lines = labelled([
@@ -96,7 +120,14 @@ pub fn run(mut connection: Connection, output: Output) -> Result<()> {
         ("Product", facts.product),
         ("Serial number", facts.serial_number),
         ("Firmware", facts.firmware),
+        ("Revision", facts.revision),
+        ("Firmware name", facts.firmware_name),
+        (
+            "Generation",
+            generation.map(|name| format!("{name}{}", if is_guess { " (a guess)" } else { "" })),
+        ),
         ("USB ID", facts.usb_id),
+        ("Ethernet", facts.ethernet_address),
         ("Slot", facts.slot_name),
         (
             "Card",

@@ -6,17 +6,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use ccid_bridge::card::Channel;
+use ccid_bridge::proto::Generation;
 use ccid_bridge::springcard::Control;
-use ccid_bridge::springcard::escape::{self, Item, Test};
+use ccid_bridge::springcard::escape::Test;
+use ccid_bridge::springcard::model::Model;
 use pcsc::{Protocols, State};
 use serde_json::json;
 
+use super::recovery::{self, recovers};
 use crate::cli::terminal::{Output, labelled, progress};
 use ccid_bridge::pcsc::{Connection, Reader};
-
-/// Longer than the driver takes to bring a link back.
-const RECOVERY: Duration = Duration::from_secs(15);
-const RECOVERY_POLL: Duration = Duration::from_millis(200);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -48,13 +47,13 @@ impl Route {
 
     /// Returns the bytes moved and the time taken. Each exchange is its own
     /// transaction, so that a gate keeps working during the test.
-    fn exchange(&mut self, test: Test, round: u32) -> Result<(usize, Duration)> {
+    fn exchange(&mut self, test: Test) -> Result<(usize, Duration)> {
         let (connection, as_escape) = match self {
             Self::Card(connection) => (connection, false),
             Self::Escape(connection) => (connection, true),
         };
         connection.transaction(|exchange| {
-            let (command, start) = (test.command(round), Instant::now());
+            let (command, start) = (test.command(), Instant::now());
             let answer = match as_escape {
                 true => exchange.escape(&command)?,
                 false => exchange.transmit(&command)?,
@@ -64,23 +63,6 @@ impl Route {
             Ok((command.len() + answer.len(), time))
         })
     }
-}
-
-fn ping(reader: &Reader) -> Result<()> {
-    let mut connection = Connection::to_reader(reader);
-    connection.transaction(|coupler| escape::text(coupler, Item::Vendor).map(drop))
-}
-
-/// One fault must count once, and not for every exchange until the link is back.
-fn recovers(reader: &Reader) -> bool {
-    let start = Instant::now();
-    while ping(reader).is_err() {
-        if start.elapsed() > RECOVERY {
-            return false;
-        }
-        std::thread::sleep(RECOVERY_POLL);
-    }
-    true
 }
 
 #[derive(Default)]
@@ -94,13 +76,26 @@ struct Tally {
 
 pub fn run(args: &Args, reader: &Reader, output: Output) -> Result<()> {
     let mut route = Route::to(reader);
-    if let Route::Escape(_) = route {
-        ping(reader).with_context(|| format!("{} does not answer", reader.name()))?;
-    }
+    let generation = match (
+        Connection::to_reader(reader).transaction(|it| Model::of(it)),
+        &route,
+    ) {
+        (Ok(model), _) => model.generation(),
+        // The driver may take no escapes. Both generations know the classic form.
+        (Err(_), Route::Card(_)) => Generation::Classic,
+        (Err(error), Route::Escape(_)) => {
+            return Err(error).with_context(|| format!("{} does not answer", reader.name()));
+        }
+    };
     let (mut tally, mut lost) = (Tally::default(), false);
     let bar = progress(args.count.try_into()?, "exchanges");
     for round in 0..args.count {
-        match route.exchange(Test(args.size), round) {
+        match route.exchange(Test {
+            size: args.size,
+            generation,
+            round,
+            delay_s: 0,
+        }) {
             Ok((bytes, time)) => {
                 tally.good += 1;
                 tally.bytes = tally.bytes.saturating_add(bytes);
@@ -112,6 +107,7 @@ pub fn run(args: &Args, reader: &Reader, output: Output) -> Result<()> {
                     .errors
                     .entry(error.root_cause().to_string())
                     .or_default() += 1;
+                // One fault must count once, and not for every exchange until the link is back.
                 lost = !recovers(reader);
                 if lost {
                     break;
@@ -169,7 +165,7 @@ pub fn run(args: &Args, reader: &Reader, output: Output) -> Result<()> {
     if lost {
         bail!(
             "the coupler did not come back within {} s",
-            RECOVERY.as_secs()
+            recovery::LIMIT.as_secs()
         );
     }
     ensure!(errors == 0, "{errors} of {total} exchanges failed");

@@ -2,17 +2,20 @@
 
 mod info;
 mod link_test;
+mod recovery;
 mod register;
+mod restart;
 
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use ccid_bridge::card::script::Kind;
-use ccid_bridge::springcard::escape::{Action, Led, MAX_BEEP_MS};
+use ccid_bridge::springcard::action::{Action, Led, MAX_BEEP_MS};
+use ccid_bridge::springcard::model::Model;
 
 use super::apdu::Commands;
 use super::choice::Choice;
-use super::terminal::Output;
+use super::terminal::{Output, wrong_usage};
 use ccid_bridge::pcsc::Connection;
 
 #[derive(Debug, clap::Args)]
@@ -38,6 +41,9 @@ enum Command {
         /// The third LED, where there is one
         #[arg(long, visible_alias = "yellow", value_name = "STATE")]
         blue: Option<Led>,
+        /// Instead, a SpringCore coupler's row of up to four LEDs, such as on,off,slow
+        #[arg(long, value_name = "STATES", value_delimiter = ',', conflicts_with_all = ["red", "green", "blue"])]
+        ramp: Vec<Led>,
     },
     /// Sound the buzzer
     Beep {
@@ -57,6 +63,8 @@ enum Command {
     Tracking { action: Switch },
     /// Test the link with the TEST instruction, and report errors and throughput
     Test(link_test::Args),
+    /// Restart a SpringCore coupler, which applies its stored registers
+    Restart(restart::Args),
     /// Send escape commands, and explain the answers
     Escape(Commands),
     /// Show and change configuration registers
@@ -100,7 +108,14 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
         Command::Escape(commands) => return commands.run(Kind::Escapes, args.output, connect),
         Command::Test(test) => return link_test::run(test, &springcard()?.reader, args.output),
         Command::Register(register) => return register::run(register, springcard()?, args.output),
-        Command::Led { red, green, blue } => match red.or(*green).or(*blue) {
+        Command::Restart(restart) => return restart::run(restart, springcard()?),
+        Command::Led { ramp, .. } if ramp.len() > 4 => wrong_usage("the ramp has four LEDs"),
+        Command::Led { ramp, .. } if !ramp.is_empty() => Action::Ramp(std::array::from_fn(|at| {
+            ramp.get(at).copied().unwrap_or(Led::Off)
+        })),
+        Command::Led {
+            red, green, blue, ..
+        } => match red.or(*green).or(*blue) {
             Some(_) => Action::Leds(red.unwrap_or(Led::Off), green.unwrap_or(Led::Off), *blue),
             None => Action::LedsAuto,
         },
@@ -120,5 +135,8 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
     };
     let mut connection = springcard()?;
     let name = connection.reader.name();
-    connection.transaction(|coupler| action.run(coupler).context(name))
+    connection.transaction(|coupler| {
+        let done = Model::of(coupler).and_then(|model| action.run(coupler, model.generation()));
+        done.context(name)
+    })
 }

@@ -65,6 +65,7 @@ fn json(row: &Row) -> Value {
         "last_error_at": status.map(|it| it.last_error_at),
         "identity": status.map(|it| it.identity.as_deref().map(identity_json)),
         "slots": status.map(|it| &it.slots),
+        "baud": status.map(|it| it.baud),
         "tamper": status.map(|it| it.tamper),
         "battery": status.map(|it| it.battery),
         "asleep": status.map(|it| it.asleep),

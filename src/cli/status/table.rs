@@ -98,6 +98,19 @@ fn details(row: &Row) -> impl Iterator<Item = (&'static str, String)> {
         ),
         ("slots", slots),
         (
+            "fast rate",
+            status
+                .filter(|_| config.is_some_and(|it| it.fast_baud.is_some()))
+                .and_then(|it| {
+                    let is_fast = it.baud? == config?.fast_baud?;
+                    Some(format!(
+                        "{}; it runs at {} bit/s",
+                        if is_fast { "yes" } else { "no" },
+                        it.baud?
+                    ))
+                }),
+        ),
+        (
             "asleep",
             status
                 .filter(|it| it.asleep)

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use nix::sys::stat::{major, minor};
 use nix::unistd::{Gid, Group};
 
-use super::{Report, bluetooth};
+use super::{Report, bluetooth, speed};
 use crate::config::{Config, Device, ReaderConfig, SERVICE_USER};
 use crate::diagnose::in_service;
-use crate::diagnose::search::{self, Failure, Fixed, Found};
+use crate::diagnose::search::{self, FACTORY_MODE, Failure, Fixed, Found};
 use crate::link::tty::PTY_MAJORS;
 use crate::reader::monitor::{self, Owner};
 use crate::reader::{LinkState, Status};
@@ -146,6 +146,7 @@ impl ReaderCheck<'_> {
                 "inspect the coupler's housing",
             );
         }
+        speed::remark(self.reader, status, &mut self.report);
         bluetooth::remark(self.reader, status, &mut self.report);
         if matches!(self.reader.device, Device::Serial(_)) {
             self.no_strangers(true);
@@ -258,12 +259,24 @@ impl ReaderCheck<'_> {
 
     fn compare(&mut self, found: &Found, last_error: Option<&str>) {
         let reader = self.reader;
-        let baud = found.baud.filter(|baud| *baud != reader.baud);
+        let baud = found
+            .baud
+            .filter(|baud| *baud != reader.baud && Some(*baud) != reader.fast_baud);
+        let baud = baud.map(|baud| {
+            (
+                if found.was_left_fast() {
+                    "fast_baud"
+                } else {
+                    "baud"
+                },
+                baud,
+            )
+        });
         let framing = found.framing.filter(|framing| *framing != reader.framing);
         let serial_number = &found.identity.serial_number;
         let is_other = |wanted: &String| !wanted.eq_ignore_ascii_case(serial_number);
         let corrections = [
-            baud.map(|baud| format!("baud = {baud}")),
+            baud.map(|(key, baud)| format!("{key} = {baud}")),
             framing.map(|framing| format!("framing = \"{}\"", framing.name())),
             (reader.serial_number.as_ref().is_some_and(is_other)).then(|| {
                 format!("serial_number = \"{serial_number}\" (if you trust this coupler)")
@@ -313,7 +326,15 @@ impl ReaderCheck<'_> {
                 "check that `device` is the coupler's address and port, and restart the coupler"
             }
         };
-        self.fail(failure.to_string(), fix);
+        let may_be_new = match failure {
+            Failure::Link(error) => error.kind() == ErrorKind::ConnectionRefused,
+            Failure::Silence(_) => true,
+        };
+        let factory = may_be_new.then(|| format!("; {FACTORY_MODE}"));
+        self.fail(
+            failure.to_string(),
+            fix.to_owned() + &factory.unwrap_or_default(),
+        );
     }
 
     fn latency_timer(&mut self, port: &Path) {

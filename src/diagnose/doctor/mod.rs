@@ -3,6 +3,7 @@
 mod bluetooth;
 mod coupler;
 mod report;
+mod speed;
 mod system;
 
 pub use report::{Finding, Level, Report};

@@ -1,15 +1,16 @@
 //! The asking side.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, sockopt};
 use nix::unistd::Uid;
 
-use super::{Owner, Reply, Status, TIMEOUT, key_of};
+use super::{MAX_VIEWERS, Owner, Reply, Status, TIMEOUT, key_of, viewer_name};
 use crate::config::{Config, Device, SERVICE_USER};
 use crate::reader::access::{PCSCD_USER, is_among, is_root_or_us};
+use crate::reader::trace::{Record, Shown};
 
 const MAX_STATUS_LEN: u64 = 64 * 1024;
 /// The process is not running, has just ended, or has its socket out of this user's reach.
@@ -37,22 +38,75 @@ pub fn query(owner: Owner, config: &Config, device: &Device) -> io::Result<Optio
     match reply {
         Reply::Status(status) => Ok(Some(*status)),
         Reply::NoSuchReader => Ok(None),
-        Reply::NotAllowed => Err(io::Error::new(
-            ErrorKind::PermissionDenied,
-            "not allowed: run as root, or add this user to allow_users or with `ccid-bridge allow`",
-        )),
+        _ => Err(not_allowed()),
     }
+}
+
+fn not_allowed() -> io::Error {
+    io::Error::new(
+        ErrorKind::PermissionDenied,
+        "not allowed: run as root, or add this user to allow_users or with `ccid-bridge allow`",
+    )
+}
+
+/// A reader's records as they come. It ends when the reader or its owner does.
+#[derive(Debug)]
+pub struct Trace {
+    /// The framing's name.
+    pub framing: String,
+    lines: io::Lines<BufReader<UnixStream>>,
+}
+
+impl Iterator for Trace {
+    type Item = Record;
+
+    fn next(&mut self) -> Option<Record> {
+        serde_json::from_str(&self.lines.next()?.ok()?).ok()
+    }
+}
+
+/// Of a device that `query` has found with this owner.
+pub fn trace(owner: Owner, config: &Config, device: &Device, shown: Shown) -> io::Result<Trace> {
+    let name = || {
+        // Process ids repeat across namespaces.
+        let now = std::time::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_nanos();
+        Some(format!(
+            "{}{}-{now}",
+            viewer_name(shown),
+            std::process::id()
+        ))
+    };
+    let stream = match ask_process(owner, config, device) {
+        Ok(Reply::Status(_)) => call_process(owner, config, device, name())?,
+        _ => match connect_to_reader(owner, device, name()) {
+            Some((stream, uid)) if may_own_readers(config, uid) => stream,
+            _ => return Err(io::Error::other("its owner has stopped")),
+        },
+    };
+    let mut lines = BufReader::new(stream.try_clone()?).lines();
+    let first = lines.next().ok_or_else(not_allowed)??;
+    stream.set_read_timeout(None)?;
+    Err(io::Error::other(match serde_json::from_str(&first) {
+        Ok(Reply::Trace(framing)) => return Ok(Trace { framing, lines }),
+        Ok(Reply::NotAllowed) => return Err(not_allowed()),
+        Ok(Reply::DataIsForRoot) => "only root may see the data of APDUs and escapes".into(),
+        Ok(Reply::TooManyViewers) => format!("its owner has {MAX_VIEWERS} viewers already"),
+        _ => "its owner still runs a version without trace; restart it".into(),
+    }))
 }
 
 /// The user who answers in the owner's name, if `query` does not believe it.
 pub fn impostor(owner: Owner, config: &Config, device: &Device) -> Option<Uid> {
-    let (_, uid) = connect_to_reader(owner, device)?;
+    let (_, uid) = connect_to_reader(owner, device, None)?;
     (!may_own_readers(config, uid)).then_some(uid)
 }
 
 fn may_have(owner: Owner, config: &Config, device: &Device) -> bool {
     let is_configured = config.readers.iter().any(|reader| reader.device == *device);
-    is_configured || connect_to_reader(owner, device).is_some()
+    is_configured || connect_to_reader(owner, device, None).is_some()
 }
 
 fn may_own_readers(config: &Config, uid: Uid) -> bool {
@@ -61,20 +115,26 @@ fn may_own_readers(config: &Config, uid: Uid) -> bool {
 }
 
 fn ask_process(owner: Owner, config: &Config, device: &Device) -> io::Result<Reply> {
-    let exchange = || {
-        let mut stream = connect(&UnixAddr::new(&owner.socket_path(config))?)?;
-        stream.write_all(&key_of(device).to_be_bytes())?;
-        read_all(stream)
-    };
-    match exchange() {
+    match call_process(owner, config, device, None).and_then(read_all) {
         Ok(json) if !json.is_empty() => Ok(serde_json::from_slice(&json)?),
         Err(error) if !ABSENT.contains(&error.kind()) => Err(error),
         _ => Ok(Reply::NoSuchReader),
     }
 }
 
+fn call_process(
+    owner: Owner,
+    config: &Config,
+    device: &Device,
+    own_name: Option<String>,
+) -> io::Result<UnixStream> {
+    let mut stream = connect(&UnixAddr::new(&owner.socket_path(config))?, own_name)?;
+    stream.write_all(&key_of(device).to_be_bytes())?;
+    Ok(stream)
+}
+
 fn ask_reader(owner: Owner, config: &Config, device: &Device) -> io::Result<Reply> {
-    let answering = connect_to_reader(owner, device);
+    let answering = connect_to_reader(owner, device, None);
     let Some((stream, _)) = answering.filter(|(_, uid)| may_own_readers(config, *uid)) else {
         return Ok(Reply::NoSuchReader);
     };
@@ -84,17 +144,27 @@ fn ask_reader(owner: Owner, config: &Config, device: &Device) -> io::Result<Repl
     })
 }
 
-fn connect_to_reader(owner: Owner, device: &Device) -> Option<(UnixStream, Uid)> {
+fn connect_to_reader(
+    owner: Owner,
+    device: &Device,
+    own_name: Option<String>,
+) -> Option<(UnixStream, Uid)> {
     let name = owner.abstract_name(key_of(device));
-    let stream = connect(&UnixAddr::new_abstract(name.as_bytes()).ok()?).ok()?;
+    let stream = connect(&UnixAddr::new_abstract(name.as_bytes()).ok()?, own_name).ok()?;
     let peer = socket::getsockopt(&stream, sockopt::PeerCredentials).ok()?;
     Some((stream, Uid::from_raw(peer.uid())))
 }
 
 /// The standard library's would wait for ever on a listener that accepts no one.
-fn connect(address: &UnixAddr) -> io::Result<UnixStream> {
+fn connect(address: &UnixAddr, own_name: Option<String>) -> io::Result<UnixStream> {
     let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
     let socket = socket::socket(AddressFamily::Unix, SockType::Stream, flags, None)?;
+    if let Some(name) = own_name {
+        socket::bind(
+            socket.as_raw_fd(),
+            &UnixAddr::new_abstract(name.as_bytes())?,
+        )?;
+    }
     socket::connect(socket.as_raw_fd(), address)?;
     let stream = UnixStream::from(socket);
     stream.set_nonblocking(false)?;

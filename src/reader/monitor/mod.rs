@@ -8,6 +8,9 @@
 //! an abstract socket, which writes the status and reads nothing. That one stays
 //! inside its network namespace and any user can take its name, so a client
 //! tries it second, and checks who answers.
+//!
+//! A client asks either socket for a trace by the name that its own end has,
+//! which needs no word before the answer. It gets `Reply::Trace`, then a line for each record.
 
 #[cfg(feature = "program")]
 mod client;
@@ -19,13 +22,16 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 #[cfg(feature = "program")]
-pub use client::{impostor, query};
+pub use client::{Trace, impostor, query, trace};
 pub use server::Monitor;
 
 use super::Status;
+use super::trace::Shown;
 use crate::config::{Config, Device};
 
 const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(2);
+/// In one process. Each takes a descriptor.
+const MAX_VIEWERS: usize = 4;
 /// Beside pcscd's own socket, the one place that its sandbox leaves writable.
 pub const DRIVER_SOCKET: &str = "/run/pcscd/ccid-bridge.status";
 
@@ -69,4 +75,21 @@ enum Reply {
     Status(Box<Status>),
     NoSuchReader,
     NotAllowed,
+    /// With the framing's name.
+    Trace(String),
+    DataIsForRoot,
+    TooManyViewers,
+}
+
+/// How a viewer's socket name begins. Whatever follows makes it unique.
+fn viewer_name(shown: Shown) -> String {
+    let (apdus, escapes) = (u8::from(shown.apdus), u8::from(shown.escapes));
+    format!("ccid-bridge/trace/{apdus}{escapes}/")
+}
+
+fn shown_to(name: &[u8]) -> Option<Shown> {
+    let both = [false, true];
+    let all = both.map(|apdus| both.map(|escapes| Shown { apdus, escapes }));
+    let mut all = all.into_iter().flatten();
+    all.find(|shown| name.starts_with(viewer_name(*shown).as_bytes()))
 }

@@ -10,24 +10,35 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{Key, Owner, Reply, Status, TIMEOUT, key_of};
-use crate::config::{Config, Device};
+use super::{Key, MAX_VIEWERS, Owner, Reply, Status, TIMEOUT, key_of, shown_to};
+use crate::config::{Config, ReaderConfig};
+use crate::proto::Framing;
+use crate::reader::Reader;
 use crate::reader::access::Access;
+use crate::reader::trace::Shown;
 
 /// Queries under way from admitted users, and as many from others, who are never waited for.
 const MAX_AT_ONCE: usize = 8;
+/// Encoding them holds up the thread that readers share.
+const RECORDS_AT_ONCE: usize = 16;
 
-type Source = Arc<dyn Fn() -> Status + Send + Sync>;
+struct Source {
+    status: Box<dyn Fn() -> Status + Send + Sync>,
+    reader: Reader,
+    framing: Framing,
+}
 
 /// Clones share their readers.
 #[derive(Clone)]
 pub struct Monitor {
     owner: Owner,
     access: Access,
-    readers: Arc<Mutex<HashMap<Key, Source>>>,
+    readers: Arc<Mutex<HashMap<Key, Arc<Source>>>>,
+    viewers: Arc<Semaphore>,
 }
 
 impl std::fmt::Debug for Monitor {
@@ -51,6 +62,7 @@ impl Monitor {
             owner,
             access: Access::default(),
             readers: Arc::default(),
+            viewers: Arc::new(Semaphore::new(MAX_VIEWERS)),
         }
     }
 
@@ -87,19 +99,62 @@ impl Monitor {
         let source = self.readers.lock().get(&key).cloned();
         let reply = match source {
             None => Reply::NoSuchReader,
-            Some(source) if is_admitted => Reply::Status(Box::new(source())),
+            Some(source) if is_admitted => match wants_trace(&stream) {
+                Some(shown) => return self.begin_trace(stream, &source, shown),
+                None => Reply::Status(Box::new((source.status)())),
+            },
             Some(_) => Reply::NotAllowed,
         };
-        send(stream, &reply).await;
+        send(&mut stream, &reply).await;
+    }
+
+    fn begin_trace(&self, mut stream: UnixStream, source: &Source, shown: Shown) {
+        let is_root = stream.peer_cred().is_ok_and(|peer| peer.uid() == 0);
+        let (reply, viewing) = match self.viewers.clone().try_acquire_owned() {
+            _ if shown != Shown::default() && !is_root => (Reply::DataIsForRoot, None),
+            Err(_) => (Reply::TooManyViewers, None),
+            Ok(seat) => (
+                Reply::Trace(source.framing.name().into()),
+                Some((seat, source.reader.trace(shown))),
+            ),
+        };
+        tokio::spawn(async move {
+            send(&mut stream, &reply).await;
+            let Some((_seat, mut records)) = viewing else {
+                return;
+            };
+            let (mut lines, mut batch) = (Vec::from(*b"\n"), Vec::new());
+            while stream.write_all(&lines).await.is_ok() {
+                lines.clear();
+                tokio::select! {
+                    count = records.recv_many(&mut batch, RECORDS_AT_ONCE) => if count == 0 {
+                        return;
+                    },
+                    // A viewer says nothing more, so this is its end.
+                    _ = stream.read_u8() => return,
+                }
+                for record in batch.drain(..) {
+                    lines.extend(serde_json::to_vec(&record).unwrap_or_default());
+                    lines.push(b'\n');
+                }
+            }
+        });
     }
 
     /// Lists a reader from now until the future is dropped. It never ends.
     pub fn publish<S: Fn() -> Status + Send + Sync + 'static>(
         &self,
-        device: &Device,
+        config: &ReaderConfig,
+        reader: Reader,
         status: S,
     ) -> impl Future<Output = ()> + Send + use<S> {
-        let (key, source) = (key_of(device), Arc::new(status));
+        let (key, device) = (key_of(&config.device), &config.device);
+        let (status, framing) = (Box::new(status), config.framing);
+        let source = Arc::new(Source {
+            status,
+            reader,
+            framing,
+        });
         self.readers.lock().insert(key, source.clone());
         let (listing, device) = (Listing(self.clone(), key), device.clone());
         async move {
@@ -114,9 +169,12 @@ impl Monitor {
                 }
             };
             loop {
-                let stream = accept(&listener).await;
+                let mut stream = accept(&listener).await;
                 if monitor.access.admit(&stream).await.is_ok() {
-                    send(stream, &source()).await;
+                    match wants_trace(&stream) {
+                        Some(shown) => monitor.begin_trace(stream, &source, shown),
+                        None => send(&mut stream, &(source.status)()).await,
+                    }
                 }
             }
         }
@@ -139,7 +197,11 @@ async fn accept(listener: &UnixListener) -> UnixStream {
     }
 }
 
-async fn send(mut stream: UnixStream, value: &impl Serialize) {
+fn wants_trace(stream: &UnixStream) -> Option<Shown> {
+    shown_to(SocketAddr::from(stream.peer_addr().ok()?).as_abstract_name()?)
+}
+
+async fn send(stream: &mut UnixStream, value: &impl Serialize) {
     if let Ok(json) = serde_json::to_vec(value) {
         let _ = timeout(TIMEOUT, stream.write_all(&json)).await;
     }

@@ -5,12 +5,14 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{ClientId, Coupler};
+use super::{ClientId, Coupler, Output};
 use crate::proto::{BulkCommand, BulkReply, LinkStatus, Message, NAK, Op, SlotError};
+use crate::sim::Quirk;
 use crate::sim::fault::{self, Fault};
+use crate::sim::firmware::Sequel;
 use crate::sim::slots::Work;
 
-const EXTENSION_PERIOD: Duration = Duration::from_secs(1);
+const SLOW_REPLY: Duration = Duration::from_millis(2500);
 /// Just after a serial host has timed out, waited and started again.
 const LATE: Duration = Duration::from_millis(3700);
 const EXTERNAL_POLL: Duration = Duration::from_millis(1);
@@ -54,6 +56,7 @@ impl Coupler {
         let is_apdu = command.op == Op::XfrBlock;
         self.stats.apdus += u64::from(is_apdu);
         self.stats.checks += u64::from(command.op == Op::GetSlotStatus);
+        self.stats.power_ons += u64::from(command.op == Op::IccPowerOn);
         self.stats.power_offs += u64::from(command.op == Op::IccPowerOff);
         if let Some((_, reply)) = self
             .held
@@ -62,7 +65,11 @@ impl Coupler {
             self.send_raw(client, reply);
         }
 
-        let fault = self.faults.pop_front_if(|_| is_apdu);
+        let fault = match command.op {
+            Op::XfrBlock => self.faults.pop_front(),
+            Op::IccPowerOn => self.power_on_faults.pop_front(),
+            _ => None,
+        };
         if let Some(status) = fault.and_then(Fault::fatal_status) {
             return self.report(client, status);
         }
@@ -73,7 +80,7 @@ impl Coupler {
         }
         let slot = command.tag.slot;
         let uid = self.slots.uid(slot).map(<[u8]>::to_vec);
-        let (source, delay) = match self.slots.execute(&command) {
+        let (source, delay) = match self.slots.execute(&command, self.quirks.power_on_error()) {
             Work::Done(reply, delay) => (Source::Ready(reply), delay),
             Work::External(answer) => (Source::External(answer), EXTERNAL_POLL),
         };
@@ -85,8 +92,15 @@ impl Coupler {
             fault,
             uid,
             ready_at: Some(now + delay),
-            extend_at: Some(now + EXTENSION_PERIOD),
+            // A multiplier stretches only the waits that follow it.
+            extend_at: match self.has(Quirk::MultipliedExtensions) {
+                true => Some(now + Duration::from_secs(1)),
+                false => self.next_extension(now),
+            },
         };
+        if is_apdu && self.has(Quirk::SlowReplies) {
+            (busy.ready_at, busy.extend_at) = (Some(now + delay.max(SLOW_REPLY)), None);
+        }
         match fault {
             Some(Fault::Restart) => return self.restart(true),
             Some(Fault::Late) => (busy.ready_at, busy.extend_at) = (Some(now + LATE), None),
@@ -111,10 +125,17 @@ impl Coupler {
             }
         }
         if busy.extend_at.is_some_and(|at| at <= now) {
-            busy.extend_at = Some(now + EXTENSION_PERIOD);
-            self.send(busy.client, &Message::Bulk(busy.command.time_extension()));
+            busy.extend_at = self.next_extension(now);
+            let extension = self.quirks.time_extension(&busy.command);
+            self.send(busy.client, &Message::Bulk(extension));
         }
         self.busy = Some(busy);
+    }
+
+    fn next_extension(&self, now: Instant) -> Option<Instant> {
+        let is_slow = self.has(Quirk::SlowExtensions) || self.has(Quirk::MultipliedExtensions);
+        let period = Duration::from_secs(if is_slow { 2 } else { 1 });
+        (!self.has(Quirk::NoExtensions)).then_some(now + period)
     }
 
     fn result(&mut self, busy: &Busy) -> Option<BulkReply> {
@@ -138,6 +159,7 @@ impl Coupler {
     }
 
     fn finish(&mut self, busy: &Busy, reply: BulkReply) {
+        let reply = self.quirks.reply(busy.command.op, reply);
         let bytes = fault::encode(self.framing, reply, busy.fault).freeze();
         if let Some(fault @ (Fault::Stale | Fault::DoubleLate)) = busy.fault {
             self.held = Some((fault, bytes.clone()));
@@ -147,6 +169,11 @@ impl Coupler {
         }
         if matches!(busy.fault, Some(Fault::CutDuring | Fault::CutAfter)) {
             self.close(busy.client);
+        }
+        match self.slots.firmware.sequel.take() {
+            Some(Sequel::Baud(baud)) => self.outputs.push_back(Output::Baud(Some(baud))),
+            Some(Sequel::Restart) => self.restart(true),
+            None => {}
         }
     }
 }

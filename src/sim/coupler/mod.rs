@@ -1,7 +1,9 @@
-//! The coupler's side of the protocol: clients, framing errors, the control
-//! endpoint and notifications. Bulk commands are in `bulk`.
+//! The coupler's side of the protocol: its clients, its cards and its notifications.
+//! Commands come in through `input`, and are run in `control` or `bulk`.
 
 mod bulk;
+mod control;
+mod input;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -13,17 +15,16 @@ use super::card::{Card, Kind};
 use super::fault::{BrokenDescriptor, Fault};
 use super::firmware::{Firmware, Panel};
 use super::slots::{Executed, Slots};
+use super::{Profile, Quirk, Quirks};
 use crate::proto::{
-    Capabilities, CardStatus, Command, Decoded, Decoder, DeviceDescriptor, Duplex, Endpoint,
-    FrameError, Framing, Identity, LinkStatus, Message, NAK, Notification, RunState,
-    STARTUP_STRING, SetConfiguration, Side, StartFlag,
+    CardStatus, Duplex, Framing, Identity, LinkStatus, Message, NAK, Notification, STARTUP_STRING,
+    StartFlag,
 };
 use bulk::Busy;
+use input::Input;
 
 /// §4.5.1.
 const IDLE_LIMIT: Duration = Duration::from_secs(120);
-/// §2.3.5, counted from a frame's last byte so that extended APDUs fit.
-const FRAME_WINDOW: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClientId(u64);
@@ -33,42 +34,8 @@ pub enum Output {
     Send(ClientId, Bytes),
     /// Ends the connection. For a serial port, the adapter drops out and returns.
     Close(ClientId),
-}
-
-#[derive(Clone, Debug)]
-pub struct Profile {
-    pub framing: Framing,
-    pub identity: Identity,
-    /// Where this coupler looks for the start flag.
-    pub start_flag: StartFlag,
-    /// The mode in which it starts by itself (§11.1).
-    pub auto_start: Option<Duplex>,
-}
-
-impl Profile {
-    pub fn new(framing: Framing) -> Self {
-        Self {
-            framing,
-            identity: Identity {
-                vendor: "SpringCard".into(),
-                product: if framing == Framing::Tcp {
-                    "E663"
-                } else {
-                    "K663"
-                }
-                .into(),
-                serial_number: "0123ABCD".into(),
-                device: DeviceDescriptor {
-                    vendor_id: 0x1C34,
-                    product_id: 0x91B1,
-                    version: 0x0206,
-                },
-                capabilities: Capabilities::default(),
-            },
-            start_flag: StartFlag::ValueL,
-            auto_start: None,
-        }
-    }
+    /// From here on the line runs at this rate or, with `None`, at its first one.
+    Baud(Option<u32>),
 }
 
 /// What the host has done, for checking it.
@@ -80,19 +47,16 @@ pub struct Stats {
     pub starts: u64,
     pub stops: u64,
     pub apdus: u64,
+    pub power_ons: u64,
     pub power_offs: u64,
     /// GET STATUS and GetSlotStatus commands.
     pub checks: u64,
+    /// Escapes that this generation does not know.
+    pub unknown_escapes: u64,
     /// Commands that came while another was running.
     pub collisions: u64,
     /// Frames and commands that the specification does not allow.
     pub violations: u64,
-}
-
-#[derive(Debug)]
-struct Client {
-    decoder: Decoder,
-    heard: Instant,
 }
 
 #[derive(Debug)]
@@ -101,16 +65,20 @@ pub struct Coupler {
     start_flag: StartFlag,
     auto_start: Option<Duplex>,
     slots: Slots,
-    clients: BTreeMap<ClientId, Client>,
+    clients: BTreeMap<ClientId, Input>,
+    /// A serial coupler cannot tell that its device server has a new connection.
+    left_over: Option<Input>,
     /// Who started the coupler, and in which mode.
     owner: Option<(ClientId, Duplex)>,
     busy: Option<Busy>,
     outputs: VecDeque<Output>,
     /// What happens to the next APDUs, one each.
     faults: VecDeque<Fault>,
+    power_on_faults: VecDeque<Fault>,
     /// A reply that a fault sends later.
     held: Option<(Fault, Bytes)>,
     pub broken_descriptor: Option<BrokenDescriptor>,
+    pub quirks: Quirks,
     /// A frozen coupler hears nothing and says nothing, but closes nothing either.
     pub frozen: bool,
     tamper: u8,
@@ -124,14 +92,17 @@ impl Coupler {
             framing: profile.framing,
             start_flag: profile.start_flag,
             auto_start: profile.auto_start,
-            slots: Slots::new(Firmware::new(profile.identity)),
+            slots: Slots::new(Firmware::new(profile.identity, profile.framing)),
             clients: BTreeMap::new(),
+            left_over: None,
             owner: None,
             busy: None,
             outputs: VecDeque::new(),
             faults: VecDeque::new(),
+            power_on_faults: VecDeque::new(),
             held: None,
             broken_descriptor: None,
+            quirks: profile.quirks,
             frozen: false,
             tamper: 0,
             cards_made: 0,
@@ -154,6 +125,7 @@ impl Coupler {
     pub fn stats(&self) -> Stats {
         Stats {
             mode: self.owner.map(|(_, mode)| mode.name()),
+            unknown_escapes: self.slots.firmware.unknown_escapes,
             ..self.stats.clone()
         }
     }
@@ -211,6 +183,10 @@ impl Coupler {
         self.faults.push_back(fault);
     }
 
+    pub fn inject_into_power_on(&mut self, fault: Fault) {
+        self.power_on_faults.push_back(fault);
+    }
+
     /// Sends bytes as they are to every client.
     pub fn babble(&mut self, bytes: &[u8]) {
         for client in self.clients.keys().copied().collect::<Vec<_>>() {
@@ -222,38 +198,35 @@ impl Coupler {
     pub fn restart(&mut self, startup_string: bool) {
         self.stop();
         self.slots.restart();
+        self.outputs.push_back(Output::Baud(None));
         if self.framing == Framing::Tcp {
             while let Some((&client, _)) = self.clients.first_key_value() {
                 self.close(client);
             }
-        } else if startup_string {
+        } else if startup_string && self.slots.firmware.springcore.is_none() {
             self.babble(STARTUP_STRING);
         }
-        self.clients
-            .values_mut()
-            .for_each(|client| client.decoder.clear());
+        self.clients.values_mut().for_each(Input::clear);
+        self.left_over = None;
         self.owner = self.clients.keys().next().copied().zip(self.auto_start);
     }
 
     pub fn connect(&mut self, now: Instant) -> ClientId {
         self.stats.connections += 1;
         let client = ClientId(self.stats.connections);
-        let mut decoder = Decoder::new(self.framing, Side::Host);
-        decoder.set_max_data(self.identity().capabilities.max_command);
-        self.clients.insert(
-            client,
-            Client {
-                decoder,
-                heard: now,
-            },
-        );
+        let max_data = self.identity().capabilities.max_command;
+        let fresh = || Input::new(now, self.framing, max_data);
+        self.clients
+            .insert(client, self.left_over.take().unwrap_or_else(fresh));
         self.owner = self.owner.or(self.auto_start.map(|mode| (client, mode)));
         client
     }
 
     /// The cards stay powered: a coupler is not bound to notice.
     pub fn disconnect(&mut self, client: ClientId) {
-        self.clients.remove(&client);
+        if let Some(input) = self.clients.remove(&client) {
+            self.left_over = Some(input).filter(|_| self.framing != Framing::Tcp);
+        }
         if self.owner.take_if(|(owner, _)| *owner == client).is_some() {
             self.busy = None;
         }
@@ -289,83 +262,15 @@ impl Coupler {
         }
     }
 
-    pub fn receive(&mut self, now: Instant, client: ClientId, bytes: &[u8]) {
-        let Some(state) = self.clients.get_mut(&client).filter(|_| !self.frozen) else {
-            return;
-        };
-        if self.framing == Framing::Binary && now > state.heard + FRAME_WINDOW {
-            state.decoder.clear();
-        }
-        state.heard = now;
-        state.decoder.push(bytes);
-        while let Some(state) = self.clients.get_mut(&client) {
-            match state.decoder.decode() {
-                Ok(None) => return,
-                Ok(Some(Decoded::Block(block))) => {
-                    let endpoint = block.endpoint;
-                    match Command::try_from(block) {
-                        Ok(command) => self.run(now, client, command),
-                        Err(FrameError::MessageType(_)) if endpoint == Endpoint::ControlToRdr => {
-                            self.reject(client, LinkStatus::UNSUPPORTED);
-                        }
-                        Err(_) => self.reject(client, LinkStatus::PROTOCOL_ERROR),
-                    }
-                }
-                Ok(Some(_)) => {}
-                Err(FrameError::TooLong(_)) => self.reject(client, LinkStatus::OVERFLOW),
-                // §2.6.1: a binary serial coupler discards the block in silence.
-                Err(_) if self.framing == Framing::Binary => self.stats.violations += 1,
-                Err(_) => self.reject(client, LinkStatus::PROTOCOL_ERROR),
-            }
-        }
+    /// Whether it was given the quirk, or its registers call for it.
+    fn has(&self, quirk: Quirk) -> bool {
+        let springcore = self.slots.firmware.springcore.as_ref();
+        self.quirks.has(quirk) || springcore.is_some_and(|it| it.calls_for(quirk))
     }
 
-    fn run(&mut self, now: Instant, client: ClientId, command: Command) {
-        self.stats.collisions += u64::from(self.busy.is_some());
-        match command {
-            Command::GetStatus => {
-                self.stats.checks += 1;
-                self.send(client, &Message::Status(LinkStatus::OK));
-            }
-            Command::GetDescriptor(id) => {
-                let identity = &self.slots.firmware.identity;
-                let data = match self.broken_descriptor {
-                    Some(broken) => broken.descriptor(identity, id),
-                    None => identity.descriptor(id),
-                };
-                self.send(client, &Message::Descriptor(id, data));
-            }
-            Command::SetConfiguration(set) => self.configure(client, set),
-            Command::Bulk(command) => self.run_bulk(now, client, command),
-        }
-    }
-
-    fn configure(&mut self, client: ClientId, set: SetConfiguration) {
-        let mode = match self.framing {
-            Framing::Tcp => (set.option == 0).then_some(Duplex::Full),
-            _ => Duplex::ALL
-                .into_iter()
-                .find(|mode| *mode as u8 == set.option),
-        };
-        let Some(mode) = mode else {
-            return self.reject(client, LinkStatus::PROTOCOL_ERROR);
-        };
-        // §4.5.1: the newer host wins.
-        while let Some(&older) = self.clients.keys().find(|other| **other != client) {
-            self.close(older);
-        }
-        let state = if set.starts(self.start_flag) {
-            self.stats.starts += 1;
-            self.owner = Some((client, mode));
-            self.busy.take_if(|busy| !busy.survives_a_start());
-            RunState::Running
-        } else {
-            self.stats.stops += 1;
-            self.stop();
-            RunState::Stopped
-        };
-        let value = set.value;
-        self.send(client, &Message::Configuration { value, state });
+    fn is_deaf(&self) -> bool {
+        let springcore = self.slots.firmware.springcore.as_ref();
+        self.frozen || springcore.is_some_and(|it| !it.speaks_ccid(self.framing))
     }
 
     fn stop(&mut self) {
@@ -375,10 +280,19 @@ impl Coupler {
 
     /// Tells the owner of every change that is due or, if `always`, of none.
     pub fn notify(&mut self, now: Instant, always: bool) {
-        let changes = self.slots.take_changes(now);
+        let mut changes = self.slots.take_changes(now);
         if let Some((owner, Duplex::Full | Duplex::Lpcd)) = self.owner
             && (always || changes.iter().any(|slot| slot.changed))
+            && !self.has(Quirk::NoNotifications)
         {
+            if self.has(Quirk::ChangesOnly) {
+                changes
+                    .iter_mut()
+                    .for_each(|slot| slot.present &= slot.changed);
+            }
+            if self.has(Quirk::OtherNotices) {
+                self.send(owner, &Message::OtherNotice(0x51));
+            }
             self.send(
                 owner,
                 &Message::Notify(Notification::new(self.tamper, &changes)),
@@ -416,7 +330,7 @@ impl Coupler {
     }
 
     fn send_raw(&mut self, client: ClientId, bytes: Bytes) {
-        if !self.frozen && !bytes.is_empty() {
+        if !self.is_deaf() && !bytes.is_empty() {
             self.outputs.push_back(Output::Send(client, bytes));
         }
     }

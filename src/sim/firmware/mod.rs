@@ -1,15 +1,19 @@
 //! What a coupler answers by itself: APDUs of class FF, and escapes.
-//! It follows SpringCard's K663 developer's guide (PMD15305).
+//! It follows SpringCard's K663 developer's guide (PMD15305), and `springcore` where
+//! that generation differs.
 
 mod panel;
+mod springcore;
 mod storage;
 
 use std::time::Duration;
 
 use super::card::{Answer, Card};
-use crate::proto::Identity;
+use crate::proto::{Framing, Generation, Identity};
 pub use panel::Panel;
 use panel::UNKNOWN_FUNCTION;
+pub use springcore::Sequel;
+use springcore::SpringCore;
 use storage::Storage;
 
 const CLASS_COUPLER: u8 = 0xFF;
@@ -28,13 +32,22 @@ pub struct Firmware {
     pub identity: Identity,
     pub panel: Panel,
     storage: Storage,
+    pub springcore: Option<SpringCore>,
+    /// What the last escape has left to do after its reply.
+    pub sequel: Option<Sequel>,
+    pub unknown_escapes: u64,
 }
 
 impl Firmware {
-    pub fn new(identity: Identity) -> Self {
+    pub fn new(identity: Identity, framing: Framing) -> Self {
+        let mut panel = Panel::default();
+        let is_springcore = identity.device.generation() == Some(Generation::SpringCore);
         Self {
+            springcore: is_springcore.then(|| SpringCore::commissioned(&mut panel, framing)),
+            sequel: None,
+            unknown_escapes: 0,
             identity,
-            panel: Panel::default(),
+            panel,
             storage: Storage::default(),
         }
     }
@@ -43,14 +56,17 @@ impl Firmware {
     pub fn restart(&mut self) {
         self.panel.restart();
         self.storage = Storage::default();
+        if let Some(springcore) = &mut self.springcore {
+            springcore.restart(&self.panel);
+        }
     }
 
     /// The answer to an APDU for a powered card, and how long it takes to come.
     pub fn transmit(&mut self, card: &mut dyn Card, atr: &[u8], apdu: &[u8]) -> (Answer, Duration) {
         let response = match *apdu {
             [CLASS_COUPLER, TEST, p1, p2, ref body @ ..] => {
-                let delay = Duration::from_secs((p2 & 0x3F).into());
-                return (Answer::Now(test(p1, p2, body)), delay);
+                let (response, delay) = test(p1, p2, body);
+                return (Answer::Now(response), delay);
             }
             [CLASS_COUPLER, SLOT_CONTROL, p1, p2] => self.slot_control([p1, p2]),
             [CLASS_COUPLER, GET_DATA, p1, p2] => self.get_data(card, atr, [p1, p2], 0),
@@ -66,22 +82,36 @@ impl Firmware {
     }
 
     /// A status byte, then any data; for an APDU that needs no card, its response.
-    pub fn escape(&mut self, slot: u8, command: &[u8]) -> Vec<u8> {
-        let data = match *command {
-            [CLASS_COUPLER, TEST, p1, p2, ref body @ ..] => return test(p1, p2, body),
-            [CLASS_COUPLER, SLOT_CONTROL, p1, p2] => return self.slot_control([p1, p2]),
-            [0x58, 0x20, item] => self.information(item).ok_or(UNKNOWN_FUNCTION),
-            [0x58, 0x21] | [0x58, 0x21, 0] => Ok(b"Contactless".to_vec()),
-            [0x58, 0x21, slot] if slot < self.identity.capabilities.slots => {
+    /// Also how long it takes to come.
+    pub fn escape(&mut self, slot: u8, command: &[u8]) -> (Vec<u8>, Duration) {
+        let data = match (command, &mut self.springcore) {
+            (&[CLASS_COUPLER, TEST, p1, p2, ref body @ ..], _) => return test(p1, p2, body),
+            (&[CLASS_COUPLER, SLOT_CONTROL, p1, p2], _) => {
+                return (self.slot_control([p1, p2]), Duration::ZERO);
+            }
+            (&[0x58, 0x20, item], _) => self.information(item).ok_or(UNKNOWN_FUNCTION),
+            ([0x58, 0x21] | [0x58, 0x21, 0], _) => Ok(b"Contactless".to_vec()),
+            (&[0x58, 0x21, slot], _) if slot < self.identity.capabilities.slots => {
                 Ok(format!("Slot {slot}").into())
             }
-            [0x58, ref rest @ ..] => self.panel.control(slot, rest),
+            ([0x58, ..], None) | ([0x58, 0x22 | 0x23, ..], _) => {
+                self.panel.control(slot, &command[1..])
+            }
+            (_, Some(springcore)) => springcore.escape(&mut self.panel, command, &mut self.sequel),
             _ => Err(UNKNOWN_FUNCTION),
         };
-        data.map_or_else(|code| vec![code], |data| [&[ESCAPE_OK], &data[..]].concat())
+        // Asking for an item of information that it lacks does no harm.
+        let is_unknown = data == Err(UNKNOWN_FUNCTION) && !command.starts_with(&[0x58, 0x20]);
+        self.unknown_escapes += u64::from(is_unknown);
+        let answer = data.map_or_else(|code| vec![code], |data| [&[ESCAPE_OK], &data[..]].concat());
+        (answer, Duration::ZERO)
     }
 
     fn slot_control(&mut self, parameters: [u8; 2]) -> Vec<u8> {
+        // A SpringCore coupler's tracking stays off when its field comes back.
+        if self.springcore.is_some() && matches!(parameters, [0x10, 0x00 | 0x01]) {
+            self.panel.tracking_suspended = true;
+        }
         match self.panel.slot_control(parameters) {
             true => SW_OK.into(),
             false => SW_WRONG_PARAMETERS.into(),
@@ -105,7 +135,7 @@ impl Firmware {
             0x83 => hex::decode(&identity.serial_number).ok()?,
             0x84 => ids,
             0x85 => [&device.version.to_be_bytes()[..], &[0]].concat(),
-            _ => return None,
+            _ => return self.springcore.as_ref()?.information(item),
         })
     }
 
@@ -133,21 +163,28 @@ impl Firmware {
     }
 }
 
-/// P1 is the length of the answer, which counts up from zero.
-fn test(p1: u8, p2: u8, body: &[u8]) -> Vec<u8> {
-    let le = match body {
-        _ if p2 & 0xC0 != 0 => 0,
-        [] => 0,
-        [le] => *le,
-        [lc, rest @ ..] => match rest.get(usize::from(*lc)..) {
-            Some([]) => 0,
-            Some([le]) => *le,
-            _ => return SW_WRONG_LENGTH.to_vec(),
+/// The response, and how long it takes.
+fn test(p1: u8, p2: u8, body: &[u8]) -> (Vec<u8>, Duration) {
+    let (data, le) = match body {
+        [] => (body, None),
+        [le] => (&[][..], Some(*le)),
+        [lc, rest @ ..] => match rest.split_at_checked(usize::from(*lc)) {
+            Some((data, [])) => (data, None),
+            Some((data, [le])) => (data, Some(*le)),
+            _ => return (SW_WRONG_LENGTH.into(), Duration::ZERO),
         },
     };
-    match le {
-        1.. if le > p1 => vec![0x6A, 0x82],
-        1.. if le < p1 => vec![0x6C, p1],
+    let response = match (p2 & 0xC0, le.unwrap_or(0)) {
+        // The echo that the vendor's sample checks: Le bytes, which begin with the data.
+        (0x80, _) if p1 == 0 => {
+            let length = le.map_or(0, |le| usize::from(le.wrapping_sub(1)) + 1);
+            let echo = data.iter().copied().chain(0..=0xFF).take(length);
+            echo.chain(SW_OK).collect()
+        }
+        (0x00, le @ 1..) if le > p1 => vec![0x6A, 0x82],
+        (0x00, le @ 1..) if le < p1 => vec![0x6C, p1],
+        // P1 is the length of the answer, which counts up from zero.
         _ => (0..p1).chain(SW_OK).collect(),
-    }
+    };
+    (response, Duration::from_secs((p2 & 0x3F).into()))
 }

@@ -1,23 +1,25 @@
 //! What escapes can set: registers, LEDs, the buzzer, slots and the RF field
-//! (PMD15305 §7.2, PMD841P §3.4.3). Registers are kept, but change no behaviour.
+//! (PMD15305 §7.2, PMD841P §3.4.3). A K663's registers are kept, but change nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
 const NOT_SET: u8 = 0x16;
-const WRONG_PARAMETER: u8 = 0x3C;
+pub const WRONG_PARAMETER: u8 = 0x3C;
 pub const UNKNOWN_FUNCTION: u8 = 0x64;
 /// After so many writes a register keeps its value, as a worn one may.
 const ENDURANCE: u32 = 100;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Panel {
-    pub registers: BTreeMap<u8, Vec<u8>>,
-    pub register_writes: BTreeMap<u8, u32>,
-    pub temporary_registers: BTreeMap<u8, Vec<u8>>,
+    pub registers: BTreeMap<u16, Vec<u8>>,
+    pub register_writes: BTreeMap<u16, u32>,
+    pub temporary_registers: BTreeMap<u16, Vec<u8>>,
     /// Empty while the firmware drives them.
     pub leds: Vec<u8>,
+    /// SpringCore's RGB LED, likewise.
+    pub colour: Vec<u8>,
     /// The last tone asked for; none while the firmware drives the buzzer.
     pub beep_ms: Option<u16>,
     pub stopped_slots: BTreeSet<u8>,
@@ -39,22 +41,22 @@ impl Panel {
         !(self.stopped_slots.contains(&slot) || slot == 0 && self.field_off)
     }
 
+    pub fn write_register(&mut self, address: u16, data: &[u8]) {
+        let writes = self.register_writes.entry(address).or_default();
+        *writes = writes.saturating_add(1);
+        if *writes <= ENDURANCE {
+            put(&mut self.registers, address, data);
+        }
+    }
+
     /// `command` lacks its first byte, 58. An error is the status byte.
     pub fn control(&mut self, slot: u8, command: &[u8]) -> Result<Vec<u8>, u8> {
-        let put = |registers: &mut BTreeMap<_, _>, address, data: &[u8]| match data {
-            [] => registers.remove(&address),
-            _ => registers.insert(address, data.to_vec()),
-        };
         match *command {
-            [0x0E, address] => return self.registers.get(&address).cloned().ok_or(NOT_SET),
-            [0x0D, address, ref data @ ..] => {
-                let writes = self.register_writes.entry(address).or_default();
-                *writes = writes.saturating_add(1);
-                if *writes <= ENDURANCE {
-                    put(&mut self.registers, address, data);
-                }
+            [0x0E, address] => return self.registers.get(&address.into()).cloned().ok_or(NOT_SET),
+            [0x0D, address, ref data @ ..] => self.write_register(address.into(), data),
+            [0x8D, address, ref data @ ..] => {
+                put(&mut self.temporary_registers, address.into(), data)
             }
-            [0x8D, address, ref data @ ..] => _ = put(&mut self.temporary_registers, address, data),
             [0x1E] | [0x1E, 0..=5, 0..=5] | [0x1E, 0..=5, 0..=5, 0..=5] => {
                 self.leds = command[1..].into();
             }
@@ -77,4 +79,11 @@ impl Panel {
         }
         true
     }
+}
+
+fn put(registers: &mut BTreeMap<u16, Vec<u8>>, address: u16, data: &[u8]) {
+    match data {
+        [] => registers.remove(&address),
+        _ => registers.insert(address, data.to_vec()),
+    };
 }

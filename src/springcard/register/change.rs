@@ -6,21 +6,46 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use super::format::{Format, TEXT_FIELD};
 use super::{Family, Register, Secrets, Trait};
 use crate::card::ErrorCode;
+use crate::proto::Generation;
 use crate::springcard::Control;
 use crate::springcard::escape::{CONTROL, READ_REGISTER, ask};
 use crate::text::{parse_hex, printable};
 
-const WRITE_REGISTER: u8 = 0x0D;
+/// To a SpringCore coupler this means "leave USB suspend".
 const PUSH_REGISTER: u8 = 0x8D;
+
+/// The instructions that read and write a register.
+fn instructions(generation: Generation) -> (u8, u8) {
+    match generation {
+        Generation::Classic => (READ_REGISTER, 0x0D),
+        Generation::SpringCore => (0x81, 0x82),
+    }
+}
+
+fn command(instruction: u8, register: &Register, data: &[u8]) -> Vec<u8> {
+    [&[CONTROL, instruction], &register.address_bytes()[..], data].concat()
+}
 
 /// What the non-volatile memory holds; `None` if the default applies.
 pub fn read(coupler: &mut dyn Control, register: &Register) -> Result<Option<Vec<u8>>> {
-    let stored = match ask(coupler, &[CONTROL, READ_REGISTER, register.address]) {
-        Ok(Err(ErrorCode::NOT_SET)) => Ok(Vec::new()),
+    let (read, _) = instructions(register.generation);
+    let stored = match ask(coupler, &command(read, register, &[])) {
+        // SpringCore says so with an empty answer, and this code would be a refusal.
+        Ok(Err(ErrorCode::NOT_SET)) if register.generation == Generation::Classic => Ok(Vec::new()),
         answer => answer.and_then(|answer| Ok(answer?)),
     };
     let stored = stored.with_context(|| format!("cannot read {}", register.name()))?;
     Ok((!stored.is_empty()).then_some(stored))
+}
+
+impl Register {
+    pub fn ensure_pushable(&self) -> Result<()> {
+        ensure!(
+            self.generation == Generation::Classic,
+            "a SpringCore coupler has no temporary registers; nothing was changed"
+        );
+        Ok(())
+    }
 }
 
 /// A value as the user gives it.
@@ -124,12 +149,17 @@ impl Change {
         let flaws = |bytes: &[u8]| register.format.flaws(bytes, &[register.default, &old]);
         let (before, after) = (flaws(&old), flaws(&register.effective(self.to.as_deref())));
         let new = after.into_iter().filter(|flaw| !before.contains(flaw));
-        unlisted.into_iter().chain(new).collect()
+        let risk = (register.is(Trait::LocksOut))
+            .then(|| "a wrong value can lock you out of the coupler".into());
+        unlisted.into_iter().chain(risk).chain(new).collect()
     }
 
     fn send(&self, coupler: &mut dyn Control, opcode: u8) -> Result<()> {
-        let head = [CONTROL, opcode, self.register.address];
-        let command = [&head, self.to.as_deref().unwrap_or_default()].concat();
+        let command = command(
+            opcode,
+            &self.register,
+            self.to.as_deref().unwrap_or_default(),
+        );
         Ok(ask(coupler, &command)?.map(drop)?)
     }
 
@@ -141,7 +171,7 @@ impl Change {
             read(coupler, register)? == self.from,
             "something else has just changed {name}, so it was left alone"
         );
-        self.send(coupler, WRITE_REGISTER)
+        self.send(coupler, instructions(register.generation).1)
             .with_context(|| format!("cannot write {name}"))?;
         let found = read(coupler, register).context("written, but not confirmed")?;
         ensure!(
@@ -154,6 +184,7 @@ impl Change {
 
     /// Applies the value at once, until the next reset. No command reads it back.
     pub fn push(&self, coupler: &mut dyn Control) -> Result<()> {
+        self.register.ensure_pushable()?;
         self.send(coupler, PUSH_REGISTER)
             .with_context(|| format!("cannot set {} temporarily", self.register.name()))
     }

@@ -122,7 +122,7 @@ impl File {
         }
         let family = table.remove("family").map(|name| {
             Family::from_str(spell(&name).trim(), true)
-                .map_err(|_| anyhow!("family is serial, network or usb"))
+                .map_err(|_| anyhow!("family is serial, network, usb or springcore"))
         });
         let origin = Origin {
             family: family.transpose()?,

@@ -1,15 +1,13 @@
 //! Between a register's bytes and its named fields.
 
-use std::net::Ipv4Addr;
 use std::ops::Range;
 
 use anyhow::{Context, Result, bail, ensure};
 use toml::Value;
 
-use super::normal;
+use super::{ipv4, normal};
 use crate::text::{parse_hex, printable};
 
-const IPV4_FIELDS: [&str; 3] = ["address", "mask", "gateway"];
 pub const TEXT_FIELD: &str = "text";
 
 /// Fields and their values, in the manual's order.
@@ -19,7 +17,10 @@ pub type Settings = Vec<(&'static str, Value)>;
 pub enum Format {
     /// So many bytes, most significant first. Bits in no field are reserved.
     Bits(usize, &'static [Field]),
-    Ipv4,
+    /// So many addresses.
+    Ipv4(usize),
+    /// Two bytes for each name.
+    Ports(&'static [&'static str]),
     /// Up to so many ASCII characters.
     Text(usize),
     /// Up to so many bytes.
@@ -159,13 +160,6 @@ impl Field {
     }
 }
 
-fn addresses(bytes: &[u8]) -> Option<[Ipv4Addr; 3]> {
-    match bytes.as_chunks() {
-        ([address, mask, gateway], []) => Some([*address, *mask, *gateway].map(Ipv4Addr::from)),
-        _ => None,
-    }
-}
-
 fn is_plain_ascii(bytes: &[u8]) -> bool {
     bytes.iter().all(|byte| matches!(byte, b' '..=b'~'))
 }
@@ -174,7 +168,8 @@ impl Format {
     pub fn fits(self, len: usize) -> bool {
         match self {
             Self::Bits(size, _) => len == size,
-            Self::Ipv4 => len == 12,
+            Self::Ipv4(count) => len == 4 * count,
+            Self::Ports(names) => len == 2 * names.len(),
             Self::Text(max) | Self::Bytes(max) => len <= max,
         }
     }
@@ -182,9 +177,11 @@ impl Format {
     pub fn fields(self) -> Vec<(&'static str, String)> {
         match self {
             Self::Bits(_, fields) => fields.iter().map(|f| (f.name, f.values())).collect(),
-            Self::Ipv4 => IPV4_FIELDS
-                .map(|name| (name, "four numbers with dots".into()))
-                .into(),
+            Self::Ipv4(count) => ipv4::fields(count),
+            Self::Ports(names) => names
+                .iter()
+                .map(|name| (*name, "0 to 65535".into()))
+                .collect(),
             Self::Text(max) => vec![(TEXT_FIELD, format!("up to {max} ASCII characters"))],
             Self::Bytes(_) => Vec::new(),
         }
@@ -206,10 +203,17 @@ impl Format {
                 };
                 fields.iter().map(setting).collect()
             }
-            Self::Ipv4 => {
-                let values = addresses(bytes).into_iter().flatten();
-                let values = values.map(|address| address.to_string().into());
-                IPV4_FIELDS.into_iter().zip(values).collect()
+            Self::Ipv4(_) if self.fits(bytes.len()) => {
+                let values = ipv4::decode(bytes).into_iter().map(Value::from);
+                ipv4::FIELDS.into_iter().zip(values).collect()
+            }
+            Self::Ports(names) if self.fits(bytes.len()) => {
+                let ports = bytes
+                    .as_chunks()
+                    .0
+                    .iter()
+                    .map(|port| i64::from(u16::from_be_bytes(*port)).into());
+                names.iter().copied().zip(ports).collect()
             }
             Self::Text(_) if is_plain_ascii(bytes) => {
                 vec![(TEXT_FIELD, String::from_utf8_lossy(bytes).as_ref().into())]
@@ -222,7 +226,9 @@ impl Format {
     pub fn guess(self, word: &str) -> Option<(&'static str, String)> {
         let fields = match self {
             Self::Bits(_, fields) => fields,
-            Self::Ipv4 if word.contains('.') => return Some((IPV4_FIELDS[0], word.into())),
+            Self::Ipv4(_) if word.contains('.') || normal(word) == ipv4::DHCP => {
+                return Some((ipv4::FIELDS[0], word.into()));
+            }
             _ => return None,
         };
         if let [only] = fields {
@@ -263,19 +269,10 @@ impl Format {
                 let bits = to_number(bytes) & !(field.max() << field.shift) | raw << field.shift;
                 *bytes = bits.to_be_bytes()[8 - size..].to_vec();
             }
-            Self::Ipv4 => {
-                let (address, prefix) = match text.split_once('/') {
-                    Some((address, prefix)) if index == 0 => (address, Some(prefix)),
-                    _ if name == "gateway" && normal(text) == "none" => ("0.0.0.0", None),
-                    _ => (text, None),
-                };
-                let address: Ipv4Addr = address.trim().parse().ok().with_context(wrong)?;
-                bytes[4 * index..][..4].copy_from_slice(&address.octets());
-                if let Some(prefix) = prefix {
-                    let prefix = prefix.parse().ok().filter(|n| (1..=32u32).contains(n));
-                    let prefix = prefix.context("the number after / is from 1 to 32")?;
-                    bytes[4..8].copy_from_slice(&(u32::MAX << (32 - prefix)).to_be_bytes());
-                }
+            Self::Ipv4(_) => ipv4::set(bytes, index, text).with_context(wrong)??,
+            Self::Ports(_) => {
+                let port: u16 = text.trim().parse().ok().with_context(wrong)?;
+                bytes[2 * index..][..2].copy_from_slice(&port.to_be_bytes());
             }
             // This may be a password, so the message does not repeat it.
             Self::Text(max) | Self::Bytes(max) => {
@@ -308,30 +305,10 @@ impl Format {
                 let reserved = (0..8 * size).filter(|bit| (bits & !allowed) >> bit & 1 == 1);
                 flaws.extend(reserved.map(|bit| format!("bit {bit} is reserved")));
             }
-            Self::Ipv4 => flaws.extend(addresses(bytes).and_then(network_flaw)),
+            Self::Ipv4(_) => flaws.extend(ipv4::flaw(bytes)),
             Self::Text(_) if !is_plain_ascii(bytes) => flaws.push("it is not ASCII text".into()),
-            Self::Text(_) | Self::Bytes(_) => {}
+            Self::Ports(_) | Self::Text(_) | Self::Bytes(_) => {}
         }
         flaws
-    }
-}
-
-/// Any of these would leave the coupler out of reach.
-fn network_flaw([address, mask, gateway]: [Ipv4Addr; 3]) -> Option<String> {
-    let (bits, host) = (mask.to_bits(), address & !mask);
-    let at_edge = bits.trailing_zeros() > 1 && (host.is_unspecified() || host == !mask);
-    if bits == 0 || bits.leading_ones() + bits.trailing_zeros() != 32 {
-        Some(format!("{mask} is no network mask"))
-    } else if at_edge || matches!(address.octets()[0], 0 | 127 | 224..) {
-        Some(format!(
-            "no host can have the address {address} with the mask {mask}"
-        ))
-    } else if !gateway.is_unspecified() && (gateway & mask != address & mask || gateway == address)
-    {
-        Some(format!(
-            "the gateway {gateway} is not another host on the network of {address}"
-        ))
-    } else {
-        None
     }
 }

@@ -4,6 +4,8 @@
 mod change;
 pub mod file;
 mod format;
+mod ipv4;
+mod springcore;
 mod table;
 
 use anyhow::{Result, bail};
@@ -11,51 +13,11 @@ use anyhow::{Result, bail};
 pub use change::{Change, Wanted, read};
 use format::Format;
 pub use format::{Settings, spell};
-use table::REGISTERS;
 
 use super::Control;
+pub use super::model::Family;
+use crate::proto::Generation;
 use crate::text::{parse_hex, printable, spaced_hex};
-
-/// The couplers that share a set of registers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Family {
-    /// K663 and the products built on it
-    Serial,
-    /// E663 and the products built on it
-    Network,
-    /// CSB6, Prox'N'Roll, CrazyWriter, EasyFinger and H632
-    Usb,
-}
-
-impl Family {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Serial => "serial",
-            Self::Network => "network",
-            Self::Usb => "usb",
-        }
-    }
-
-    pub fn of_product(product: &str) -> Option<Self> {
-        let product = product.to_ascii_lowercase();
-        let is = |marks: &[&str]| marks.iter().any(|mark| product.contains(mark));
-        if is(&["e663", "-ip"]) {
-            Some(Self::Network)
-        } else if is(&["k663", "twistywriter-232", "twistywriter-ttl"]) {
-            Some(Self::Serial)
-        } else {
-            is(&[
-                "csb6",
-                "csb-hsp",
-                "prox'n'roll",
-                "crazywriter",
-                "easyfinger",
-                "h632",
-            ])
-            .then_some(Self::Usb)
-        }
-    }
-}
 
 /// What to keep in mind when a register is changed or shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,6 +27,8 @@ pub enum Trait {
     /// No two couplers of a fleet should share its value.
     Individual,
     Secret,
+    /// A wrong value can shut out every host, or the owner's own tools.
+    LocksOut,
 }
 
 /// Whether the user has asked to see the password.
@@ -78,7 +42,9 @@ pub enum Secrets {
 pub struct Register {
     /// Names of registers and fields are stored in users' files: never change one.
     name: Option<&'static str>,
-    pub address: u8,
+    pub address: u16,
+    /// Whose escapes reach it.
+    pub generation: Generation,
     pub summary: &'static str,
     pub families: &'static [Family],
     format: Format,
@@ -94,25 +60,41 @@ fn normal(name: &str) -> String {
 impl Register {
     /// Those of a family or, for an unknown coupler, those of the serial and network families.
     pub fn all(family: Option<Family>) -> impl Iterator<Item = Self> {
-        REGISTERS
-            .iter()
-            .copied()
-            .filter(move |register| match family {
-                Some(family) => register.families.contains(&family),
-                None => register.families != [Family::Usb],
-            })
+        Self::of_generation(family).filter(move |register| match family {
+            Some(family) => register.families.contains(&family),
+            None => register.families != [Family::Usb],
+        })
+    }
+
+    fn of_generation(family: Option<Family>) -> impl Iterator<Item = Self> {
+        let registers = match Family::generation(family) {
+            Generation::Classic => table::REGISTERS,
+            Generation::SpringCore => springcore::REGISTERS,
+        };
+        registers.iter().copied()
     }
 
     /// By name or hexadecimal address. The family decides between registers that share one.
     pub fn find(name: &str, family: Option<Family>) -> Result<Self> {
-        let known = || Self::all(family).chain(REGISTERS.iter().copied());
+        let known = || Self::all(family).chain(Self::of_generation(family));
         let name = normal(name);
         if let Some(register) = known().find(|register| register.name == Some(&name)) {
             return Ok(register);
         }
-        if let Ok([address]) = parse_hex(&name).as_deref() {
-            let register = known().find(|register| register.address == *address);
-            return Ok(register.unwrap_or(table::undocumented(*address)));
+        let unnamed = match (parse_hex(&name).as_deref(), Family::generation(family)) {
+            (Ok(&[address]), Generation::Classic) => Some(table::undocumented(address.into())),
+            (Ok(&[high, low]), Generation::SpringCore) => {
+                Some(springcore::undocumented(u16::from_be_bytes([high, low])))
+            }
+            (Ok([_]), Generation::SpringCore) => {
+                bail!("a SpringCore register's address has four digits")
+            }
+            _ => None,
+        };
+        if let Some(unnamed) = unnamed {
+            return Ok(known()
+                .find(|it| it.address == unnamed.address)
+                .unwrap_or(unnamed));
         }
         let likeness = |other: &&str| strsim::jaro_winkler(&name, other);
         let names = known().filter_map(|register| register.name);
@@ -126,7 +108,16 @@ impl Register {
 
     pub fn name(&self) -> String {
         self.name
-            .map_or_else(|| format!("0x{:02X}", self.address), String::from)
+            .map_or_else(|| format!("0x{}", self.hex_address()), String::from)
+    }
+
+    pub fn hex_address(&self) -> String {
+        hex::encode_upper(self.address_bytes())
+    }
+
+    fn address_bytes(&self) -> Vec<u8> {
+        let is_short = self.generation == Generation::Classic;
+        self.address.to_be_bytes()[is_short.into()..].into()
     }
 
     pub fn is(&self, wanted: Trait) -> bool {
@@ -141,7 +132,7 @@ impl Register {
     pub fn effective(&self, stored: Option<&[u8]>) -> Vec<u8> {
         let mut bytes = stored.unwrap_or(self.default).to_vec();
         // The mask and the gateway may be left off.
-        if self.format == Format::Ipv4 && matches!(bytes.len(), 4 | 8) {
+        if matches!(self.format, Format::Ipv4(_)) && matches!(bytes.len(), 4 | 8) {
             bytes.extend(&self.default[bytes.len()..]);
         }
         bytes
@@ -189,6 +180,12 @@ impl Register {
 /// Whether anyone who has read the manual can log in and reconfigure the coupler.
 pub fn telnet_is_open(coupler: &mut dyn Control, family: Option<Family>) -> Result<bool> {
     let mut stored = |register: &Register| read(coupler, register);
+    if family == Some(Family::SpringCore) {
+        let mut value = |it: &Register| anyhow::Ok(it.effective(stored(it)?.as_deref()));
+        let is_on = value(&springcore::SERVICES)?[0] & 0x02 != 0;
+        let (user, admin) = (springcore::USER_PASSWORD, springcore::ADMIN_PASSWORD);
+        return Ok(is_on && (value(&user)? == user.default || value(&admin)? == admin.default));
+    }
     let networked = match family {
         Some(family) => family == Family::Network,
         // A coupler without Telnet has these unset too, so it takes a sign of a network.

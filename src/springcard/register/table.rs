@@ -1,4 +1,4 @@
-//! Every documented register: PMD15282 chapters 11 and 12, PMD15305 chapter 8
+//! Every documented register of the classic couplers: PMD15282 chapters 11 and 12, PMD15305 chapter 8
 //! and PMD841P §3.5.
 
 use super::Family::{self, Network, Serial, Usb};
@@ -6,13 +6,14 @@ use super::Register;
 use super::Trait::{self, CutsLink, Individual, Secret};
 use super::format::Format::{self, Bits, Bytes, Ipv4, Text};
 use super::format::{Field, choice, code, flag, number};
+use crate::proto::Generation;
 
 const EVERY: &[Family] = &[Serial, Network, Usb];
 /// The K663's guide; the network couplers have the same core.
 const CORE: &[Family] = &[Serial, Network];
 
-const fn register(
-    (address, name): (u8, &'static str),
+pub const fn register(
+    (address, name): (u16, &'static str),
     summary: &'static str,
     families: &'static [Family],
     format: Format,
@@ -22,6 +23,10 @@ const fn register(
     Register {
         name: Some(name),
         address,
+        generation: match families {
+            [Family::SpringCore] => Generation::SpringCore,
+            _ => Generation::Classic,
+        },
         summary,
         families,
         format,
@@ -30,7 +35,7 @@ const fn register(
     }
 }
 
-pub fn undocumented(address: u8) -> Register {
+pub fn undocumented(address: u16) -> Register {
     Register {
         name: None,
         ..register((address, ""), "undocumented", &[], Bytes(255), &[], &[])
@@ -55,7 +60,7 @@ const SPEEDS: &[Field] = &[
 ];
 
 #[rustfmt::skip]
-pub const IP: Register = register((0x80, "ip"), "IPv4 address, mask and gateway", &[Network], Ipv4,
+pub const IP: Register = register((0x80, "ip"), "IPv4 address, mask and gateway", &[Network], Ipv4(3),
     &[192, 168, 0, 250, 255, 255, 255, 0, 0, 0, 0, 0], &[CutsLink, Individual]);
 #[rustfmt::skip]
 pub const TELNET: Register = register((0x6E, "telnet"), "access by Telnet", &[Network],

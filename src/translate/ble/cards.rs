@@ -79,10 +79,8 @@ impl Cards {
     pub fn on_reply(&mut self, slot: u8, card: CardStatus) {
         if let Some(powered) = self.powered.get_mut(usize::from(slot)) {
             *powered = card == CardStatus::Active;
-            // Or the first status would pass a card that is in use off as a new one.
-            if self.last.assumed {
-                self.last.slots[usize::from(slot)].present = card != CardStatus::Absent;
-            }
+            // Or the next status would pass a card that was never announced off as a new one.
+            self.last.slots[usize::from(slot)].present = card != CardStatus::Absent;
         }
     }
 

@@ -6,7 +6,7 @@ use super::BleError;
 use super::profile::{Dialect, Report};
 use super::translator::{Call, Translator};
 use crate::proto::{
-    BulkCommand, BulkReply, CardStatus, Command, Framing, Identity, Message, Op, Outcome, Tag,
+    BulkCommand, BulkReply, CardStatus, Command, Framing, Identity, Message, Op, Tag,
 };
 
 const CARD: [u8; 2] = [0x01, 0x01];
@@ -53,7 +53,7 @@ fn final_replies(translator: &mut Translator) -> Vec<BulkReply> {
     let mut replies = Vec::new();
     for message in translator.output.drain(..) {
         match message {
-            Message::Bulk(reply) if reply.outcome != Outcome::TimeExtension => replies.push(reply),
+            Message::Bulk(reply) if reply.outcome.is_final() => replies.push(reply),
             _ => {}
         }
     }

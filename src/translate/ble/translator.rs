@@ -13,7 +13,7 @@ use super::cards::Cards;
 use super::profile::{Dialect, Report};
 use crate::proto::{
     BulkCommand, BulkReply, CardStatus, Command, Decoded, Decoder, Endpoint, Framing, Identity,
-    LinkStatus, Message, Op, Outcome, Side, SlotError, Tag,
+    LinkStatus, Message, Op, Side, SlotError, Tag,
 };
 
 /// The longest value that ATT allows. BlueZ fits it to the MTU.
@@ -102,6 +102,10 @@ impl Translator {
                 let slot = command.tag.slot;
                 if command.op == Op::IccPowerOff && self.cards.to_audit().any(|it| it == slot) {
                     self.jobs.push_back(Job::Audit(slot));
+                }
+                // Nothing else would be asked, and bluetoothd could hang unnoticed.
+                if command.op == Op::GetSlotStatus && self.asleep() {
+                    self.jobs.push_back(Job::Heartbeat);
                 }
                 self.last_sequence = command.tag.sequence;
                 self.jobs.push_back(Job::Forward(command));
@@ -251,7 +255,7 @@ impl Translator {
     }
 
     fn on_reply(&mut self, mut reply: BulkReply) -> Result<(), BleError> {
-        let is_final = reply.outcome != Outcome::TimeExtension;
+        let is_final = reply.outcome.is_final();
         let Some(exchange) = self.exchange.take_if(|_| is_final) else {
             self.report_progress();
             return Ok(());

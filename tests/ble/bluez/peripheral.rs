@@ -301,6 +301,7 @@ impl Peripheral {
             match output {
                 Output::Send(_, block) => self.on_block(&block, room),
                 Output::Close(_) => self.closed = true,
+                Output::Baud(_) => {}
             }
         }
         if let Some(reply) = self.waiting_replies.pop_front_if(|_| !self.reply_ready) {

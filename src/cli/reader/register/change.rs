@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use ccid_bridge::springcard::register::file::File;
-use ccid_bridge::springcard::register::{Change, Trait, Wanted};
+use ccid_bridge::springcard::register::{Change, Family, Trait, Wanted};
 use serde_json::{Value, json};
 
 use super::Coupler;
@@ -55,14 +55,12 @@ pub struct ImportArgs {
 
 #[derive(Debug, clap::Args)]
 struct Permission {
-    /// Allow reserved values and undocumented registers, which can make a coupler unusable
+    /// Allow what can make a coupler unusable: reserved values, and registers that are undocumented or can lock you out
     #[arg(long)]
     force: bool,
     #[command(flatten)]
     consent: Consent,
 }
-
-const RESTART: &str = "restart the coupler to apply its stored registers";
 
 fn warn_of_link(change: &Change) -> bool {
     let risky = change.register.is(Trait::CutsLink);
@@ -76,6 +74,15 @@ fn warn_of_link(change: &Change) -> bool {
 }
 
 impl Coupler {
+    fn how_to_apply(&self) -> &'static str {
+        match self.origin.family {
+            Some(Family::SpringCore) => {
+                "`ccid-bridge reader restart` applies the coupler's stored registers"
+            }
+            _ => "restart the coupler to apply its stored registers",
+        }
+    }
+
     fn describe(&self, change: &Change) -> String {
         let side = |stored: &Option<Vec<u8>>| {
             let meaning = change.register.describe(stored.as_deref(), self.secrets);
@@ -106,7 +113,10 @@ impl Coupler {
             let objections = change.objections(self.origin.family).into_iter();
             objections.map(|objection| format!("\n  {}: {objection}", change.register.name()))
         });
-        let objections: String = objections.collect();
+        let guess = "\n  that this is a SpringCore coupler is a guess (see --family)";
+        let objections: String = objections
+            .chain(self.is_guess.then(|| guess.into()))
+            .collect();
         ensure!(
             permission.force || objections.is_empty(),
             "nothing was changed; this needs --force:{objections}"
@@ -152,6 +162,9 @@ impl Coupler {
     }
 
     fn apply(&mut self, change: &Change, differs: bool, args: &EraseArgs) -> Result<()> {
+        if args.temporary {
+            change.register.ensure_pushable()?;
+        }
         // The temporary value in force cannot be read, so it may always differ.
         let needed = differs || args.temporary;
         let mut line = self.describe(change);
@@ -170,7 +183,7 @@ impl Coupler {
         match (needed, args.temporary) {
             (false, _) => line = format!("{}: unchanged, so not written", change.register.name()),
             (true, true) => line += ", until the coupler restarts",
-            (true, false) => note(RESTART),
+            (true, false) => note(self.how_to_apply()),
         }
         let mut json = self.change_json(change);
         json["written"] = (needed && !args.temporary).into();
@@ -181,6 +194,13 @@ impl Coupler {
     fn difference(&mut self, args: &ImportArgs) -> Result<Vec<Change>> {
         let name = || files::name(&args.file);
         let file = File::parse(&files::read(&args.file)?).with_context(name)?;
+        if let Some(theirs) = file.origin.family {
+            ensure!(
+                Family::generation(Some(theirs)) == Family::generation(self.origin.family),
+                "the file is for {} couplers, which are of another generation than this one",
+                theirs.name()
+            );
+        }
         if let (Some(theirs), Some(ours)) = (file.origin.family, self.origin.family)
             && theirs != ours
             && !args.permission.force
@@ -236,7 +256,10 @@ impl Coupler {
                 change.store(coupler).with_context(progress)
             })
         })?;
-        note(format_args!("written and read back; {RESTART}"));
+        note(format_args!(
+            "written and read back; {}",
+            self.how_to_apply()
+        ));
         Ok(())
     }
 }

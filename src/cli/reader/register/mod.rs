@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use ccid_bridge::springcard::escape::{self, Item};
+use ccid_bridge::springcard::model::Model;
 use ccid_bridge::springcard::register::file::{self, Entry, Origin};
 use ccid_bridge::springcard::register::{self, Family, Register, Secrets};
 use serde_json::{Value, json};
@@ -18,10 +19,10 @@ use ccid_bridge::pcsc::Connection;
 pub struct Args {
     #[command(subcommand)]
     command: Command,
-    /// Which registers the coupler has [default: by its product name]
+    /// Which registers the coupler has [default: by its ids and product name]
     #[arg(long, global = true)]
     family: Option<Family>,
-    /// Print or export the Telnet password
+    /// Print or export passwords
     #[arg(long, global = true)]
     show_password: bool,
 }
@@ -55,6 +56,8 @@ enum Command {
 struct Coupler {
     connection: Connection,
     origin: Origin,
+    /// Whether the family in `origin` is one.
+    is_guess: bool,
     secrets: Secrets,
     output: Output,
 }
@@ -93,7 +96,7 @@ impl Coupler {
     fn entry(&self, (register, stored): &Entry) -> Value {
         let mut json = self.value(register, stored.as_deref());
         json["name"] = register.name().into();
-        json["address"] = format!("{:02X}", register.address).into();
+        json["address"] = register.hex_address().into();
         json
     }
 
@@ -107,9 +110,9 @@ impl Coupler {
             };
             let meaning = register.describe(stored.as_deref(), self.secrets);
             format!(
-                "{:15}  {:02X}  {source:7}  {meaning}",
+                "{:15}  {}  {source:7}  {meaning}",
                 register.name(),
-                register.address
+                register.hex_address()
             )
         };
         let json = entries.iter().map(|entry| self.entry(entry)).collect();
@@ -132,12 +135,9 @@ impl Coupler {
         let stored = entry.1.as_deref();
         let shown = !register.is_hidden(self.secrets);
         let bytes = ccid_bridge::text::spaced_hex(&register.effective(stored));
-        let (name, address, summary) = (register.name(), register.address, register.summary);
+        let (name, address, summary) = (register.name(), register.hex_address(), register.summary);
         let mut lines = labelled([
-            (
-                "Register",
-                Some(format!("{name} ({address:02X}), {summary}")),
-            ),
+            ("Register", Some(format!("{name} ({address}), {summary}"))),
             ("Value", Some(register.describe(stored, self.secrets))),
             ("Bytes", (shown && !bytes.is_empty()).then_some(bytes)),
             (
@@ -167,15 +167,18 @@ impl Coupler {
 
 pub fn run(args: &Args, mut connection: Connection, output: Output) -> Result<()> {
     let name = connection.reader.name();
-    let origin = connection.transaction(|coupler| {
-        let product = escape::text(coupler, Item::Product).context(name)?;
-        Ok(Origin {
-            family: args
-                .family
-                .or(product.as_deref().and_then(Family::of_product)),
-            serial_number: escape::text(coupler, Item::SerialNumber)?,
-        })
+    let (model, serial_number) = connection.transaction(|coupler| {
+        let found = Model::of(coupler);
+        let model = found.and_then(|it| args.family.map_or(Ok(it), |family| it.taken_as(family)));
+        Ok((
+            model.context(name)?,
+            escape::text(coupler, Item::SerialNumber)?,
+        ))
     })?;
+    let origin = Origin {
+        family: model.family,
+        serial_number,
+    };
     let secrets = if args.show_password {
         Secrets::Show
     } else {
@@ -184,6 +187,7 @@ pub fn run(args: &Args, mut connection: Connection, output: Output) -> Result<()
     let mut coupler = Coupler {
         connection,
         origin,
+        is_guess: model.is_guess && model.family.is_some(),
         secrets,
         output,
     };

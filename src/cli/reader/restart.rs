@@ -1,0 +1,59 @@
+//! `reader restart`.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use ccid_bridge::card::ErrorCode;
+use ccid_bridge::pcsc::Connection;
+use ccid_bridge::springcard::action::Action;
+use ccid_bridge::springcard::model::Model;
+
+use super::recovery::{self, recovers};
+use crate::cli::terminal::note;
+
+/// A guess: until then, an answer may still come from before the restart.
+const GOING_DOWN: Duration = Duration::from_millis(500);
+
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Applications lose their cards. The command ends when the coupler answers again."
+)]
+pub struct Args {
+    /// Reset the hardware too
+    #[arg(long)]
+    hard: bool,
+    /// Send it even if the coupler's generation is only a guess
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(args: &Args, mut connection: Connection) -> Result<()> {
+    let (reader, restart) = (
+        connection.reader.clone(),
+        Action::Restart { hard: args.hard },
+    );
+    let sent = connection.transaction(|coupler| {
+        let model = Model::of(coupler)?;
+        restart.command(model.generation())?;
+        ensure!(
+            args.force || !model.is_guess,
+            "its ids do not say that it is a SpringCore coupler, so this needs --force"
+        );
+        Ok(restart.run(coupler, model.generation()))
+    });
+    // A USB reader cannot come back under its name while a handle holds the old one.
+    drop(connection);
+    match sent.with_context(|| reader.name())? {
+        Err(refusal) if refusal.is::<ErrorCode>() => return Err(refusal.context(reader.name())),
+        Err(_) => note("no answer came, as may happen when the coupler restarts at once"),
+        Ok(()) => {}
+    }
+    std::thread::sleep(GOING_DOWN);
+    ensure!(
+        recovers(&reader),
+        "{} has not come back within {} s; if its address or mode has changed, so must the configuration",
+        reader.name(),
+        recovery::LIMIT.as_secs()
+    );
+    Ok(())
+}

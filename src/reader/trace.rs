@@ -1,0 +1,191 @@
+//! Hands a reader's traffic to its viewers, without what they may not see.
+//! A viewer that falls behind loses records; the reader never waits for one.
+
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use crate::proto::{Block, Endpoint, Op, Side};
+use crate::session::{Event, Fault, Traffic};
+
+/// How many records wait for a viewer at most.
+const BACKLOG: usize = 512;
+const SLOT_CHANGE: u8 = 0x50;
+
+/// Which data a viewer gets. Either kind may hold PINs and keys.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Shown {
+    pub apdus: bool,
+    pub escapes: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    /// Since 1970.
+    pub time: Duration,
+    /// How many records before this one the viewer was too slow for.
+    pub lost: u64,
+    pub entry: Entry,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Entry {
+    Frame(Frame),
+    Nak,
+    Noise(usize),
+    /// With the coupler's identity.
+    Up(String),
+    Down {
+        cause: String,
+        /// Whether the cause may hold a path or an address.
+        names_place: bool,
+    },
+    /// Whatever else happened to the link, in words.
+    Link(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Frame {
+    pub sent: bool,
+    pub endpoint: u8,
+    pub message_type: u8,
+    pub fields: [u8; 5],
+    pub length: usize,
+    /// Empty if it is left out.
+    pub data: Bytes,
+}
+
+impl Frame {
+    pub fn is_whole(&self) -> bool {
+        self.data.len() == self.length
+    }
+
+    pub fn block(&self) -> Option<Block> {
+        Some(Block {
+            endpoint: Endpoint::from_byte(self.endpoint)?,
+            message_type: self.message_type,
+            fields: self.fields,
+            data: self.data.clone(),
+        })
+    }
+}
+
+#[derive(Debug)]
+struct Viewer {
+    shown: Shown,
+    records: mpsc::Sender<Record>,
+    lost: u64,
+}
+
+#[derive(Debug, Default)]
+pub struct Viewers {
+    all: Vec<Viewer>,
+    /// The type and sequence number of the last bulk command, which say what its reply holds.
+    command: Option<(u8, u8)>,
+}
+
+impl Viewers {
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
+    pub fn add(&mut self, shown: Shown) -> mpsc::Receiver<Record> {
+        if self.is_empty() {
+            self.command = None;
+        }
+        let (records, receiver) = mpsc::channel(BACKLOG);
+        self.all.push(Viewer {
+            shown,
+            records,
+            lost: 0,
+        });
+        receiver
+    }
+
+    pub fn on_traffic(&mut self, at: Instant, traffic: Traffic) {
+        let (block, sent) = match traffic {
+            Traffic::Sent(block) => (block, true),
+            Traffic::Received(block) => (block, false),
+            Traffic::Nak => return self.tell(at, |_| Entry::Nak),
+            Traffic::Noise(count) => return self.tell(at, |_| Entry::Noise(count)),
+        };
+        if sent && block.endpoint == Endpoint::BulkToRdr {
+            self.command = Some((block.message_type, block.fields[1]));
+        }
+        let command = self.command;
+        self.tell(at, |shown| {
+            Entry::Frame(Frame {
+                sent,
+                endpoint: block.endpoint as u8,
+                message_type: block.message_type,
+                fields: block.fields,
+                length: block.data.len(),
+                data: match may_show(&block, command, shown) {
+                    true => block.data.clone(),
+                    false => Bytes::new(),
+                },
+            })
+        });
+    }
+
+    pub fn on_event(&mut self, at: Instant, event: &Event) {
+        let text = match event {
+            Event::Connect => "connecting".into(),
+            Event::Disconnect => "link closed".into(),
+            Event::Reset { hold: true } => "reset held".into(),
+            Event::Reset { hold: false } => "reset released".into(),
+            Event::Baud(baud) => format!("port set to {baud} bit/s"),
+            Event::Up(identity) => return self.tell(at, |_| Entry::Up(identity.to_string())),
+            Event::Down(fault) => {
+                let names_place = matches!(fault, Fault::Link(_));
+                return self.tell(at, |_| Entry::Down {
+                    cause: fault.to_string(),
+                    names_place,
+                });
+            }
+            _ => return,
+        };
+        self.tell(at, |_| Entry::Link(text.clone()));
+    }
+
+    fn tell(&mut self, at: Instant, entry: impl Fn(Shown) -> Entry) {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH);
+        let time = now.unwrap_or_default().saturating_sub(at.elapsed());
+        self.all.retain_mut(|viewer| {
+            match viewer.records.try_reserve() {
+                Ok(room) => {
+                    let (lost, entry) = (std::mem::take(&mut viewer.lost), entry(viewer.shown));
+                    room.send(Record { time, lost, entry });
+                }
+                Err(_) => viewer.lost += 1,
+            }
+            !viewer.records.is_closed()
+        });
+    }
+}
+
+/// Data is shown only if it is known what it is.
+fn may_show(block: &Block, command: Option<(u8, u8)>, shown: Shown) -> bool {
+    let op = match (block.endpoint, command) {
+        (Endpoint::ControlToRdr | Endpoint::ControlToPc, _) => return true,
+        (Endpoint::InterruptToPc, _) if block.message_type == SLOT_CHANGE => return true,
+        (bulk, _) if bulk.sender() == Side::Host => Some(block.message_type),
+        // ASCII has no sequence numbers: there they read as zero.
+        (Endpoint::BulkToPc, Some((op, sequence))) if [sequence, 0].contains(&block.fields[1]) => {
+            Some(op)
+        }
+        _ => None,
+    };
+    let is = |wanted: Op| op == Some(wanted as u8);
+    // The type and the first byte keep a doubled reply from passing for the next.
+    let has_type = |of: Op| [of as u8, of.reply_kind() as u8].contains(&block.message_type);
+    (shown.apdus && shown.escapes)
+        || (shown.apdus && is(Op::XfrBlock) && has_type(Op::XfrBlock))
+        || (shown.escapes && is(Op::Escape) && has_type(Op::Escape))
+        || (is(Op::IccPowerOn)
+            && has_type(Op::IccPowerOn)
+            && matches!(block.data[..], [0x3B | 0x3F, ..]))
+}

@@ -1,0 +1,72 @@
+//! From a fault to the next attempt (§2.6.2, §2.6.3, §3.6.2, §4.5.2 and §4.5.3).
+
+use std::time::Instant;
+
+use super::settings::{RESET_PULSE, RESET_SETTLE, SERIAL_RETRY_DELAY};
+use super::{Event, Fault, Medium, Pause, Phase, RequestError, Session};
+
+impl Session {
+    pub(super) fn recover(&mut self, now: Instant, fault: Fault) {
+        let mut fault = match self.in_handshake(now, |it, cx| it.survive(cx, &fault)) {
+            Some(Ok(())) => return,
+            Some(Err(other)) => other,
+            None => fault,
+        };
+        let link_broke = matches!(fault, Fault::Link(_));
+        if let Phase::Handshake(handshake) = &self.phase {
+            if !link_broke
+                && !handshake.has_heard()
+                && let Some(baud) = self.rates.other()
+            {
+                self.set_baud(baud);
+                return self.begin_handshake(now);
+            }
+            handshake.on_fault(&mut self.experience);
+            // Named only now, since the ASCII framing does get through Telnet.
+            if self.wire.settings.medium == Medium::Tcp && self.wire.receiver.opened_as_telnet() {
+                fault = Fault::Telnet;
+            }
+        }
+        let fault = self
+            .rates
+            .on_fault(link_broke)
+            .map_or(fault, Fault::FastBaud);
+        let is_quick = self.wire.settings.can_reset && self.is_up() && !link_broke;
+        let is_closing = self.is_closing();
+        // Even a serial port: nothing else takes a command back from a USB adapter's queue.
+        self.events.push_back(Event::Disconnect);
+        if !is_closing {
+            self.events.push_back(Event::Down(fault.clone()));
+        }
+        if let Some(ticket) = self.end_service(&RequestError::LinkDown) {
+            let lost = Err(RequestError::LinkLost(fault));
+            self.events.push_back(Event::Done(ticket, lost));
+        }
+        self.wire.reset();
+        if is_closing {
+            self.finish();
+        } else if is_quick {
+            self.resume(now, Pause::Reconnect);
+        } else {
+            self.phase = Phase::Paused(Pause::Reconnect, now + self.wire.settings.retry_delay());
+        }
+    }
+
+    pub(super) fn pull_reset(&mut self, now: Instant) {
+        self.events
+            .extend([Event::Reset { hold: true }, Event::Flush]);
+        self.phase = Phase::Paused(Pause::ReleaseReset, now + RESET_PULSE);
+    }
+
+    /// Without the start-up string, this becomes the ordinary recovery.
+    pub(super) fn release_reset(&mut self, now: Instant) {
+        self.events.push_back(Event::Reset { hold: false });
+        self.phase = Phase::Paused(Pause::Boot, now + SERIAL_RETRY_DELAY);
+    }
+
+    pub(super) fn watch_boot(&mut self, now: Instant, bytes: &[u8]) {
+        if self.wire.receiver.finds_startup_string(bytes) {
+            self.phase = Phase::Paused(Pause::Handshake, now + RESET_SETTLE);
+        }
+    }
+}

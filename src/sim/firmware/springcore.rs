@@ -1,0 +1,103 @@
+//! The escapes that only a SpringCore coupler has, and the two registers that it acts on.
+//!
+//! Whether it still takes a K663's escapes is not known. This one takes none, so
+//! that a test notices when one is sent. Its failure codes are the K663's: a guess.
+
+use super::panel::{Panel, UNKNOWN_FUNCTION, WRONG_PARAMETER};
+use crate::proto::Framing;
+use crate::sim::Quirk;
+
+const PROFILE: u16 = 0x02C0;
+const DRIVER_SUPPORT: u16 = 0x02BC;
+const CCID: u8 = 0x02;
+const TCP_SERVER: u8 = 0x20;
+
+/// What happens once the reply has gone.
+#[derive(Clone, Copy, Debug)]
+pub enum Sequel {
+    Baud(u32),
+    Restart,
+}
+
+/// Registers apply from the next start, so these are as they were then.
+#[derive(Debug)]
+pub struct SpringCore {
+    has_network: bool,
+    profile: u8,
+    driver_support: u8,
+}
+
+impl SpringCore {
+    /// One that has been switched to CCID.
+    pub fn commissioned(panel: &mut Panel, framing: Framing) -> Self {
+        let has_network = framing == Framing::Tcp;
+        let profile = if has_network { CCID | TCP_SERVER } else { CCID };
+        panel.registers.insert(PROFILE, vec![profile]);
+        Self {
+            has_network,
+            profile,
+            driver_support: 0,
+        }
+    }
+
+    pub fn restart(&mut self, panel: &Panel) {
+        let byte = |address| panel.registers.get(&address).map_or(0, |bytes| bytes[0]);
+        (self.profile, self.driver_support) = (byte(PROFILE), byte(DRIVER_SUPPORT));
+    }
+
+    pub fn speaks_ccid(&self, framing: Framing) -> bool {
+        self.profile & 0x07 == CCID
+            && (framing != Framing::Tcp || self.profile & 0x60 == TCP_SERVER)
+    }
+
+    pub fn calls_for(&self, quirk: Quirk) -> bool {
+        match quirk {
+            Quirk::NoNotifications => self.driver_support & 0x02 != 0,
+            Quirk::SlowExtensions => self.driver_support & 0x0C == 0x08,
+            Quirk::NoExtensions => self.driver_support & 0x0C == 0x0C,
+            _ => false,
+        }
+    }
+
+    /// The vendor does not document the form of these.
+    pub fn information(&self, item: u8) -> Option<Vec<u8>> {
+        Some(match item {
+            0x06 => b"0-simulated".into(),
+            0x07 => b"SpringCore".into(),
+            0x0A if self.has_network => b"0200C0FFEE01".into(),
+            0xBF => vec![0x00],
+            _ => return None,
+        })
+    }
+
+    /// An error is the status byte.
+    pub fn escape(
+        &self,
+        panel: &mut Panel,
+        command: &[u8],
+        sequel: &mut Option<Sequel>,
+    ) -> Result<Vec<u8>, u8> {
+        match *command {
+            [0x00, 0x11, a, b, c, d] => match u32::from_be_bytes([a, b, c, d]) {
+                baud @ (38_400 | 115_200 | 230_400 | 460_800 | 921_600) => {
+                    *sequel = Some(Sequel::Baud(baud))
+                }
+                _ => return Err(WRONG_PARAMETER),
+            },
+            [0x58, 0x81, high, low] => {
+                let stored = panel.registers.get(&u16::from_be_bytes([high, low]));
+                return Ok(stored.cloned().unwrap_or_default());
+            }
+            [0x58, 0x82, high, low, ref data @ ..] => {
+                panel.write_register(u16::from_be_bytes([high, low]), data);
+            }
+            [0x58, 0x8E] | [0x58, 0x8E, 0xDE, 0xAD] => *sequel = Some(Sequel::Restart),
+            [0x58, 0x91, _, _, _] => panel.colour = command[2..].into(),
+            [0x58, 0x92, _, _, _, _] => panel.leds = command[2..].into(),
+            [0x58, 0x93, high, low] => panel.beep_ms = Some(u16::from_be_bytes([high, low])),
+            [0x58, 0x9B, 0x01] => (panel.leds, panel.colour, panel.beep_ms) = Default::default(),
+            _ => return Err(UNKNOWN_FUNCTION),
+        }
+        Ok(Vec::new())
+    }
+}
