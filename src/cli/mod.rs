@@ -8,6 +8,7 @@ mod card;
 mod check;
 mod choice;
 mod demo;
+mod discover;
 mod doctor;
 mod files;
 mod install;
@@ -78,6 +79,8 @@ enum Command {
     Apply(root::Root),
     /// Find a coupler's framing and baud rate, and print its identity
     Probe(probe::Args),
+    /// List the network couplers that answer SpringCard's lookup
+    Discover(discover::Args),
     /// Show each reader's link, coupler, cards and counts
     Status(status::Args),
     /// Check everything between pcscd and the couplers, and say how to fix it
@@ -109,6 +112,7 @@ pub fn main() -> ExitCode {
         Command::Check(root) => check::run(&root.host(cli.config)),
         Command::Apply(root) => system::apply::run(&root.host(cli.config)),
         Command::Probe(args) => probe::run(&args, cli.config),
+        Command::Discover(args) => discover::run(&args, cli.config),
         Command::Status(args) => status::run(&args, cli.config),
         Command::Doctor(args) => doctor::run(&args, cli.config),
         Command::Watch(args) => watch::run(&args, cli.config.as_deref()),

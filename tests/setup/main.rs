@@ -10,6 +10,7 @@ mod add;
 mod allow;
 mod apply;
 mod demo;
+mod discover;
 mod doctor;
 mod editing;
 mod install;
