@@ -23,6 +23,7 @@ mod serve;
 mod simulate;
 mod status;
 mod terminal;
+mod trace;
 mod unlock_ports;
 mod values;
 mod watch;
@@ -81,6 +82,8 @@ enum Command {
     Probe(probe::Args),
     /// List the network couplers that answer SpringCard's lookup
     Discover(discover::Args),
+    /// Show the frames of a running reader
+    Trace(trace::Args),
     /// Show each reader's link, coupler, cards and counts
     Status(status::Args),
     /// Check everything between pcscd and the couplers, and say how to fix it
@@ -113,6 +116,7 @@ pub fn main() -> ExitCode {
         Command::Apply(root) => system::apply::run(&root.host(cli.config)),
         Command::Probe(args) => probe::run(&args, cli.config),
         Command::Discover(args) => discover::run(&args, cli.config),
+        Command::Trace(args) => trace::run(&args, cli.config),
         Command::Status(args) => status::run(&args, cli.config),
         Command::Doctor(args) => doctor::run(&args, cli.config),
         Command::Watch(args) => watch::run(&args, cli.config.as_deref()),

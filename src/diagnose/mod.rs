@@ -8,3 +8,4 @@ mod parallel;
 pub mod probe;
 pub mod search;
 pub mod status;
+pub mod trace;

@@ -18,4 +18,5 @@ mod ports;
 mod repair;
 mod simulate;
 mod third_party;
+mod trace;
 mod usb;
