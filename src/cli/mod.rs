@@ -19,6 +19,7 @@ mod reader;
 mod remove;
 mod root;
 mod scan;
+mod selftest;
 mod serve;
 mod simulate;
 mod status;
@@ -82,6 +83,8 @@ enum Command {
     Probe(probe::Args),
     /// List the network couplers that answer SpringCard's lookup
     Discover(discover::Args),
+    /// Check a coupler that is not in service against all that the driver assumes
+    Selftest(selftest::Args),
     /// Show the frames of a running reader
     Trace(trace::Args),
     /// Show each reader's link, coupler, cards and counts
@@ -116,6 +119,7 @@ pub fn main() -> ExitCode {
         Command::Apply(root) => system::apply::run(&root.host(cli.config)),
         Command::Probe(args) => probe::run(&args, cli.config),
         Command::Discover(args) => discover::run(&args, cli.config),
+        Command::Selftest(args) => selftest::run(&args, cli.config),
         Command::Trace(args) => trace::run(&args, cli.config),
         Command::Status(args) => status::run(&args, cli.config),
         Command::Doctor(args) => doctor::run(&args, cli.config),

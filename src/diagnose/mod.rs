@@ -7,5 +7,6 @@ pub mod in_service;
 mod parallel;
 pub mod probe;
 pub mod search;
+pub mod selftest;
 pub mod status;
 pub mod trace;

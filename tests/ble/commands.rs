@@ -14,6 +14,7 @@ tests! { on_a_machine:
     a_scan_that_cannot_work_says_why
     probe_identifies_each_profile_and_disconnects
     probe_leaves_a_coupler_in_service_alone
+    selftest_runs_on_each_profile_and_names_no_address
     an_added_coupler_gets_the_daemon_and_reads_cards
     a_coupler_without_its_bond_is_not_added
     add_makes_a_bond_when_it_is_asked_to
@@ -352,4 +353,17 @@ fn doctor_probes_when_the_daemon_is_not_running() {
     bluez.await_finding("not the configured \"FEDC\"", "correct serial_number");
     bluez.with(|world| world.devices[0].blocked = true);
     bluez.await_finding("is blocked", "bluetoothctl unblock");
+}
+
+fn selftest_runs_on_each_profile_and_names_no_address() {
+    for kind in [Kind::chapter_5(), Kind::unbonded()] {
+        let bluez = Bluez::start(vec![device(kind)]);
+        let ran = bluez
+            .run(&format!("selftest {} --no-card", uri(0)))
+            .exits(0);
+        let ran = ran
+            .prints("link: Bluetooth")
+            .prints("ok       TEST as an escape");
+        assert!(!ran.stdout.contains(&address(0)) && !ran.stdout.contains("0123ABCD"));
+    }
 }

@@ -16,6 +16,7 @@ mod editing;
 mod install;
 mod probe;
 mod released;
+mod selftest;
 mod service;
 mod status;
 mod unit;
