@@ -14,6 +14,7 @@ mod recovery;
 mod samples;
 mod scale;
 mod taps;
+mod ticket;
 mod vpcd;
 
 use std::ffi::OsString;
@@ -23,11 +24,12 @@ use clap::Parser;
 
 type Measure = fn(&[PathBuf]);
 
-const MEASURES: [(&str, Measure); 10] = [
+const MEASURES: [(&str, Measure); 11] = [
     ("latency", taps::latency),
     ("taps", taps::short_taps),
     ("round-trip", apdus::round_trip),
     ("wire", apdus::wire),
+    ("ticket", ticket::at_each_rate),
     ("idle", footprint::idle),
     ("memory", footprint::memory),
     ("slots", scale::sixteen_slots),

@@ -18,30 +18,39 @@ pub fn recovery(_: &[PathBuf]) {
         "\n## Faults, as a client sees them\n{:<58}{:>8}{:>12}{:>12}",
         "", "samples", "median", "worst"
     );
-    silent_neighbours();
+    start_beside("15 silent readers", &["freeze"]);
+    for fault in ["endless", "no-reply", "mute"] {
+        let order = format!("fault {fault} --power-on");
+        start_beside(
+            &format!("15 cards, {fault}"),
+            &[&order, &order, &order, &order, "insert"],
+        );
+    }
     restarts();
     for (name, link) in [("serial", Link::binary()), ("TCP", Link::tcp())] {
         outages(name, link);
     }
 }
 
-fn silent_neighbours() {
-    let coupler = |index| Setup::in_pcscd(Link::tcp()).coupler(&format!("r{index}"));
-    let couplers: Vec<Coupler> = (0..16).map(coupler).collect();
-    couplers[..15]
-        .iter()
-        .for_each(|coupler| drop(coupler.order("freeze")));
-    couplers[15].order("insert");
-    let mut rig = Rig::prepare(&couplers.iter().map(Coupler::table).collect::<String>());
+fn start_beside(neighbours: &str, orders: &[&str]) {
     let mut samples = Samples::default();
     for _ in 0..5 {
+        let coupler = |index| Setup::in_pcscd(Link::tcp()).coupler(&format!("r{index}"));
+        let couplers: Vec<Coupler> = (0..16).map(coupler).collect();
+        for coupler in &couplers[..15] {
+            orders.iter().for_each(|order| drop(coupler.order(order)));
+        }
+        couplers[15].order("insert");
+        let mut rig = Rig::prepare(&couplers.iter().map(Coupler::table).collect::<String>());
         samples.time(|| {
             rig.start_pcscd();
-            rig.client("r15", 0).connect().assert_echoes(1);
+            let client = rig.client("r15", 0);
+            client.await_card();
+            client.connect().assert_echoes(1);
         });
     }
     report(
-        "pcscd starts with 15 silent readers: first APDU on the 16th",
+        &format!("pcscd starts, {neighbours}: first APDU on the 16th"),
         &samples,
     );
 }
@@ -88,6 +97,21 @@ fn outages(name: &str, link: Link) {
         coupler.order("on");
         client.await_card();
     }
+    let card = client.connect();
+    let mut removal = Samples::default();
+    coupler.order("fault endless");
+    let apdus = coupler.stats().apdus;
+    std::thread::scope(|scope| {
+        let watcher = Client::new("reader", 0);
+        scope.spawn(|| card.send(&marked(1)).unwrap_err());
+        eventually("the APDU is under way", || coupler.stats().apdus > apdus);
+        coupler.order("remove");
+        removal.time(|| watcher.await_empty());
+    });
+    report(
+        &format!("{name}: card leaves during endless extensions, seen"),
+        &removal,
+    );
     report(&format!("{name}: link cut, APDU fails"), &cut);
     report(&format!("{name}: no reply, APDU fails"), &unanswered);
     report(&format!("{name}: after either, card seen again"), &back);
