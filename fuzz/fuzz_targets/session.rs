@@ -65,6 +65,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
                         message_type,
                         fields,
                         data,
+                        sealed: false,
                     },
                 );
             }

@@ -1,20 +1,20 @@
 //! `ccid-bridge add`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 
 use super::keys::{self, Keys, fill_in};
 use super::root::Root;
 use super::terminal::{done, warn, wrong_usage};
 use super::{pair, values};
 use ccid_bridge::config::{Config, Device, ReaderConfig, check_name};
-use ccid_bridge::diagnose::{in_service, probe};
-use ccid_bridge::proto::Duplex;
+use ccid_bridge::diagnose::{in_service, probe, selftest};
+use ccid_bridge::proto::{Duplex, Key, KeyRole};
 use ccid_bridge::system::account::{Account, READ_WRITE};
 use ccid_bridge::system::document::{Document, Table};
 use ccid_bridge::system::systemd::Systemd;
-use ccid_bridge::system::{Host, apply, check, conflicts, files, polkit, port_names};
+use ccid_bridge::system::{self, Host, apply, check, conflicts, files, polkit, port_names};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -34,7 +34,13 @@ pub struct Args {
     /// How many slots to list [default: as many as the coupler has]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..=16))]
     slots: Option<u8>,
-    /// Let the daemon own the link [default for Bluetooth, and for serial ports under systemd]
+    /// Seal the link with the key in this file (`-` for standard input), which is copied to a safe place
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
+    /// Which of the coupler's keys that is [default: user]
+    #[arg(long, value_parser = values::key_role(), requires = "key_file", ignore_case = true)]
+    key_role: Option<KeyRole>,
+    /// Let the daemon own the link [default for Bluetooth, and under systemd for serial ports and with a key]
     #[arg(long)]
     daemon: bool,
     /// Let pcscd own the link
@@ -65,13 +71,24 @@ impl Args {
         let wants_daemon = match self.device {
             // From 2.4 on pcscd may not open a port, and under systemd it exits when idle.
             Device::Serial(_) => Systemd::of(host).is_some(),
-            Device::Tcp { .. } => false,
+            // A pcscd that starts again and again would try a refused key each time.
+            Device::Tcp { .. } => self.key_file.is_some() && Systemd::of(host).is_some(),
             Device::Ble(_) => true,
         };
         let daemon = self.daemon || (wants_daemon && !self.no_daemon);
         fill_in(&mut table, "label", self.label.as_deref());
         fill_in(&mut table, "duplex", self.duplex.map(Duplex::name));
         fill_in(&mut table, "slots", self.slots);
+        let key_file = self
+            .key_file
+            .as_ref()
+            .map(|_| system::keys::path_for(host, &self.name));
+        fill_in(
+            &mut table,
+            "key_file",
+            key_file.as_deref().and_then(Path::to_str),
+        );
+        fill_in(&mut table, "key_role", self.key_role.map(KeyRole::name));
         fill_in(&mut table, "daemon", daemon.then_some(true));
         table
     }
@@ -91,6 +108,11 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         (stable.as_ref()).map_or(args.device.clone(), |it| Device::Serial(it.path.clone()));
     let mut table = args.table(&host, &device);
     let reader = keys::reader(name, &table)?;
+    let key = args
+        .key_file
+        .as_deref()
+        .map(super::files::read_key)
+        .transpose()?;
     let _turn = host.lock_config()?;
     // Before a search that may take seconds, and fail for the same lack of rights.
     files::ensure_replaceable(&host.config)?;
@@ -98,6 +120,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     let before = check::flawless(document.config())?;
     ensure_new(&before, &reader)?;
 
+    let mut answering = None;
     if !args.offline {
         if !args.force {
             in_service::ensure_free(&before, &reader.device)?;
@@ -109,6 +132,8 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
             anyhow!("{failure}\nnothing was added; to add a coupler that is off, use --offline")
         })?;
         done(format_args!("found {found}"));
+        // Trying the key would throw another host off.
+        answering = Some(found.applied_to(reader.clone())).filter(|_| !args.force);
         match found.was_left_fast() && !keys::has(&table, "baud") {
             true => fill_in(&mut table, "fast_baud", found.baud),
             false => fill_in(&mut table, "baud", found.baud),
@@ -124,6 +149,15 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
 
     let document = document.with_reader(name, &table);
     let after = check::flawless(document.config())?;
+    if let (Some(key), Some(path)) = (&key, &reader.key_file) {
+        install_key(&host, key, path, answering)?;
+        system::keys::hand_over(&host, &after)?;
+        if host.root.is_some() {
+            warn(
+                "only root can read the key until `ccid-bridge apply` has run on the booted system",
+            );
+        }
+    }
     conflicts::find(&host, &after).iter().for_each(warn);
     document.save()?;
     done(format_args!("added {name} to {}", host.config.display()));
@@ -154,6 +188,23 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         warn(format_args!("{what}; {fix}"));
     }
     apply::after_edit(&host, &after, args.no_apply).map(drop)
+}
+
+/// A key that the coupler refuses is not kept, lest the owner go on trying it.
+fn install_key(host: &Host, key: &Key, path: &Path, answering: Option<ReaderConfig>) -> Result<()> {
+    let (is_new, on_disk) = (system::keys::install(host, path, key)?, host.on_disk(path));
+    if let Some(reader) = answering {
+        let key_file = Some(on_disk.clone());
+        if let Err(failure) = selftest::try_key(&ReaderConfig { key_file, ..reader }) {
+            if is_new {
+                files::remove(&on_disk)?;
+            }
+            bail!("{failure}\nnothing was added; a coupler may lock its key after a few failures");
+        }
+        done("the coupler has this key");
+    }
+    done(format_args!("the key is in {}", on_disk.display()));
+    Ok(())
 }
 
 fn ensure_new(config: &Config, new: &ReaderConfig) -> Result<()> {

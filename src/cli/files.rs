@@ -4,6 +4,8 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use ccid_bridge::config::key_file;
+use ccid_bridge::proto::Key;
 use ccid_bridge::text::{MAX_FILE_LEN, read_limited};
 use tempfile::NamedTempFile;
 
@@ -31,6 +33,19 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
         "standard input is longer than the limit of 1 MiB"
     );
     Ok(bytes)
+}
+
+/// A coupler's key. Someone may have typed the key itself in the file's place.
+pub fn read_key(path: &Path) -> Result<Key> {
+    ensure!(
+        path.exists() || !key_file::may_be_a_key(&path.to_string_lossy()),
+        "--key-file takes a file that holds the key, or `-` for standard input; other users can see a program's arguments"
+    );
+    let key = match is_standard(path) {
+        true => key_file::read(io::stdin()),
+        false => std::fs::File::open(path).and_then(key_file::read),
+    };
+    key.with_context(|| format!("cannot take a key from {}", name(path)))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

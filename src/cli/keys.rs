@@ -29,7 +29,7 @@ fn setting(text: &str) -> Result<(String, Value), &'static str> {
     let (key, value) = (normal_key(key), value.trim());
     let value = match (key.as_str(), value.parse(), value.parse()) {
         // These are text even when they are all digits.
-        ("label" | "serial_number", ..) => value.into(),
+        ("label" | "serial_number" | "key_file", ..) => value.into(),
         (_, Ok(number), _) => Value::Integer(number),
         (_, _, Ok(switch)) => Value::Boolean(switch),
         _ => value.into(),

@@ -41,6 +41,9 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         "removed {name} from {}",
         host.config.display()
     ));
+    if let Some(path) = before.reader(name).and_then(|it| it.key_file.as_ref()) {
+        done(format_args!("kept its key, {}", path.display()));
+    }
     let after = check::flawless(after).context("pcscd and the daemon were left as they are")?;
     apply::after_edit(&host, &after, args.no_apply).map(drop)
 }

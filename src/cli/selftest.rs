@@ -15,7 +15,7 @@ use serde_json::json;
 
 use super::keys::{self, Keys};
 use super::terminal::{note, print_json};
-use super::values;
+use super::{files, values};
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -30,6 +30,9 @@ pub struct Args {
     /// half for RS-485 [default: full]
     #[arg(long, value_parser = values::duplex(), ignore_case = true)]
     duplex: Option<Duplex>,
+    /// Seal the link with the key in this file [default: that of a reader on this device]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// How long to wait for the tap, and for the removal
     #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=3600))]
     wait: u64,
@@ -45,6 +48,14 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     let config = Config::load_or_empty(config);
     let mut table = args.keys.table_for_one_run(&args.device);
     keys::fill_in(&mut table, "duplex", args.duplex.map(Duplex::name));
+    if let Some(path) = &args.key_file {
+        ensure!(
+            !files::is_standard(path),
+            "selftest needs the key in a file"
+        );
+        files::read_key(path)?;
+        keys::fill_in(&mut table, "key_file", std::path::absolute(path)?.to_str());
+    }
     let reader = probe::with_wiring(keys::reader("selftest", &table)?, &config);
     in_service::ensure_unused(&config, &args.device)?;
     let found = probe::find(&reader, keys::fixed(&table))?;

@@ -7,14 +7,15 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use ccid_bridge::logging::LogFilter;
-use ccid_bridge::proto::{Duplex, EXTENDED_DATA_MAX, Framing, StartFlag};
+use ccid_bridge::proto::{Duplex, EXTENDED_DATA_MAX, Framing, Generation, KeyRole, StartFlag};
 use ccid_bridge::sim::vpcd;
 use ccid_bridge::sim::{Model, Options, Place, Profile, Simulator};
 use nix::sys::signal::{SigSet, Signal};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
-use super::values;
+use super::terminal::wrong_usage;
+use super::{files, values};
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -53,6 +54,12 @@ pub struct Args {
     /// Expect the start flag where the specification prints it, not where the vendor sends it
     #[arg(long)]
     printed_start_flag: bool,
+    /// Take only commands that are sealed with the key in this file [default model: M519, or E518 with --tcp]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
+    /// Which of the coupler's keys that is [default: user]
+    #[arg(long, value_parser = values::key_role(), requires = "key_file", ignore_case = true)]
+    key_role: Option<KeyRole>,
     /// Hold an external card that connects with the vpcd protocol, in slot 0 [default port: 35963]
     #[arg(long, value_name = "PORT")]
     vpcd: Option<Option<u16>>,
@@ -87,9 +94,10 @@ impl Args {
         }
     }
 
-    fn options(&self) -> Options {
+    fn options(&self) -> Result<Options> {
         let usual = self.tcp.map_or(Framing::Binary, |_| Framing::Tcp);
-        let mut profile = match self.model {
+        let springcore = self.tcp.map_or(Model::M519, |_| Model::E518);
+        let mut profile = match self.model.or(self.key_file.as_ref().map(|_| springcore)) {
             Some(model) => Profile::of(model, self.framing.unwrap_or(model.framing())),
             None => Profile::new(self.framing.unwrap_or(usual)),
         };
@@ -102,12 +110,19 @@ impl Args {
         if self.printed_start_flag {
             profile.start_flag = StartFlag::ValueH;
         }
+        if let Some(path) = &self.key_file {
+            let can_seal = profile.identity.device.generation() == Some(Generation::SpringCore);
+            if !can_seal || profile.framing == Framing::Ascii {
+                wrong_usage("--key-file needs a SpringCore model, and a framing other than ASCII");
+            }
+            profile.key = Some((self.key_role.unwrap_or_default(), files::read_key(path)?));
+        }
         let (link, mode) = (self.link.clone(), self.mode);
-        Options {
+        Ok(Options {
             profile,
             place: self.address().map_or(Place::Pty { link, mode }, Place::Tcp),
             baud: self.baud,
-        }
+        })
     }
 }
 
@@ -118,7 +133,7 @@ pub async fn run(args: Args) -> Result<()> {
         signal(SignalKind::terminate())?,
         signal(SignalKind::interrupt())?,
     );
-    let simulator = Arc::new(Simulator::start(args.options()).with_context(|| args.failure())?);
+    let simulator = Arc::new(Simulator::start(args.options()?).with_context(|| args.failure())?);
     if let Some(port) = args.vpcd {
         let address = (Ipv4Addr::LOCALHOST, port.unwrap_or(vpcd::DEFAULT_PORT));
         let listener = TcpListener::bind(address).context("cannot listen for a vpcd card")?;

@@ -1,6 +1,6 @@
 //! Parsers for the values that several commands take.
 
-use ccid_bridge::proto::{Duplex, Framing};
+use ccid_bridge::proto::{Duplex, Framing, KeyRole};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 fn named<T: Copy + Send + Sync + 'static, const N: usize>(
@@ -21,4 +21,8 @@ pub fn framing() -> impl TypedValueParser<Value = Framing> {
 
 pub fn duplex() -> impl TypedValueParser<Value = Duplex> {
     named(Duplex::ALL, Duplex::name)
+}
+
+pub fn key_role() -> impl TypedValueParser<Value = KeyRole> {
+    named(KeyRole::ALL, KeyRole::name)
 }

@@ -100,6 +100,9 @@ fn reader_in_header(section: &str) -> Option<String> {
 }
 
 fn quoted(text: &str) -> String {
+    if super::key_file::may_be_a_key(text) {
+        return "what may be a key".into();
+    }
     match text.char_indices().nth(MAX_QUOTED) {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.into(),

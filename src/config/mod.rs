@@ -5,6 +5,7 @@
 
 mod device;
 mod document;
+pub mod key_file;
 mod reader;
 mod value;
 

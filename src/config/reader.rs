@@ -1,5 +1,6 @@
 //! One `[reader.NAME]` table: its keys, and the rules between them.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use toml::de::DeValue;
@@ -9,12 +10,12 @@ use super::value::{choice, number, switch, text};
 use crate::link::{
     Connector, ModemLine, ResetLine, Rs485, SerialConnector, SerialPort, TcpConnector,
 };
-use crate::proto::{Duplex, Framing, SPRINGCORE_BAUDS};
+use crate::proto::{Duplex, Escapes, Framing, KeyRole, SPRINGCORE_BAUDS};
 use crate::session::{DEFAULT_BAUD, Medium, Settings};
 use crate::text::is_unprintable;
 use crate::translate::BleCoupler;
 
-pub(super) const KEYS: [&str; 16] = [
+pub(super) const KEYS: [&str; 19] = [
     "device",
     "label",
     "baud",
@@ -31,6 +32,9 @@ pub(super) const KEYS: [&str; 16] = [
     "heartbeat_s",
     "poll_interval_ms",
     "require_bond",
+    "key_file",
+    "key_role",
+    "escapes",
 ];
 
 const MAX_NAME_LEN: usize = 48;
@@ -74,6 +78,9 @@ pub struct ReaderConfig {
     pub poll_interval: Option<Duration>,
     /// Whether a Bluetooth coupler of chapter 5 is used only with a bond.
     pub require_bond: bool,
+    pub key_file: Option<PathBuf>,
+    pub key_role: KeyRole,
+    pub escapes: Escapes,
 }
 
 impl ReaderConfig {
@@ -99,6 +106,9 @@ impl ReaderConfig {
             heartbeat: None,
             poll_interval: None,
             require_bond: true,
+            key_file: None,
+            key_role: KeyRole::User,
+            escapes: Escapes::All,
         }
     }
 
@@ -134,6 +144,9 @@ impl ReaderConfig {
                 .filter(|time| !time.is_zero()),
             poll_interval: self.poll_interval.unwrap_or(usual.poll_interval),
             serial_number: self.serial_number.clone(),
+            key_file: self.key_file.clone(),
+            key_role: self.key_role,
+            escapes: self.escapes,
             ..usual
         }
     }
@@ -203,6 +216,13 @@ impl ReaderConfig {
             "slots" => self.slots = Some(number(value, 1..=16)?),
             "daemon" => self.daemon = switch(value)?,
             "require_bond" => self.require_bond = switch(value)?,
+            "key_file" => {
+                let path = Some(PathBuf::from(text(value)?)).filter(|path| path.is_absolute());
+                self.key_file =
+                    Some(path.ok_or("give the full path of a file that holds the key")?);
+            }
+            "key_role" => self.key_role = choice(value, KeyRole::ALL.map(|it| (it.name(), it)))?,
+            "escapes" => self.escapes = choice(value, Escapes::ALL.map(|it| (it.name(), it)))?,
             "reset_line" => {
                 let wired = |line, inverted| Some(ResetLine { line, inverted });
                 let words = [
@@ -290,6 +310,16 @@ impl ReaderConfig {
                     .is_some_and(|fast| fast < self.baud || !SPRINGCORE_BAUDS.contains(&self.baud)),
                 "fast_baud",
                 "baud must be the rate at which the coupler starts, which is 38400",
+            ),
+            (
+                self.key_file.is_some() && self.framing == Framing::Ascii,
+                "key_file",
+                "the ASCII framing cannot be sealed; use the binary one",
+            ),
+            (
+                self.key_file.is_none() && self.key_role != KeyRole::User,
+                "key_role",
+                "without key_file the link is not sealed; add that, or remove key_role",
             ),
             (
                 self.rs485.is_some() && self.duplex != Duplex::Half,

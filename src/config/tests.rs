@@ -71,7 +71,11 @@ fn a_file_as_people_save_it_reads_like_the_clean_one() {
 
 #[test]
 fn a_mistake_names_its_line_and_fix_and_spares_the_other_readers() {
-    let cases: [(&[u8], &str); 17] = [
+    let cases: [(&[u8], &str); 21] = [
+        (b"key_file = 'gate.key'", "give the full path"),
+        (b"key_file = '/k'\nframing = 'ascii'", "cannot be sealed"),
+        (b"key_role = 'admin'", "without key_file"),
+        (b"escapes = 'some'", "use \"all\" or \"safe\" or \"none\""),
         (
             b"fast_baud = 57600",
             "use one of 115200, 230400, 460800, 921600",

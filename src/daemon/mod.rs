@@ -105,7 +105,8 @@ impl Daemon {
         let mut result = Ok(());
         for config in wanted {
             let name = config.name().to_owned();
-            if self.readers.contains_key(&name) {
+            if let Some(served) = self.readers.get(&name) {
+                served.retry_key();
                 continue;
             }
             match self.start(config) {

@@ -233,6 +233,7 @@ impl Relay {
         let reply = match response {
             Ok(data) => command.done(known.status(), data),
             Err(RequestError::Failed(Some(error))) => failed(error),
+            Err(RequestError::Forbidden) => failed(SlotError::FORBIDDEN),
             Err(RequestError::BadAtr(_)) => failed(SlotError::BAD_ATR_TS),
             Err(error @ RequestError::Closed) => return Err(io::Error::other(error)),
             Err(_) => failed(SlotError::ICC_MUTE),

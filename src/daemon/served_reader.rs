@@ -123,6 +123,10 @@ impl ServedReader {
         })
     }
 
+    pub fn retry_key(&self) {
+        self.reader.retry_key();
+    }
+
     pub fn config(&self) -> &ServedConfig {
         &self.config
     }

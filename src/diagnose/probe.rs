@@ -29,7 +29,7 @@ pub fn find(reader: &ReaderConfig, fixed: Fixed) -> Result<Found> {
     })
 }
 
-/// A coupler that is configured with a reset line, RS-485 or a fast rate may not answer without.
+/// A coupler that is configured with a reset line, RS-485, a fast rate or a key may not answer without.
 pub fn with_wiring(reader: ReaderConfig, config: &Config) -> ReaderConfig {
     let device = reader.device.canonical();
     match config
@@ -42,6 +42,12 @@ pub fn with_wiring(reader: ReaderConfig, config: &Config) -> ReaderConfig {
             fast_baud: reader
                 .fast_baud
                 .or(known.fast_baud.filter(|_| reader.framing == known.framing)),
+            key_role: if reader.key_file.is_some() {
+                reader.key_role
+            } else {
+                known.key_role
+            },
+            key_file: reader.key_file.clone().or(known.key_file.clone()),
             rs485: reader.rs485.or(known.rs485),
             ..reader
         },

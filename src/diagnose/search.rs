@@ -261,6 +261,7 @@ pub async fn identify(
         identify_only: true,
         serial_number: None,
         fast_baud: None,
+        key_file: None,
         ..reader.settings()
     };
     let failed = Arc::new(Notify::new());

@@ -36,6 +36,7 @@ impl From<RequestError> for Code {
     fn from(error: RequestError) -> Self {
         match error {
             RequestError::CardGone => Self::IccNotPresent,
+            RequestError::Forbidden => Self::NotSupported,
             RequestError::LinkLost(Fault::NoAnswer | Fault::CommandLimit(_)) => {
                 Self::ResponseTimeout
             }

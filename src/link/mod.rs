@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use nix::sys::socket::{MsgFlags, recv, send};
 
-pub use blocking::drop_elsewhere;
+pub use blocking::{BlockingCall, drop_elsewhere};
 pub use port::Port;
 pub use serial::{PORT_LIMIT, SerialConnector, SerialPort, close_port, port_call};
 pub use tcp::TcpConnector;

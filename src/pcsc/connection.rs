@@ -4,7 +4,7 @@ use anyhow::{Context as _, Result, ensure};
 use pcsc::ffi::DWORD;
 use pcsc::{Attribute, Card, Disposition, Error, Protocols, ShareMode, Transaction};
 
-use super::{Reader, explain};
+use super::{Forbidden, Reader, explain};
 use crate::card::Channel;
 use crate::springcard::Control;
 
@@ -189,6 +189,7 @@ impl Control for Exchange<'_> {
         self.control(code, command)
             .map_err(|error| {
                 match self.escape_code {
+            Some(_) if error == Error::UnsupportedFeature => Forbidden.into(),
             Some(_) => explain(error),
             None => explain(error).context(
                 "the driver offers no escapes; for a USB reader, set ifdDriverOptions to 0x0001 \

@@ -22,3 +22,9 @@ pub fn explain(error: Error) -> anyhow::Error {
         _ => return error.into(),
     })
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the reader's `escapes` or `key_file` forbids this escape; set escapes = \"all\" while you commission it"
+)]
+pub struct Forbidden;

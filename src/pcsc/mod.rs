@@ -10,7 +10,7 @@ mod slot_watcher;
 mod watch;
 
 pub use connection::{Connection, Exchange};
-pub use error::explain;
+pub use error::{Forbidden, explain};
 pub use reader::Reader;
 pub use select::{Filter, list_readers};
 pub use slot_watcher::{Event, Movement};

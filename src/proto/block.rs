@@ -50,4 +50,17 @@ pub struct Block {
     /// The five header bytes after the length. Those that ASCII omits are zero.
     pub fields: [u8; 5],
     pub data: Bytes,
+    /// The length's top bit: whether `data` is as a `Channel` has sealed it.
+    pub sealed: bool,
+}
+
+impl Block {
+    /// What a sealed block shows to anyone. None of it is proven until the block is opened.
+    pub fn header(&self) -> Self {
+        Self {
+            data: Bytes::new(),
+            sealed: false,
+            ..*self
+        }
+    }
 }

@@ -75,6 +75,7 @@ impl BulkCommand {
             message_type: self.op as u8,
             fields: [self.tag.slot, self.tag.sequence, 0, 0, 0],
             data: self.data.clone(),
+            sealed: false,
         }
     }
 
@@ -197,6 +198,7 @@ impl BulkReply {
             message_type: self.kind as u8,
             fields: [self.tag.slot, self.tag.sequence, status, error, 0],
             data: self.data.clone(),
+            sealed: false,
         }
     }
 }
@@ -236,6 +238,7 @@ slot_errors! {
     DEACTIVATED_PROTOCOL = 0xF3, "that protocol is switched off";
     BUSY_WITH_AUTO_SEQUENCE = 0xF2, "the coupler is activating a card";
     CMD_SLOT_BUSY = 0xE0, "another command is running";
+    FORBIDDEN = 0xBF, "the daemon's own code for a command that the configuration forbids";
     BAD_SLOT = 0x05, "there is no such slot";
     CMD_NOT_SUPPORTED = 0x00, "the coupler lacks this command";
 }

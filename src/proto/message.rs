@@ -20,6 +20,7 @@ pub enum Command {
     GetDescriptor(DescriptorId),
     SetConfiguration(SetConfiguration),
     Bulk(BulkCommand),
+    Sealed(Block),
 }
 
 /// From the coupler to the host.
@@ -32,6 +33,7 @@ pub enum Message {
         state: RunState,
     },
     Bulk(BulkReply),
+    Sealed(Block),
     Notify(Notification),
     /// An interrupt of this other type, such as the hardware error that §9.1
     /// lists as unsupported. The vendor's hosts skip them all.
@@ -53,7 +55,7 @@ impl Identity {
                     RunState::Running
                 },
             },
-            Command::Bulk(_) => Message::Status(LinkStatus::DENIED),
+            Command::Bulk(_) | Command::Sealed(_) => Message::Status(LinkStatus::DENIED),
         }
     }
 }
@@ -64,6 +66,7 @@ fn control(endpoint: Endpoint, message_type: u8, value: [u8; 2], last: u8, data:
         message_type,
         fields: [value[0], value[1], 0, 0, last],
         data,
+        sealed: false,
     }
 }
 
@@ -74,6 +77,7 @@ impl From<&Command> for Block {
             Command::GetDescriptor(id) => (GET_DESCRIPTOR, [id.kind, id.index], 0),
             Command::SetConfiguration(set) => (SET_CONFIGURATION, set.value, set.option),
             Command::Bulk(bulk) => return bulk.to_block(),
+            Command::Sealed(block) => return block.clone(),
         };
         control(
             Endpoint::ControlToRdr,
@@ -91,6 +95,7 @@ impl TryFrom<Block> for Command {
     fn try_from(block: Block) -> Result<Self, FrameError> {
         let [low, high, _, _, option] = block.fields;
         match (block.endpoint, block.message_type) {
+            (Endpoint::BulkToRdr, _) if block.sealed => Ok(Self::Sealed(block)),
             (Endpoint::BulkToRdr, _) => BulkCommand::from_block(block).map(Self::Bulk),
             (Endpoint::ControlToRdr, _) if !block.data.is_empty() => {
                 Err(FrameError::UnexpectedData)
@@ -129,6 +134,7 @@ impl From<&Message> for Block {
                 control(ControlToPc, SET_CONFIGURATION, *value, *state as u8, none)
             }
             Message::Bulk(reply) => reply.to_block(),
+            Message::Sealed(block) => block.clone(),
             Message::Notify(Notification { tamper, states }) => control(
                 InterruptToPc,
                 NOTIFY_SLOT_CHANGE,
@@ -147,6 +153,7 @@ impl TryFrom<Block> for Message {
     fn try_from(block: Block) -> Result<Self, FrameError> {
         let [low, high, _, _, last] = block.fields;
         match (block.endpoint, block.message_type) {
+            (Endpoint::BulkToPc, _) if block.sealed => Ok(Self::Sealed(block)),
             (Endpoint::BulkToPc, _) => BulkReply::from_block(block).map(Self::Bulk),
             (Endpoint::ControlToPc, GET_STATUS) => Ok(Self::Status(LinkStatus(last))),
             (Endpoint::ControlToPc, GET_DESCRIPTOR) => {

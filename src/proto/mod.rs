@@ -3,28 +3,36 @@
 //!
 //! This module knows what bytes mean, not when to send them: that is `session`.
 
+mod authentication;
 mod block;
 mod bulk;
+mod channel;
 mod control;
 mod descriptor;
 mod error;
+mod escapes;
 mod framing;
 mod generation;
+mod key;
 mod message;
 mod notify;
 
+pub use authentication::{AUTHENTICATE, Authentication, Nonce};
 pub use block::{Block, Endpoint, Side};
 pub use bulk::{BulkCommand, BulkReply, CardStatus, Op, Outcome, ReplyKind, SlotError, Tag};
+pub use channel::{Channel, SEAL_OVERHEAD, SEALED_DATA_MAX};
 pub use control::{DescriptorId, Duplex, LinkStatus, RunState, SetConfiguration, StartFlag};
 pub use descriptor::{
     Capabilities, DescriptorError, DeviceDescriptor, Identity, parse_string_descriptor,
 };
 pub use error::FrameError;
+pub use escapes::{Escapes, ask_class, holds_a_key, in_usual_class, is_about_the_link};
 pub use framing::{Decoded, Decoder, Framing, NAK};
 pub use generation::{
     ASK_SLOT_COUNT, Generation, SPRINGCORE_BAUDS, SPRINGCORE_SERIAL_DATA_MAX, slot_count,
     switch_baud,
 };
+pub use key::{Key, KeyError, KeyRole};
 pub use message::{Command, Message};
 pub use notify::{Notification, SlotChange};
 

@@ -13,7 +13,7 @@ use super::poller::{Interest, Registration};
 use super::status::{Journal, LinkState, SlotState, Status};
 use super::trace::{Record, Shown, Viewers};
 use crate::link::{Link, Port, drop_elsewhere};
-use crate::proto::{Identity, MAX_SLOTS};
+use crate::proto::{Authentication, Identity, MAX_SLOTS};
 use crate::session::{CardId, Event, Fault, Request, Response, Session, Settings, Ticket};
 
 /// What one turn reads at most, so that a flood cannot keep the lock.
@@ -83,7 +83,7 @@ impl Core {
         observer: Observer,
     ) -> Self {
         let mut core = Self {
-            journal: Journal::new(name, settings.medium),
+            journal: Journal::new(name, &settings),
             session: Session::new(settings),
             link: None,
             registration,
@@ -156,6 +156,20 @@ impl Core {
         (self.observer)(&self.view);
         self.waiting.clear();
         self.viewers = Viewers::default();
+    }
+
+    /// Returns whether the link is still to be opened.
+    pub fn provide_key(&mut self, key: Result<Authentication, String>) -> bool {
+        let now = Instant::now();
+        let goes_on = self.session.provide_key(now, key);
+        self.settle(now);
+        goes_on
+    }
+
+    pub fn retry_key(&mut self) {
+        let now = Instant::now();
+        self.session.retry_key(now);
+        self.settle(now);
     }
 
     pub fn connected(&mut self, result: io::Result<Link>) {

@@ -6,6 +6,7 @@
 
 pub mod access;
 mod core;
+mod key_source;
 pub mod monitor;
 mod outage;
 mod poller;
@@ -28,6 +29,7 @@ pub use status::{LinkState, SlotState, Status};
 use self::core::{Core, IoJob};
 use crate::link::{Connect, PORT_LIMIT, close_port, port_call};
 use crate::session::{Request, RequestError, Response, Settings, Ticket};
+use key_source::KeySource;
 use poller::Wakeup;
 use trace::{Record, Shown};
 
@@ -60,13 +62,16 @@ impl Reader {
         connector: C,
         observer: O,
     ) -> (Self, impl Future<Output = ()> + Send + use<C, O>) {
-        let registration = poller.register();
+        let (registration, key) = (
+            poller.register(),
+            settings.key_file.clone().map(KeySource::new),
+        );
         let wakeup = registration.wakeup.clone();
         let core = Mutex::new(Core::new(name, settings, registration, Box::new(observer)));
         let reader = Self(Arc::new(Shared { core, wakeup }));
         let running = Running(reader.clone());
         let task = async move {
-            running.0.run(connector).await;
+            running.0.run(connector, key).await;
             drop(running);
         };
         (reader, task)
@@ -119,12 +124,17 @@ impl Reader {
         self.0.core.lock().trace(shown)
     }
 
+    /// Ends the pause that follows a refused key.
+    pub fn retry_key(&self) {
+        self.0.core.lock().retry_key();
+    }
+
     /// Starts to power the cards down and stop the coupler. The task then ends.
     pub fn close(&self) {
         self.0.core.lock().close();
     }
 
-    async fn run(&self, mut connector: impl Connect) {
+    async fn run(&self, mut connector: impl Connect, mut key: Option<KeySource>) {
         let Shared { core, wakeup } = &*self.0;
         let mut has_turn = false;
         loop {
@@ -133,7 +143,7 @@ impl Reader {
             has_turn |= job.is_some();
             match job {
                 Some(IoJob::Connect) => tokio::select! {
-                    result = connector.connect() => core.lock().connected(result),
+                    () = self.connect(&mut connector, key.as_mut()) => {}
                     () = self.closed() => {}
                 },
                 Some(IoJob::Explain(cause)) => {
@@ -172,6 +182,17 @@ impl Reader {
                 }
             }
         }
+    }
+
+    async fn connect(&self, connector: &mut impl Connect, key: Option<&mut KeySource>) {
+        if let Some(source) = key {
+            let key = source.fetch().await;
+            if !self.0.core.lock().provide_key(key) {
+                return;
+            }
+        }
+        let link = connector.connect().await;
+        self.0.core.lock().connected(link);
     }
 
     async fn closed(&self) {

@@ -9,8 +9,8 @@ use tracing::{debug, error, info, warn};
 
 use super::outage::Outage;
 use crate::logging::APDU;
-use crate::proto::Identity;
-use crate::session::{Event, Fault, Medium, Request, RequestError};
+use crate::proto::{Identity, Op, holds_a_key};
+use crate::session::{Event, Fault, Medium, Request, RequestError, Settings};
 use crate::text::{printable, spaced_hex};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,6 +51,10 @@ pub struct Status {
     pub reconnections: u64,
     /// The rate of a serial link that is up.
     pub baud: Option<u32>,
+    /// Whether the reader has a key, and so is sealed whenever it is up.
+    pub sealed: bool,
+    /// Whether the link is down because of that key.
+    pub key_trouble: bool,
     /// In percent, for a coupler that has a battery.
     pub battery: Option<u8>,
     /// Whether the coupler is connected but saving power, and so sees no card.
@@ -61,6 +65,13 @@ pub struct Status {
     pub client_attached: Option<bool>,
     /// From the daemon: `ReaderConfig::link_fingerprint` of the settings in force.
     pub fingerprint: Option<String>,
+}
+
+fn shown(op: Op, command: &[u8]) -> String {
+    match holds_a_key(op, command) {
+        true => "(it holds one of the coupler's keys)".into(),
+        false => spaced_hex(command),
+    }
 }
 
 fn unix_time() -> u64 {
@@ -79,12 +90,14 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn new(name: &str, medium: Medium) -> Self {
+    pub fn new(name: &str, settings: &Settings) -> Self {
+        let medium = settings.medium;
         Self {
             name: printable(name),
             medium,
             status: Status {
                 since: unix_time(),
+                sealed: settings.is_sealed(),
                 via_daemon: medium == Medium::Daemon,
                 ..Status::default()
             },
@@ -105,10 +118,10 @@ impl Journal {
         match request {
             Request::Transmit(_, apdu) => {
                 self.status.apdus += 1;
-                info!(target: APDU, "{name}: APDU {}", spaced_hex(apdu));
+                info!(target: APDU, "{name}: APDU {}", shown(Op::XfrBlock, apdu));
             }
             Request::Escape { data, .. } => {
-                info!(target: APDU, "{name}: escape {}", spaced_hex(data))
+                info!(target: APDU, "{name}: escape {}", shown(Op::Escape, data))
             }
             Request::PowerOn(_) => debug!("{name}: power on"),
             Request::PowerOff(_) => debug!("{name}: power off"),
@@ -131,7 +144,9 @@ impl Journal {
             Event::Done(_, Err(error)) => {
                 self.status.errors += 1;
                 match error {
-                    RequestError::Length { .. } | RequestError::BadAtr(_) => {
+                    RequestError::Length { .. }
+                    | RequestError::BadAtr(_)
+                    | RequestError::Forbidden => {
                         warn!("{name}: {error}")
                     }
                     RequestError::Failed(_) => info!("{name}: {error}"),
@@ -178,6 +193,7 @@ impl Journal {
             }
         }
         (self.status.link, self.status.since) = (LinkState::Up, now);
+        self.status.key_trouble = false;
     }
 
     fn went_down(&mut self, now: Instant, fault: &Fault) {
@@ -188,6 +204,7 @@ impl Journal {
             (Medium::Daemon, Fault::WillNotStart) => "the daemon serves another pcscd".into(),
             _ => printable(&fault.to_string()),
         };
+        self.status.key_trouble = fault.is_about_the_key();
         if let Some(outage) = &mut self.outage {
             match outage.is_news(now, &cause) {
                 true => warn!("{}: still down: {cause}", self.name),

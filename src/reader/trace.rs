@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use crate::proto::{Block, Endpoint, Op, Side};
+use crate::proto::{Block, Endpoint, Op, Side, holds_a_key};
 use crate::session::{Event, Fault, Traffic};
 
 /// How many records wait for a viewer at most.
@@ -56,6 +56,9 @@ pub struct Frame {
     pub length: usize,
     /// Empty if it is left out.
     pub data: Bytes,
+    /// Whether it is as on the wire, since it could not be opened or is an echo.
+    #[serde(default)]
+    pub sealed: bool,
 }
 
 impl Frame {
@@ -69,6 +72,7 @@ impl Frame {
             message_type: self.message_type,
             fields: self.fields,
             data: self.data.clone(),
+            sealed: self.sealed,
         })
     }
 }
@@ -123,6 +127,7 @@ impl Viewers {
                 message_type: block.message_type,
                 fields: block.fields,
                 length: block.data.len(),
+                sealed: block.sealed,
                 data: match may_show(&block, command, shown) {
                     true => block.data.clone(),
                     false => Bytes::new(),
@@ -140,9 +145,14 @@ impl Viewers {
             Event::Baud(baud) => format!("port set to {baud} bit/s"),
             Event::Up(identity) => return self.tell(at, |_| Entry::Up(identity.to_string())),
             Event::Down(fault) => {
-                let names_place = matches!(fault, Fault::Link(_));
+                let names_place = matches!(fault, Fault::Link(_) | Fault::KeyFile(_));
+                // To `selftest`, which does not try again, the pause means nothing.
+                let cause = match fault {
+                    Fault::Key(trouble, _) => Fault::Key(*trouble, None).to_string(),
+                    other => other.to_string(),
+                };
                 return self.tell(at, |_| Entry::Down {
-                    cause: fault.to_string(),
+                    cause: cause.clone(),
                     names_place,
                 });
             }
@@ -180,6 +190,12 @@ fn may_show(block: &Block, command: Option<(u8, u8)>, shown: Shown) -> bool {
         _ => None,
     };
     let is = |wanted: Op| op == Some(wanted as u8);
+    if Op::ALL
+        .into_iter()
+        .any(|op| block.message_type == op as u8 && holds_a_key(op, &block.data))
+    {
+        return false;
+    }
     // The type and the first byte keep a doubled reply from passing for the next.
     let has_type = |of: Op| [of as u8, of.reply_kind() as u8].contains(&block.message_type);
     (shown.apdus && shown.escapes)

@@ -60,6 +60,7 @@ impl Session {
     pub(super) fn finish(&mut self) {
         if !matches!(self.phase, Phase::Closed) {
             self.wire.reset();
+            self.authentication = None;
             let failed = |ticket| Event::Done(ticket, Err(RequestError::Closed));
             self.events.push_back(Event::Disconnect);
             self.events.extend(self.cut_short.take().map(failed));

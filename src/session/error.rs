@@ -34,6 +34,8 @@ pub enum Fault {
     Mismatch,
     #[error("the coupler restarted")]
     Restarted,
+    #[error("the coupler is still busy with an earlier command")]
+    Busy,
     #[error("the coupler refuses to start")]
     WillNotStart,
     #[error(
@@ -44,12 +46,69 @@ pub enum Fault {
         "the line does not work at {0} bit/s; lower fast_baud, and cycle the coupler's power to bring it back"
     )]
     FastBaud(u32),
+    #[error("cannot use the key file {0}")]
+    KeyFile(String),
+    /// With the pause before the key is tried again, if that is a long one.
+    #[error("{}{}; {}", .0, next_try(*.1), .0.fix())]
+    Key(KeyTrouble, Option<Duration>),
+    #[error("a reply came in the clear on the sealed link")]
+    ClearReply,
+    #[error("a sealed reply was altered, replayed or out of order")]
+    BadSeal,
     #[error("the coupler's serial number is \"{found}\", not the configured \"{wanted}\"")]
     WrongCoupler { found: String, wanted: String },
 }
 
+impl Fault {
+    /// Whether it keeps the coupler from being authenticated.
+    pub fn is_about_the_key(&self) -> bool {
+        matches!(self, Self::KeyFile(_) | Self::Key(..))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum KeyTrouble {
+    #[error("this coupler is no SpringCore one, and cannot authenticate")]
+    Unsupported,
+    #[error("the coupler does not answer the request to authenticate")]
+    Unanswered,
+    #[error("the coupler will not authenticate")]
+    Declined,
+    #[error("the coupler refuses the key")]
+    Refused,
+    #[error("the coupler does not prove that it has the key")]
+    Impostor,
+    #[error("the coupler keeps breaking the authentication off")]
+    BrokenOff,
+}
+
+impl KeyTrouble {
+    fn fix(self) -> &'static str {
+        match self {
+            Self::Unsupported | Self::Unanswered => "check `device`, or remove key_file",
+            Self::Declined => {
+                "check that it is a SpringCore coupler, and that the key of this key_role is neither locked nor disabled"
+            }
+            Self::Refused | Self::BrokenOff => "check key_file and key_role",
+            Self::Impostor => "check the line, and that nothing poses as the coupler",
+        }
+    }
+}
+
+fn next_try(pause: Option<Duration>) -> String {
+    let minutes = |pause: Duration| {
+        format!(
+            " (the next try is after {} min, or a reload)",
+            pause.as_secs() / 60
+        )
+    };
+    pause.map(minutes).unwrap_or_default()
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RequestError {
+    #[error("the reader's `escapes` or `key_file` forbids this command; nothing was sent")]
+    Forbidden,
     #[error("the link is down; nothing was sent")]
     LinkDown,
     #[error("{0}; the command may or may not have been carried out")]

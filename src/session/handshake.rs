@@ -1,27 +1,33 @@
 //! Session establishment (§2.5.1, §4.4.1): read the descriptors and start. Then
-//! ask for what they left out, and raise the baud rate.
+//! authenticate, ask for what the descriptors left out, and raise the baud rate.
 
 use std::time::Instant;
 
-use super::Fault;
+use super::key_attempts::KeyAttempts;
 use super::rates::Rates;
 use super::wire::{Answer, Wire};
+use super::{Fault, KeyTrouble};
 use crate::proto::{
-    ASK_SLOT_COUNT, Command, DescriptorId, Framing, Generation, Identity, LinkStatus, Message, Op,
-    RunState, SPRINGCORE_SERIAL_DATA_MAX, SetConfiguration, StartFlag, slot_count, switch_baud,
+    ASK_SLOT_COUNT, Authentication, BulkReply, Command, DescriptorId, Escapes, Framing, Generation,
+    Identity, LinkStatus, Message, Op, Outcome, RunState, SEALED_DATA_MAX,
+    SPRINGCORE_SERIAL_DATA_MAX, SetConfiguration, SlotError, StartFlag, ask_class, slot_count,
+    switch_baud,
 };
 
 /// An ASCII coupler answers whatever was left in its line with a NAK.
 const NAKS_TOLERATED: u8 = 2;
 
 /// What earlier attempts have shown about the coupler. It outlives connections.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub struct Experience {
     /// The form of the start flag to try first.
     flag: StartFlag,
     flag_proven: bool,
     /// Whether asking for the interface descriptor ended the last attempt.
     interface_is_fatal: bool,
+    /// The escape that ended the last attempts, and how many in a row.
+    fatal_escape: Option<(Step, u8)>,
+    key: KeyAttempts,
 }
 
 impl Default for Experience {
@@ -30,7 +36,18 @@ impl Default for Experience {
             flag: StartFlag::ValueL,
             flag_proven: false,
             interface_is_fatal: false,
+            fatal_escape: None,
+            key: KeyAttempts::default(),
         }
+    }
+}
+
+impl Experience {
+    /// Whether to do without an escape this time, since it has ended two attempts.
+    fn skips(&mut self, step: Step) -> bool {
+        self.fatal_escape
+            .take_if(|(fatal, count)| *fatal == step && *count >= 2)
+            .is_some()
     }
 }
 
@@ -39,7 +56,10 @@ impl Default for Experience {
 enum Step {
     Describe(DescriptorId),
     Start,
+    AskChallenge,
+    Prove,
     CountSlots,
+    ReadClass(Generation),
     SpeedUp(u32),
 }
 
@@ -58,6 +78,8 @@ pub struct Context<'a> {
     pub wire: &'a mut Wire,
     pub experience: &'a mut Experience,
     pub rates: &'a Rates,
+    /// For this attempt, until it has been used.
+    pub authentication: &'a mut Option<Authentication>,
 }
 
 #[derive(Debug)]
@@ -94,7 +116,7 @@ impl Handshake {
     }
 
     pub fn awaits_bulk_reply(&self) -> bool {
-        matches!(self.step, Step::CountSlots | Step::SpeedUp(_))
+        !matches!(self.step, Step::Describe(_) | Step::Start)
     }
 
     /// Takes any answer and sends the next command.
@@ -113,15 +135,47 @@ impl Handshake {
                 },
             ) => {
                 cx.experience.flag_proven = true;
-                Ok(match self.identity.capabilities_assumed {
-                    true => self.take(cx, Step::CountSlots),
-                    false => self.speed_up(cx),
+                Ok(match cx.wire.settings.is_sealed() {
+                    true => self.take(cx, Step::AskChallenge),
+                    false => self.count_slots(cx),
                 })
+            }
+            (Step::AskChallenge | Step::ReadClass(_), Message::Bulk(reply)) if is_busy(reply) => {
+                Err(Fault::Busy)
+            }
+            (Step::AskChallenge, Message::Bulk(reply)) => {
+                let proof = cx
+                    .authentication
+                    .as_mut()
+                    .and_then(|it| it.prove(&reply.data));
+                let proof = proof.ok_or(Fault::Key(KeyTrouble::Declined, None))?;
+                cx.wire.send_authentication(cx.now, proof);
+                Ok(self.take(cx, Step::Prove))
+            }
+            (Step::Prove, Message::Bulk(reply)) => {
+                let trouble = match reply.data[..] {
+                    [0x00, ..] => KeyTrouble::Impostor,
+                    _ => KeyTrouble::Refused,
+                };
+                let channel = cx
+                    .authentication
+                    .take()
+                    .and_then(|it| it.finish(&reply.data));
+                cx.wire.channel = Some(channel.ok_or(Fault::Key(trouble, None))?);
+                cx.experience.key.on_success();
+                Ok(self.count_slots(cx))
             }
             (Step::Start, _) => self.start_in_the_other_form(cx),
             (Step::CountSlots, Message::Bulk(reply)) => {
                 let slots = &mut self.identity.capabilities.slots;
                 *slots = slot_count(&reply.data).unwrap_or(*slots);
+                Ok(self.read_class(cx))
+            }
+            (Step::ReadClass(_), Message::Bulk(reply)) => {
+                // Zero would be ISO's own class.
+                if let [0x00, class @ 0x01..=0xFE] = reply.data[..] {
+                    cx.wire.settings.own_class = Some(class);
+                }
                 Ok(self.speed_up(cx))
             }
             (Step::SpeedUp(baud), Message::Bulk(reply)) => Ok(match reply.data[..] {
@@ -157,8 +211,23 @@ impl Handshake {
     }
 
     /// A coupler may also refuse a command by silence (§2.6.1) or by hanging up (§4.5.1).
-    pub fn on_fault(&self, experience: &mut Experience) {
+    pub fn on_fault(&self, experience: &mut Experience, fault: Fault) -> Fault {
         match self.step {
+            Step::AskChallenge if fault.is_about_the_key() => {
+                return experience.key.on_failure(fault);
+            }
+            // No proof has been sent, so another try can lock nothing.
+            Step::AskChallenge if fault != Fault::Busy => {
+                return Fault::Key(KeyTrouble::Unanswered, None);
+            }
+            Step::CountSlots | Step::SpeedUp(_) => {
+                let before = experience
+                    .fatal_escape
+                    .filter(|(step, _)| *step == self.step);
+                experience.fatal_escape =
+                    Some((self.step, before.map_or(1, |(_, count)| count + 1)));
+            }
+            Step::Prove => return experience.key.on_failure(fault),
             Step::Describe(DescriptorId::INTERFACE) => experience.interface_is_fatal = true,
             Step::Start if self.starts_refused == 0 => {
                 let was_proven = std::mem::take(&mut experience.flag_proven);
@@ -168,6 +237,7 @@ impl Handshake {
             }
             _ => {}
         }
+        fault
     }
 
     fn learn(
@@ -190,9 +260,15 @@ impl Handshake {
             return Ok(self.take(cx, Step::Describe(DescriptorId::INTERFACE)));
         }
         let settings = &cx.wire.settings;
+        let longest = &mut self.identity.capabilities.max_command;
         if settings.generation == Some(Generation::SpringCore) && settings.framing != Framing::Tcp {
-            let longest = &mut self.identity.capabilities.max_command;
             *longest = SPRINGCORE_SERIAL_DATA_MAX.min(*longest);
+        }
+        if settings.is_sealed() {
+            *longest = SEALED_DATA_MAX.min(*longest);
+            if settings.generation == Some(Generation::Classic) {
+                return Err(Fault::Key(KeyTrouble::Unsupported, None));
+            }
         }
         Ok(match settings.identify_only {
             true => Progress::Done,
@@ -209,10 +285,30 @@ impl Handshake {
         }
     }
 
+    fn count_slots(&mut self, cx: &mut Context<'_>) -> Progress {
+        match self.identity.capabilities_assumed && !cx.experience.skips(Step::CountSlots) {
+            true => self.take(cx, Step::CountSlots),
+            false => self.read_class(cx),
+        }
+    }
+
+    fn read_class(&mut self, cx: &mut Context<'_>) -> Progress {
+        let settings = &cx.wire.settings;
+        match settings
+            .generation
+            .filter(|_| settings.escapes != Escapes::All)
+        {
+            Some(generation) => self.take(cx, Step::ReadClass(generation)),
+            None => self.speed_up(cx),
+        }
+    }
+
     fn speed_up(&mut self, cx: &mut Context<'_>) -> Progress {
         match cx.rates.target(cx.wire.settings.generation) {
-            Some(baud) => self.take(cx, Step::SpeedUp(baud)),
-            None => Progress::Done,
+            Some(baud) if !cx.experience.skips(Step::SpeedUp(baud)) => {
+                self.take(cx, Step::SpeedUp(baud))
+            }
+            _ => Progress::Done,
         }
     }
 
@@ -226,7 +322,15 @@ impl Handshake {
                     SetConfiguration::start(cx.experience.flag, wire.settings.start_option());
                 wire.send(now, Command::SetConfiguration(start));
             }
+            Step::AskChallenge => {
+                wire.send_authentication(now, Authentication::request(wire.settings.key_role))
+            }
+            // The proof depends on the challenge, and is sent with that in hand.
+            Step::Prove => {}
             Step::CountSlots => wire.send_bulk(now, Op::Escape, 0, ASK_SLOT_COUNT),
+            Step::ReadClass(generation) => {
+                wire.send_bulk(now, Op::Escape, 0, ask_class(generation))
+            }
             Step::SpeedUp(baud) => wire.send_bulk(now, Op::Escape, 0, switch_baud(baud)),
         }
         Progress::Going
@@ -243,4 +347,12 @@ impl Handshake {
             _ => Ok(()),
         }
     }
+}
+
+/// As it may still be with a command from before the recovery.
+fn is_busy(reply: &BulkReply) -> bool {
+    matches!(
+        reply.outcome,
+        Outcome::Failed(SlotError::CMD_SLOT_BUSY | SlotError::BUSY_WITH_AUTO_SEQUENCE)
+    )
 }

@@ -9,6 +9,7 @@ mod closing;
 mod error;
 mod handshake;
 mod job;
+mod key_attempts;
 mod rates;
 mod receiver;
 mod recovery;
@@ -26,12 +27,12 @@ use std::time::Instant;
 
 use bytes::BytesMut;
 
-pub use error::{Fault, RequestError};
+pub use error::{Fault, KeyTrouble, RequestError};
 pub use request::{CardId, Event, Request, Response, Ticket};
 pub use settings::{DEFAULT_BAUD, HEARTBEAT, Medium, Settings};
 pub use tap::{Tap, Traffic};
 
-use crate::proto::{Identity, Message, Notification};
+use crate::proto::{Authentication, Identity, Message, Notification};
 use handshake::{Experience, Handshake, Progress};
 use job::Job;
 use rates::Rates;
@@ -50,6 +51,8 @@ const NOISE_TOLERATED: usize = 8;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Pause {
     Reconnect,
+    /// Likewise, but after a refused key.
+    RetryKey,
     ReleaseReset,
     /// The start-up string cuts this one short.
     Boot,
@@ -79,6 +82,7 @@ pub struct Session {
     events: VecDeque<Event>,
     experience: Experience,
     rates: Rates,
+    authentication: Option<Authentication>,
     /// The started coupler, until every slot has been asked and it is announced.
     unannounced: Option<Arc<Identity>>,
     tamper: u8,
@@ -97,6 +101,7 @@ impl Session {
             slots: Slots::default(),
             events: VecDeque::from([Event::Connect]),
             experience: Experience::default(),
+            authentication: None,
             unannounced: None,
             tamper: 0,
             tickets: 0,
@@ -211,6 +216,24 @@ impl Session {
         }
     }
 
+    /// With `key_file`, each `Event::Connect` first needs this: the key with a new nonce,
+    /// or why there is none. Returns whether the link is still to be opened.
+    pub fn provide_key(&mut self, now: Instant, key: Result<Authentication, String>) -> bool {
+        match (&self.phase, key) {
+            (Phase::Connecting, Ok(key)) => self.authentication = Some(key),
+            (Phase::Connecting, Err(cause)) => self.recover(now, Fault::KeyFile(cause)),
+            _ => {}
+        }
+        matches!(self.phase, Phase::Connecting)
+    }
+
+    /// Ends the pause that follows a refused key.
+    pub fn retry_key(&mut self, now: Instant) {
+        if let Phase::Paused(pause @ Pause::RetryKey, _) = self.phase {
+            self.resume(now, pause);
+        }
+    }
+
     /// The link that `Event::Connect` asked for is open.
     pub fn connected(&mut self, now: Instant) {
         if !matches!(self.phase, Phase::Connecting) {
@@ -233,7 +256,7 @@ impl Session {
     pub fn link_failed(&mut self, now: Instant, cause: String) {
         if !matches!(
             self.phase,
-            Phase::Paused(Pause::Reconnect, _) | Phase::Closed
+            Phase::Paused(Pause::Reconnect | Pause::RetryKey, _) | Phase::Closed
         ) {
             self.recover(now, Fault::Link(cause));
         }
@@ -294,7 +317,9 @@ impl Session {
                 return Ok(());
             }
             // Left over from before the recovery.
-            Incoming::Message(Message::Bulk(_)) if !takes_bulk => return Ok(()),
+            Incoming::Message(Message::Bulk(_) | Message::Sealed(_)) if !takes_bulk => {
+                return Ok(());
+            }
             Incoming::Message(message) => message,
             Incoming::Nak => {
                 let step = self.in_handshake(now, |handshake, cx| Some(handshake.on_nak(cx)));
@@ -345,6 +370,7 @@ impl Session {
             wire: &mut self.wire,
             experience: &mut self.experience,
             rates: &self.rates,
+            authentication: &mut self.authentication,
         };
         let progress = match step(handshake, &mut cx)? {
             Ok(Progress::Going) => return Some(Ok(())),
@@ -446,7 +472,7 @@ impl Session {
 
     fn resume(&mut self, now: Instant, pause: Pause) {
         match pause {
-            Pause::Reconnect => {
+            Pause::Reconnect | Pause::RetryKey => {
                 self.events.push_back(Event::Connect);
                 self.phase = Phase::Connecting;
             }

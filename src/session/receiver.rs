@@ -32,9 +32,10 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    pub fn new(framing: Framing) -> Self {
+    pub fn new(settings: &Settings) -> Self {
         Self {
-            decoder: Decoder::new(framing, Side::Coupler),
+            decoder: Decoder::new(settings.framing, Side::Coupler)
+                .taking_sealed(settings.is_sealed()),
             partial: None,
             noise_run: 0,
             noise_tail: Default::default(),
@@ -60,11 +61,14 @@ impl Receiver {
         self.decoder.push(bytes);
         while let Some(decoded) = self.decoder.decode()? {
             self.partial = None;
-            tap.note(now, || match &decoded {
-                Decoded::Block(block) => Traffic::Received(block.clone()),
-                Decoded::Nak => Traffic::Nak,
-                Decoded::Noise(_) => Traffic::Noise(1),
-            });
+            match &decoded {
+                // It is noted when it has been opened.
+                Decoded::Block(block)
+                    if block.sealed && block.endpoint.sender() == Side::Coupler => {}
+                Decoded::Block(block) => tap.note(now, || Traffic::Received(block.clone())),
+                Decoded::Nak => tap.note(now, || Traffic::Nak),
+                Decoded::Noise(_) => tap.note(now, || Traffic::Noise(1)),
+            }
             match decoded {
                 Decoded::Noise(byte) if !GLITCHES.contains(&byte) && follows_data(&incoming) => {
                     return Err(Fault::Noise);

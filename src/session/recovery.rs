@@ -21,7 +21,7 @@ impl Session {
                 self.set_baud(baud);
                 return self.begin_handshake(now);
             }
-            handshake.on_fault(&mut self.experience);
+            fault = handshake.on_fault(&mut self.experience, fault);
             // Named only now, since the ASCII framing does get through Telnet.
             if self.wire.settings.medium == Medium::Tcp && self.wire.receiver.opened_as_telnet() {
                 fault = Fault::Telnet;
@@ -33,6 +33,11 @@ impl Session {
             .map_or(fault, Fault::FastBaud);
         let is_quick = self.wire.settings.can_reset && self.is_up() && !link_broke;
         let is_closing = self.is_closing();
+        let (pause, delay) = match fault {
+            Fault::Key(_, Some(delay)) => (Pause::RetryKey, delay),
+            _ => (Pause::Reconnect, self.wire.settings.retry_delay()),
+        };
+        self.authentication = None;
         // Even a serial port: nothing else takes a command back from a USB adapter's queue.
         self.events.push_back(Event::Disconnect);
         if !is_closing {
@@ -48,7 +53,7 @@ impl Session {
         } else if is_quick {
             self.resume(now, Pause::Reconnect);
         } else {
-            self.phase = Phase::Paused(Pause::Reconnect, now + self.wire.settings.retry_delay());
+            self.phase = Phase::Paused(pause, now + delay);
         }
     }
 

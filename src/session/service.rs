@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::checks::Checks;
 use super::job::Job;
-use super::settings::REMOVAL_LIMIT;
+use super::settings::{REMOVAL_GRACE, REMOVAL_LIMIT};
 use super::settle::{note_power_off, settle};
 use super::slots::{Power, Slots};
 use super::wire::{Answer, Wire};
@@ -107,7 +107,7 @@ impl Service {
     /// When `release_callers` next has work.
     pub fn next_release(&self, wire: &Wire) -> Option<Instant> {
         let sent = match &self.purpose {
-            Some(Purpose::Request(job)) if may_abandon(job, wire) => Some(job),
+            Some(Purpose::Request(job)) if wire.was_extended() => Some(job),
             _ => None,
         };
         self.queue
@@ -118,16 +118,21 @@ impl Service {
     }
 
     /// Fails the requests whose card has left, even while the coupler is busy:
-    /// each holds a lock without which pcscd cannot see the removal.
+    /// each holds a lock without which pcscd cannot see the removal. A command that
+    /// is not known to have arrived may still be on its way, so it ends with the link.
     pub fn release_callers(&mut self, cx: &mut Context<'_>) {
         let is_over = |job: &Job| job.grace_ends().is_some_and(|at| at <= cx.now);
         if let Some(Purpose::Request(job)) = &mut self.purpose {
             job.watch_card(cx.now, cx.slots);
             if let Some(left) = job.card_left.filter(|_| !job.is_escape()) {
-                cx.wire
-                    .give_up_by(left + REMOVAL_LIMIT, Fault::KeptAfterRemoval);
+                let limit = if cx.wire.was_extended() {
+                    REMOVAL_LIMIT
+                } else {
+                    REMOVAL_GRACE
+                };
+                cx.wire.give_up_after_removal(left + limit);
             }
-            if is_over(job) && may_abandon(job, cx.wire) {
+            if is_over(job) && cx.wire.was_extended() {
                 job.finish(Err(RequestError::CardGone), cx.events);
             }
         }
@@ -155,8 +160,9 @@ impl Service {
         {
             let (slot, heard) = cx.slots.stalest();
             // A restarted serial coupler still answers GET STATUS; only a bulk
-            // command shows that it has forgotten us.
+            // command shows that it has forgotten us. And only that is sealed.
             let life_is_enough = settings.framing == Framing::Tcp
+                && !settings.is_sealed()
                 && settings.slot_check_period().is_none()
                 && heard.is_some();
             self.check(cx, Some(slot).filter(|_| !life_is_enough));
@@ -212,6 +218,7 @@ impl Service {
     fn next_step(&self, cx: &Context<'_>, job: &Job) -> Step {
         let refuse = |error| Step::Answer(Err(error));
         let sized = |op, data: &Bytes| match (data.len(), self.max_command) {
+            _ if !cx.wire.settings.allows(op, data) => refuse(RequestError::Forbidden),
             (length, max) if (1..=max).contains(&length) => Step::Send(op, data.clone()),
             (length, max) => refuse(RequestError::Length { length, max }),
         };
@@ -304,11 +311,4 @@ impl Service {
             job.finish(held.response, cx.events);
         }
     }
-}
-
-/// Whether a caller may be told that its command failed while it is still pending. An
-/// APDU can then reach no card, since the next is not powered before the reply. An
-/// escape needs none, so it must be known to have arrived.
-fn may_abandon(job: &Job, wire: &Wire) -> bool {
-    !job.is_escape() || wire.was_extended()
 }

@@ -1,8 +1,11 @@
 //! What a session is told about its link, and every timeout that follows from it.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::proto::{Duplex, Framing, Generation};
+use crate::proto::{
+    Duplex, Escapes, Framing, Generation, KeyRole, Op, in_usual_class, is_about_the_link,
+};
 
 /// §2.6.2, §3.6.2: a serial coupler starts to answer a control command within this.
 const SERIAL_CONTROL_TIMEOUT: Duration = Duration::from_millis(500);
@@ -84,6 +87,8 @@ pub struct Settings {
     pub reply_timeout: Option<Duration>,
     /// The session fills this in, once the coupler has said it.
     pub generation: Option<Generation>,
+    /// Likewise: the class of the coupler's own APDUs, if a register sets it and `escapes` cares.
+    pub own_class: Option<u8>,
     /// The most that one command may take, time extensions included.
     pub command_limit: Duration,
     /// How often the link and each slot are checked. Half duplex polls instead.
@@ -92,6 +97,11 @@ pub struct Settings {
     pub poll_interval: Duration,
     /// The only coupler to accept.
     pub serial_number: Option<String>,
+    /// With this, no command but the authentication goes out in the clear. The layer
+    /// that runs the session reads the file for each attempt: see `Session::provide_key`.
+    pub key_file: Option<PathBuf>,
+    pub key_role: KeyRole,
+    pub escapes: Escapes,
     /// Close after the descriptors. With no SET CONFIGURATION, the coupler stays
     /// as it was, and so does any other host's session with it (§4.5.1).
     pub identify_only: bool,
@@ -108,6 +118,7 @@ impl Settings {
             can_reset: false,
             reply_timeout: None,
             generation: None,
+            own_class: None,
             command_limit: COMMAND_LIMIT,
             heartbeat: Some(match duplex {
                 Duplex::Lpcd => LPCD_HEARTBEAT,
@@ -115,8 +126,22 @@ impl Settings {
             }),
             poll_interval: POLL_INTERVAL,
             serial_number: None,
+            key_file: None,
+            key_role: KeyRole::User,
+            escapes: Escapes::All,
             identify_only: false,
         }
+    }
+
+    pub fn is_sealed(&self) -> bool {
+        self.key_file.is_some()
+    }
+
+    /// Whether an application may send this. Its own authentication would end the driver's.
+    pub(super) fn allows(&self, op: Op, command: &[u8]) -> bool {
+        let command = &in_usual_class(command, self.own_class);
+        self.escapes.allows(op, command, self.generation)
+            && !(self.is_sealed() && is_about_the_link(op, command))
     }
 
     /// What the medium adds to every timeout: the "estimated network time" of §4.5.2.

@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use super::slots::{Power, Slots};
 use super::wire::Wire;
-use super::{CardId, Request, RequestError, Response};
-use crate::proto::{BulkCommand, BulkReply, CardStatus, MAX_ATR_LEN, Op, Outcome};
+use super::{CardId, Medium, Request, RequestError, Response};
+use crate::proto::{BulkCommand, BulkReply, CardStatus, MAX_ATR_LEN, Op, Outcome, SlotError};
 
 /// The card counts as off whatever the coupler says, so that a coupler that
 /// will not power it off cannot keep a reset or a close going round.
@@ -31,6 +31,9 @@ pub fn settle(
         // Such a failure is only about the slot: the escape's own status is in its data.
         Outcome::Failed(_) if command.op == Op::Escape && !reply.data.is_empty() => {
             Ok(reply.data.clone())
+        }
+        Outcome::Failed(SlotError::FORBIDDEN) if wire.settings.medium == Medium::Daemon => {
+            Err(RequestError::Forbidden)
         }
         Outcome::Failed(error) => Err(RequestError::Failed((!wire.is_ascii()).then_some(error))),
         _ => Ok(reply.data.clone()),

@@ -7,10 +7,10 @@ use bytes::{Bytes, BytesMut};
 
 use super::receiver::Receiver;
 use super::tap::{Tap, Traffic};
-use super::{Fault, Settings};
+use super::{Fault, Medium, Settings};
 use crate::proto::{
-    Block, BulkCommand, BulkReply, Command, DescriptorId, Endpoint, Framing, LinkStatus, Message,
-    Op, Outcome, ReplyKind, Tag,
+    Block, BulkCommand, BulkReply, CardStatus, Channel, Command, DescriptorId, Endpoint, Framing,
+    LinkStatus, Message, Op, Outcome, ReplyKind, Tag,
 };
 
 /// A reply that bears one of this many earlier sequence numbers is late or
@@ -25,6 +25,8 @@ struct Pending {
     reply_by: Instant,
     /// When time extensions stop counting, and the fault that it then is.
     give_up: (Instant, Fault),
+    /// Likewise, once its card has left.
+    removal_limit: Option<Instant>,
     extended: bool,
     echoed: bool,
 }
@@ -43,6 +45,8 @@ pub struct Wire {
     pub receiver: Receiver,
     pub output: BytesMut,
     pub tap: Tap,
+    /// From the authentication on.
+    pub channel: Option<Channel>,
     pending: Option<Pending>,
     /// Runs on across recoveries, so that a reply from before one matches nothing.
     next_sequence: u8,
@@ -53,10 +57,11 @@ pub struct Wire {
 impl Wire {
     pub fn new(settings: Settings) -> Self {
         Self {
-            receiver: Receiver::new(settings.framing),
+            receiver: Receiver::new(&settings),
             settings,
             output: BytesMut::new(),
             tap: Tap::default(),
+            channel: None,
             pending: None,
             next_sequence: 0,
             echoes: false,
@@ -67,13 +72,13 @@ impl Wire {
     pub fn reset(&mut self) {
         self.forget_input();
         self.output.clear();
-        self.pending = None;
+        (self.pending, self.channel) = (None, None);
         self.echoes = false;
-        self.settings.generation = None;
+        (self.settings.generation, self.settings.own_class) = (None, None);
     }
 
     pub fn forget_input(&mut self) {
-        self.receiver = Receiver::new(self.settings.framing);
+        self.receiver = Receiver::new(&self.settings);
     }
 
     pub fn is_ascii(&self) -> bool {
@@ -92,8 +97,11 @@ impl Wire {
     }
 
     pub fn send(&mut self, now: Instant, command: Command) {
-        let before = self.output.len();
-        self.settings.framing.encode(&command, &mut self.output);
+        let (before, mut block) = (self.output.len(), Block::from(&command));
+        if let (Command::Bulk(_), Some(channel)) = (&command, &mut self.channel) {
+            block = channel.seal(&block);
+        }
+        self.settings.framing.encode(block, &mut self.output);
         let on_the_wire = now + self.settings.wire_time(self.output.len() - before);
         let timeout = match command {
             Command::Bulk(_) => self.settings.bulk_timeout(),
@@ -108,12 +116,28 @@ impl Wire {
             sent: now,
             reply_by: on_the_wire + timeout,
             give_up: (on_the_wire + limit.max(timeout), Fault::CommandLimit(limit)),
+            removal_limit: None,
             extended: false,
             echoed: false,
         });
     }
 
     pub fn send_bulk(&mut self, now: Instant, op: Op, slot: u8, data: Bytes) {
+        // A panic costs only this reader, and nothing goes out.
+        assert_eq!(
+            self.channel.is_some(),
+            self.settings.is_sealed(),
+            "the link is not sealed"
+        );
+        self.send_tagged(now, op, slot, data);
+    }
+
+    /// The only bulk commands that a reader with a key sends in the clear.
+    pub fn send_authentication(&mut self, now: Instant, escape: Bytes) {
+        self.send_tagged(now, Op::Escape, 0, escape);
+    }
+
+    fn send_tagged(&mut self, now: Instant, op: Op, slot: u8, data: Bytes) {
         let sequence = self.next_sequence;
         self.next_sequence = sequence.wrapping_add(1);
         let tag = Tag { slot, sequence };
@@ -125,10 +149,9 @@ impl Wire {
         self.pending.as_ref().is_some_and(|it| it.extended)
     }
 
-    /// Shortens the pending command's limit.
-    pub fn give_up_by(&mut self, at: Instant, fault: Fault) {
-        if let Some(pending) = self.pending.as_mut().filter(|it| at < it.give_up.0) {
-            pending.give_up = (at, fault);
+    pub fn give_up_after_removal(&mut self, at: Instant) {
+        if let Some(pending) = &mut self.pending {
+            pending.removal_limit = Some(at);
         }
     }
 
@@ -139,11 +162,14 @@ impl Wire {
         let Some(pending) = &self.pending else {
             return frame;
         };
-        let reply = if pending.give_up.0 < pending.reply_by {
-            pending.give_up.clone()
-        } else {
-            (pending.reply_by, Fault::NoAnswer)
-        };
+        let removal = pending
+            .removal_limit
+            .map(|at| (at, Fault::KeptAfterRemoval));
+        let limits = [(pending.reply_by, Fault::NoAnswer), pending.give_up.clone()];
+        let reply = limits
+            .into_iter()
+            .chain(removal)
+            .min_by_key(|(at, _)| *at)?;
         // A frame that began in time may be the reply, and may finish. One that
         // began later buys nothing, or a flood could hold a caller for ever.
         match self.receiver.frame_began() {
@@ -155,6 +181,7 @@ impl Wire {
     /// Returns the answer if `message` is the final reply to the pending
     /// command, and nothing if it is harmless.
     pub fn accept(&mut self, now: Instant, message: Message) -> Result<Option<Answer>, Fault> {
+        let message = self.unseal(now, message)?;
         if self.take_echo(&message) {
             return Ok(None);
         }
@@ -182,6 +209,34 @@ impl Wire {
             reply: message,
             took: now.saturating_duration_since(pending.sent),
         }))
+    }
+
+    fn unseal(&mut self, now: Instant, message: Message) -> Result<Message, Fault> {
+        let Some(channel) = &mut self.channel else {
+            return Ok(message);
+        };
+        match message {
+            Message::Sealed(block) => {
+                let opened = channel.open(&block);
+                self.tap
+                    .note(now, || Traffic::Received(opened.clone().unwrap_or(block)));
+                Ok(opened.ok_or(Fault::BadSeal)?.try_into()?)
+            }
+            // The translator lets no clear reply through, so this is its own: a long
+            // transfer goes on, or the coupler is asleep and was not sent the command.
+            Message::Bulk(reply)
+                if self.settings.medium == Medium::Ble && reply.data.is_empty() =>
+            {
+                match (reply.outcome.is_final(), reply.card) {
+                    (false, _) => {}
+                    (true, CardStatus::Absent) => channel.take_back(),
+                    (true, _) => return Err(Fault::ClearReply),
+                }
+                Ok(Message::Bulk(reply))
+            }
+            Message::Bulk(_) => Err(Fault::ClearReply),
+            other => Ok(other),
+        }
     }
 
     fn accept_bulk(&mut self, now: Instant, reply: &BulkReply) -> Result<bool, Fault> {

@@ -2,7 +2,7 @@
 
 use bytes::{Bytes, BytesMut};
 
-use crate::proto::{BulkReply, DescriptorId, Framing, Identity, LinkStatus, Message};
+use crate::proto::{Block, BulkReply, DescriptorId, Framing, Identity, LinkStatus};
 
 /// No start byte, start mark, NAK or endpoint is among these.
 pub const NOISE: &[u8] = &[0xFE, 0x55, 0xAA];
@@ -58,6 +58,14 @@ pub enum Fault {
     Remove,
     /// Another card takes its place before the reply
     Swap,
+    /// On a sealed link: the reply comes in the clear
+    Clear,
+    /// On a sealed link: one bit of the reply is changed
+    Altered,
+    /// On a sealed link: the last reply comes again, in place of this one
+    Replayed,
+    /// On a sealed link: the reply overtakes a time extension
+    Reordered,
 }
 
 impl Fault {
@@ -68,6 +76,13 @@ impl Fault {
             Self::BadSlot | Self::BadSequence | Self::Stale => framing != Framing::Ascii,
             _ => true,
         }
+    }
+
+    pub fn needs_a_key(self) -> bool {
+        matches!(
+            self,
+            Self::Clear | Self::Altered | Self::Replayed | Self::Reordered
+        )
     }
 
     pub(super) fn fatal_status(self) -> Option<LinkStatus> {
@@ -81,16 +96,20 @@ impl Fault {
     }
 }
 
-/// The bytes that go out for `reply`.
-pub(super) fn encode(framing: Framing, mut reply: BulkReply, fault: Option<Fault>) -> BytesMut {
+pub(super) fn mistag(mut reply: BulkReply, fault: Option<Fault>) -> BulkReply {
     match fault {
         Some(Fault::BadSlot) => reply.tag.slot ^= 1,
         Some(Fault::BadSequence) => reply.tag.sequence ^= 0x80,
         _ => {}
     }
-    let length = u32::try_from(reply.data.len()).unwrap_or(0);
+    reply
+}
+
+/// The bytes that go out for `reply`.
+pub(super) fn encode(framing: Framing, reply: Block, fault: Option<Fault>) -> BytesMut {
+    let length = u32::try_from(reply.data.len()).unwrap_or(0) | u32::from(reply.sealed) << 31;
     let mut frame = BytesMut::new();
-    framing.encode(&Message::Bulk(reply), &mut frame);
+    framing.encode(reply, &mut frame);
     // Where the endpoint is, or in ASCII the message type.
     let first = usize::from(framing != Framing::Tcp);
     let length_field = first + 2..first + 6;

@@ -11,6 +11,7 @@ use super::card::{self, Kind};
 use super::fault::{BrokenDescriptor, Fault, NOISE};
 use super::server::Server;
 use super::{Coupler, Quirk};
+use crate::config::key_file;
 use crate::proto::CardStatus;
 use crate::text::parse_hex;
 use crate::text::read_limited;
@@ -103,6 +104,13 @@ pub enum Order {
     },
     /// Break the descriptors or, with no argument, mend them; then restart
     Descriptor { broken: Option<BrokenDescriptor> },
+    /// Restart with the key in this file or, with no argument, unable to authenticate
+    Key { file: Option<PathBuf> },
+    /// Restart as one that takes any key, and cannot prove that it has it
+    Impostor {
+        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), value_name = "on|off", default_value = "on")]
+        on: bool,
+    },
     /// Restart as another coupler on the same address
     Replace { serial_number: String },
 }
@@ -163,6 +171,25 @@ impl Order {
             Self::Status => return Ok(status(coupler, server.baud)),
             Self::Tamper { state } => coupler.set_tamper(now, state),
             Self::Quirk { quirk, on } => coupler.quirks.set(quirk, on),
+            Self::Fault { fault, .. } if fault.needs_a_key() && coupler.sealing.key.is_none() => {
+                return Err("that fault needs a sealed link: see --key-file".into());
+            }
+            Self::Key { file } => {
+                let key = file.map(|path| key_file::load(&path)).transpose();
+                let key = key.map_err(|error| format!("cannot use the key file: {error}"))?;
+                let role = coupler
+                    .sealing
+                    .key
+                    .as_ref()
+                    .map(|(role, _)| *role)
+                    .unwrap_or_default();
+                coupler.sealing.key = key.map(|key| (role, key));
+                coupler.restart(true);
+            }
+            Self::Impostor { on } => {
+                coupler.sealing.is_impostor = on;
+                coupler.restart(true);
+            }
             Self::Fault { fault, power_on } if fault.can_occur_in(coupler.framing()) => {
                 match power_on {
                     true => coupler.inject_into_power_on(fault),

@@ -2,8 +2,8 @@
 
 use super::quirk::{Quirk, Quirks};
 use crate::proto::{
-    Capabilities, DeviceDescriptor, Duplex, EXTENDED_DATA_MAX, Framing, Identity, SHORT_DATA_MAX,
-    StartFlag,
+    Capabilities, DeviceDescriptor, Duplex, EXTENDED_DATA_MAX, Framing, Identity, Key, KeyRole,
+    SHORT_DATA_MAX, StartFlag,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -37,6 +37,8 @@ pub struct Profile {
     /// The mode in which it starts by itself (§11.1).
     pub auto_start: Option<Duplex>,
     pub quirks: Quirks,
+    /// With one, it takes only sealed commands.
+    pub key: Option<(KeyRole, Key)>,
 }
 
 impl Profile {
@@ -82,6 +84,7 @@ impl Profile {
             start_flag: StartFlag::ValueL,
             auto_start: None,
             quirks,
+            key: None,
         }
     }
 }

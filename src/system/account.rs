@@ -29,6 +29,17 @@ impl Account {
         User::from_name(name).ok()?.map(Self)
     }
 
+    /// The same, root included. `None` if that cannot be known.
+    pub fn uid_of_owner(host: &Host, daemon: bool) -> Option<u32> {
+        let is_root = Systemd::running(host).is_some() && !daemon && !host.pcscd.is_unprivileged();
+        let user = Self::of_owner(host, daemon).map(|it| it.0.uid.as_raw());
+        user.or(is_root.then_some(0))
+    }
+
+    pub fn gid(&self) -> u32 {
+        self.0.gid.as_raw()
+    }
+
     pub fn name(&self) -> &str {
         &self.0.name
     }

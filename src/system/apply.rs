@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::reader_conf::{self, Others};
 use super::systemd::{PCSCD_SERVICE, PCSCD_SOCKET, SERVICE, Systemd};
-use super::{Host, check, files, polkit};
+use super::{Host, check, files, keys, polkit};
 use crate::config::{self, Config};
 
 pub fn run(host: &Host) -> Result<()> {
@@ -65,12 +65,13 @@ pub enum Refresh {
 pub fn bring_into_line(host: &Host, config: &Config, refresh: Refresh) -> Result<bool> {
     // First, so that a user who is no longer allowed cannot come back to a restarted pcscd.
     let rule = update_polkit_rule(host, config);
+    let handed_over = keys::hand_over(host, config);
     let rewritten = update_reader_conf(host, config)?;
     // The daemon first, so that pcscd finds its sockets. But if it fails, the
     // readers that do not need it must still get their restart.
     let daemon = update_daemon(host, config, refresh);
     let restarted = update_pcscd(host, rewritten)? | revive_pcscd(host)?;
-    Ok(daemon? | rule? | rewritten | restarted)
+    Ok(daemon? | rule? | handed_over? | rewritten | restarted)
 }
 
 fn update_polkit_rule(host: &Host, config: &Config) -> Result<bool> {

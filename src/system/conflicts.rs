@@ -6,10 +6,11 @@ use std::path::Path;
 use nix::unistd::User;
 
 use super::account::{Account, READ};
+use super::keys::{self, Flaw};
 use super::reader_conf::Others;
 use super::systemd::Systemd;
-use super::{Host, port_names};
-use crate::config::{Config, DEFAULT_RUNTIME_DIR, Device, MAX_READERS};
+use super::{Host, files, port_names};
+use crate::config::{Config, DEFAULT_RUNTIME_DIR, Device, MAX_READERS, ReaderConfig};
 
 #[derive(Debug)]
 pub struct Conflict {
@@ -49,6 +50,7 @@ pub fn find(host: &Host, config: &Config) -> Vec<Conflict> {
     conflicts.extend(users(host, config));
     conflicts.extend(shared_names(host, config));
     conflicts.extend(sandboxes(host, config));
+    conflicts.extend(config.readers.iter().flat_map(|it| key(host, it)));
     conflicts
 }
 
@@ -146,6 +148,58 @@ fn shared_names(host: &Host, config: &Config) -> impl Iterator<Item = Conflict> 
             ),
         ))
     })
+}
+
+fn key(host: &Host, reader: &ReaderConfig) -> Vec<Conflict> {
+    let Some(path) = &reader.key_file else {
+        return Vec::new();
+    };
+    let (shown, folder) = (path.display(), keys::folder(host));
+    let in_place = format!(
+        "keep it in {}, and run `ccid-bridge apply` as root",
+        folder.display()
+    );
+    let mut conflicts =
+        Vec::from_iter(
+            keys::flaws(host, reader, path)
+                .into_iter()
+                .map(|flaw| match flaw {
+                    Flaw::Unusable(error) => fatal(
+                        format!("cannot use the key file {shown}: {error}"),
+                        "correct the file or key_file",
+                    ),
+                    Flaw::Zero => minor(
+                        format!("the key in {shown} is all zeros, which anyone would try first"),
+                        "give the coupler a random key with SpringCard's tool",
+                    ),
+                    Flaw::Exposed => minor(
+                        format!("other users can read the key file {shown}"),
+                        format!("give it to the link's owner with mode 0400, or {in_place}"),
+                    ),
+                }),
+        );
+    if !reader.daemon && Systemd::of(host).is_some() {
+        conflicts.push(minor(
+            "each start of pcscd tries a refused key again, and a coupler may then lock it".into(),
+            format!("set daemon = true for reader {}", reader.name),
+        ));
+    }
+    if let Some(account) = Account::of_owner(host, reader.daemon) {
+        let is_hidden = ["/home", "/root", "/tmp", "/var/tmp", "/run/user"]
+            .iter()
+            .any(|it| files::real_path(path).starts_with(it));
+        if is_hidden || account.is_barred(path, READ) {
+            let what = format!(
+                "the user {} cannot read the key file {shown}",
+                account.name()
+            );
+            conflicts.push(fatal(
+                what,
+                format!("give each owner its own copy, {in_place}"),
+            ));
+        }
+    }
+    conflicts
 }
 
 /// What systemd's units keep pcscd and the daemon from doing.

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, anyhow};
@@ -85,7 +85,14 @@ fn replace(path: &Path, contents: &[u8], mode_if_new: u32) -> io::Result<()> {
     // pcscd reads every file in its folder but the hidden ones.
     let mut new = tempfile::Builder::new()
         .prefix(".ccid-bridge-")
-        .make_in(folder, |path| File::create_new(path))?;
+        // Nobody may open it before it has its mode: it may be about to hold a key.
+        .make_in(folder, |path| {
+            File::options()
+                .write(true)
+                .create_new(true)
+                .mode(0o600)
+                .open(path)
+        })?;
     let file = new.as_file_mut();
     if let Some(old) = &old {
         fchown(&*file, Some(old.uid()), Some(old.gid()))?;

@@ -11,6 +11,7 @@ pub mod files;
 pub mod holders;
 mod host;
 pub mod install;
+pub mod keys;
 pub mod library;
 mod manifest;
 mod payload;

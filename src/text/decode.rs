@@ -1,6 +1,6 @@
 //! Reads a text file as editors really save it.
 
-use std::fs::OpenOptions;
+use std::fs::{File, OpenOptions};
 use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
@@ -10,8 +10,8 @@ use nix::fcntl::OFlag;
 
 pub const MAX_FILE_LEN: u64 = 1 << 20;
 
-/// Reads a regular file of at most 1 MiB. Anything else could hang or fill pcscd.
-pub fn read_limited(path: &Path) -> io::Result<Vec<u8>> {
+/// Anything but a regular file could hang pcscd.
+pub fn open_regular(path: &Path) -> io::Result<File> {
     // Opening a FIFO would block.
     let flags = OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
     let file = OpenOptions::new()
@@ -21,7 +21,12 @@ pub fn read_limited(path: &Path) -> io::Result<Vec<u8>> {
     if !file.metadata()?.is_file() {
         return Err(io::Error::other("it is not a regular file"));
     }
-    let mut bytes = Vec::new();
+    Ok(file)
+}
+
+/// Reads a regular file of at most 1 MiB.
+pub fn read_limited(path: &Path) -> io::Result<Vec<u8>> {
+    let (file, mut bytes) = (open_regular(path)?, Vec::new());
     if file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_LEN {
         return Err(io::Error::other("it is larger than the limit of 1 MiB"));
     }

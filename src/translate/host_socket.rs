@@ -43,7 +43,9 @@ impl HostSocket {
     /// For a session in this process, which gets the link.
     pub fn pair() -> io::Result<(Self, Link)> {
         let (ours, theirs) = UnixStream::pair()?;
-        Ok((Self::new(ours)?, Link::socket(theirs.into_std()?)))
+        let mut ours = Self::new(ours)?;
+        ours.decoder = ours.decoder.taking_sealed(true);
+        Ok((ours, Link::socket(theirs.into_std()?)))
     }
 
     /// From now on, takes commands as long as this coupler does.

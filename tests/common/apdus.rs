@@ -12,3 +12,11 @@ pub fn marked(mark: u32) -> Vec<u8> {
 pub fn echo_of(mark: u32) -> Vec<u8> {
     [&marked(mark)[4..], &[0x90, 0x00]].concat()
 }
+
+/// For tests only: it is the example of FIPS 197.
+pub const KEY: &str = "2B7E151628AED2A6ABF7158809CF4F3C";
+pub const OTHER_KEY: &str = "000102030405060708090A0B0C0D0E0F";
+
+pub fn key(digits: &str) -> ccid_bridge::proto::Key {
+    ccid_bridge::proto::Key::parse(digits.as_bytes()).unwrap()
+}

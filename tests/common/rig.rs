@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use ccid_bridge::config::Config;
 use ccid_bridge::pcsc::private::{Launch, NOBODY, PrivatePcscd};
-use ccid_bridge::proto::{Duplex, Framing};
+use ccid_bridge::proto::{Duplex, Framing, KeyRole};
 use ccid_bridge::reader::Status;
 use ccid_bridge::reader::monitor::{self, Owner};
 use ccid_bridge::sim::{Executed, Model, Options, Place, Profile, Simulator, Stats};
@@ -19,13 +19,14 @@ pub struct Link {
     pub serial: bool,
     pub framing: Framing,
     pub duplex: Duplex,
+    pub sealed: bool,
 }
 
 macro_rules! links {
     ($($name:ident: $serial:literal, $framing:ident, $duplex:ident;)+) => {
         impl Link {$(
             pub fn $name() -> Self {
-                Self { serial: $serial, framing: Framing::$framing, duplex: Duplex::$duplex }
+                Self { serial: $serial, framing: Framing::$framing, duplex: Duplex::$duplex, sealed: false }
             }
         )+}
     };
@@ -42,6 +43,27 @@ links! {
     binary_over_tcp: false, Binary, Full;
     ascii_over_tcp: false, Ascii, Full;
     tcp_over_serial: true, Tcp, Full;
+}
+
+impl Link {
+    pub fn sealed_binary() -> Self {
+        Self {
+            sealed: true,
+            ..Self::binary()
+        }
+    }
+
+    pub fn sealed_tcp() -> Self {
+        Self {
+            sealed: true,
+            ..Self::tcp()
+        }
+    }
+}
+
+/// Any user can read it, since pcscd may run as another.
+pub fn key_file() -> PathBuf {
+    folder().join("test.key")
 }
 
 /// Which process owns the link.
@@ -97,6 +119,12 @@ impl Setup {
             place,
             baud: None,
         };
+        if self.link.sealed {
+            options.profile.identity.device =
+                Profile::of(Model::M519, self.link.framing).identity.device;
+            options.profile.key = Some((KeyRole::User, key(KEY)));
+            write_public("test.key", KEY);
+        }
         adjust(&mut options);
         let simulator = Simulator::start(options).unwrap();
         Coupler {
@@ -130,13 +158,17 @@ impl Coupler {
     /// Its `[reader.NAME]` table. More keys may be appended.
     pub fn table(&self) -> String {
         let Setup { link, mode } = self.setup;
+        let key = link
+            .sealed
+            .then(|| format!("key_file = {:?}\n", key_file()));
         format!(
-            "[reader.{}]\ndevice = \"{}\"\nframing = \"{}\"\nduplex = \"{}\"\ndaemon = {}\n",
+            "[reader.{}]\ndevice = \"{}\"\nframing = \"{}\"\nduplex = \"{}\"\ndaemon = {}\n{}",
             self.name,
             self.device,
             link.framing.name(),
             link.duplex.name(),
             mode == Mode::InDaemon,
+            key.unwrap_or_default(),
         )
     }
 

@@ -6,13 +6,16 @@
 mod apdus;
 
 mod codec;
+mod escapes;
 mod model;
 mod quirks;
 mod rates;
 mod recorded;
 mod repair;
+mod sealing;
 mod simulator;
 mod slots;
 mod timing;
 mod vectors;
+mod vendors_channel;
 mod world;

@@ -135,6 +135,15 @@ impl Model {
                 );
             }
         }
+        let written = std::mem::take(&mut self.world.written);
+        if self.world.coupler.sealing.key.is_some() {
+            let is_shown = |apdu: &[u8]| apdu[0] == 0x80 && self.meant_for.contains_key(apdu);
+            assert!(
+                !written.windows(short_apdu(0).len()).any(is_shown),
+                "an APDU went out in the clear"
+            );
+            assert_eq!(self.world.coupler.stats().clear_commands, 0);
+        }
         for done in self.world.coupler.take_journal() {
             assert_eq!(
                 done.uid,
@@ -242,6 +251,10 @@ fn fast(settings: Settings) -> World {
     )
 }
 
+fn sealed(settings: Settings) -> World {
+    World::sealed(settings)
+}
+
 fn promises_hold(framing: Framing, duplex: Duplex, world: fn(Settings) -> World, seed: u64) {
     let settings = Settings {
         command_limit: COMMAND_LIMIT,
@@ -250,9 +263,12 @@ fn promises_hold(framing: Framing, duplex: Duplex, world: fn(Settings) -> World,
     let mut world = world(settings);
     world.chunker = Some(fastrand::Rng::with_seed(seed));
     world.echo = duplex == Duplex::Half && framing != Framing::Tcp;
+    let is_sealed = world.coupler.sealing.key.is_some();
     // With no checksum, a wrong length would swallow the next frame unseen; TCP rules it out.
     let possible = |fault: &Fault| {
-        fault.can_occur_in(framing) && (framing, *fault) != (Framing::Tcp, Fault::BadLength)
+        (is_sealed || !fault.needs_a_key())
+            && fault.can_occur_in(framing)
+            && (is_sealed || (framing, *fault) != (Framing::Tcp, Fault::BadLength))
     };
     let mut model = Model {
         world,
@@ -313,6 +329,9 @@ models! {
     the_promises_hold_on_tcp_with_polling: Tcp Half plain;
     the_promises_hold_with_quirks_in_binary: Binary Full quirky;
     the_promises_hold_with_quirks_in_ascii: Ascii Full quirky;
+    the_promises_hold_sealed_in_binary: Binary Full sealed;
+    the_promises_hold_sealed_in_half_duplex: Binary Half sealed;
+    the_promises_hold_sealed_on_tcp: Tcp Full sealed;
     the_promises_hold_with_no_notifications: Tcp Full silent;
     the_promises_hold_with_springcore_at_the_fast_rate: Binary Full fast;
 }

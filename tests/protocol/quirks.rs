@@ -242,3 +242,26 @@ fn telnet_is_named_when_it_keeps_the_link_from_coming_up() {
         Event::Down(Fault::Telnet)
     ));
 }
+
+#[test]
+fn a_coupler_that_ignores_an_optional_escape_still_comes_up() {
+    for (escape, quirk) in [
+        ("58 20 80", Quirk::NoCcidPart),
+        ("00 11", Quirk::SplitDescriptor),
+    ] {
+        let settings = Settings {
+            fast_baud: Some(921_600).filter(|_| escape == "00 11"),
+            ..settings(Binary, Full)
+        };
+        let mut world = world(settings, Model::M519, &[quirk]);
+        for _ in 0..2 {
+            world.run_until_escape(escape);
+            world.coupler.frozen = true;
+            world.await_fault();
+            world.coupler.frozen = false;
+        }
+        world.sent.clear();
+        world.run_until(is_up);
+        assert!(world.sent_escapes().is_empty());
+    }
+}

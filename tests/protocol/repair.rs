@@ -162,3 +162,24 @@ fn the_late_reply_for_a_card_that_has_left_reaches_no_one() {
         assert_eq!((results.count(), world.faults()), (1, vec![]));
     }
 }
+
+#[test]
+fn an_apdu_that_may_still_be_on_its_way_fails_only_once_the_link_is_closed() {
+    let profile = Profile::of(Model::M519, Binary);
+    let (mut world, card) = World::with(settings(Binary, Full), profile).start_with_card();
+    world.coupler.frozen = true;
+    let ticket = world.submit(Request::Transmit(card, vec![0; 30_000].into()));
+    world.hear(&world.frame(&Message::Notify(Notification::new(
+        0,
+        &[SlotChange {
+            present: false,
+            changed: true,
+        }],
+    ))));
+    let start = world.now;
+    assert_eq!(
+        world.await_response(ticket),
+        Err(RequestError::LinkLost(Fault::KeptAfterRemoval))
+    );
+    assert_within(world.now - start, 0, 1500);
+}

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
-use ccid_bridge::proto::{Command, Decoded, Decoder, Duplex, Framing, Identity, Message, Op, Side};
+use ccid_bridge::proto::{
+    Authentication, Command, Decoded, Decoder, Duplex, Framing, Identity, Message, Op, Side,
+};
 use ccid_bridge::session::{
     CardId, Event, Fault, Medium, Request, Response, Session, Settings, Ticket,
 };
-use ccid_bridge::sim::{ClientId, Coupler, Output, Profile};
+use ccid_bridge::sim::{ClientId, Coupler, Model, Output, Profile};
 
 use crate::apdus;
+pub use crate::apdus::{KEY, OTHER_KEY, key};
 
 /// How long bytes take to cross, and the most that a piece of them is held up.
 const TRANSIT: Duration = Duration::from_micros(200);
@@ -48,6 +51,11 @@ pub struct World {
     pub events: Vec<(Instant, Event)>,
     pub sent: Vec<(Instant, Command)>,
     pub reachable: bool,
+    /// The host's, if its settings have a `key_file`.
+    pub key: &'static str,
+    /// All that the host has written.
+    pub written: Vec<u8>,
+    nonces: u128,
     pub echo: bool,
     /// Splits what the coupler sends at random.
     pub chunker: Option<fastrand::Rng>,
@@ -72,7 +80,7 @@ impl World {
     }
 
     pub fn with(settings: Settings, profile: Profile) -> Self {
-        let mut tap = Decoder::new(settings.framing, Side::Host);
+        let mut tap = Decoder::new(settings.framing, Side::Host).taking_sealed(true);
         tap.set_max_data(usize::MAX / 4);
         Self {
             now: Instant::now(),
@@ -81,6 +89,9 @@ impl World {
             events: Vec::new(),
             sent: Vec::new(),
             reachable: true,
+            key: KEY,
+            written: Vec::new(),
+            nonces: 0,
             echo: false,
             chunker: None,
             bauds: (settings.baud, settings.baud),
@@ -92,6 +103,19 @@ impl World {
             to_coupler: VecDeque::new(),
             to_host: VecDeque::new(),
         }
+    }
+
+    /// A SpringCore coupler with the host's key.
+    pub fn sealed(settings: Settings) -> Self {
+        let mut profile = Profile::of(Model::M519, settings.framing);
+        profile.key = Some((settings.key_role, key(KEY)));
+        Self::with(
+            Settings {
+                key_file: Some("unused".into()),
+                ..settings
+            },
+            profile,
+        )
     }
 
     /// A running link with a powered card in slot 0, and empty records.
@@ -186,6 +210,22 @@ impl World {
         self.sent.iter().filter_map(op).collect()
     }
 
+    /// Runs until just after the host has sent this escape, which is still on its way.
+    pub fn run_until_escape(&mut self, start: &str) {
+        self.sent.clear();
+        while !self
+            .sent_escapes()
+            .iter()
+            .any(|it| it.starts_with(&hex(start)))
+        {
+            assert!(
+                self.step(self.now + Duration::from_secs(600)),
+                "it was never sent"
+            );
+            self.flush();
+        }
+    }
+
     pub fn sent_escapes(&self) -> Vec<Bytes> {
         let data = |(_, command): &(Instant, Command)| match command {
             Command::Bulk(bulk) if bulk.op == Op::Escape => Some(bulk.data.clone()),
@@ -256,6 +296,11 @@ impl World {
     pub fn flush(&mut self) {
         while let Some(event) = self.session.poll_event() {
             self.events.push((self.now, event.clone()));
+            if event == Event::Connect && self.settings.is_sealed() {
+                self.nonces += 1;
+                let key = Authentication::new(&key(self.key), self.nonces.to_be_bytes().into());
+                self.session.provide_key(self.now, Ok(key));
+            }
             match event {
                 Event::Connect if self.reachable => {
                     self.client = self.client.or_else(|| Some(self.coupler.connect(self.now)));
@@ -280,6 +325,7 @@ impl World {
         }
         let bytes = self.session.output().split().freeze();
         self.tap.push(&bytes);
+        self.written.extend(&bytes);
         while let Some(Decoded::Block(block)) = self.tap.decode().unwrap() {
             self.sent.push((self.now, block.try_into().unwrap()));
         }

@@ -9,7 +9,7 @@ use pcsc::{Attribute, State};
 use serde_json::json;
 
 use crate::cli::terminal::{Output, labelled, note};
-use ccid_bridge::pcsc::{Connection, Exchange, explain};
+use ccid_bridge::pcsc::{Connection, Exchange, Forbidden, explain};
 
 fn open_telnet(generation: Generation) -> String {
     let (off, passwords) = match generation {
@@ -57,6 +57,7 @@ fn from_coupler(coupler: &mut Exchange, slot: u8) -> Result<Facts> {
     match telnet_is_open(coupler, model.family) {
         Ok(false) => {}
         Ok(true) => facts.warnings.push(open_telnet(model.generation())),
+        Err(error) if error.is::<Forbidden>() => {}
         Err(error) => facts
             .warnings
             .push(format!("Telnet may be open: {error:#}")),
@@ -80,7 +81,7 @@ pub fn run(mut connection: Connection, output: Output) -> Result<()> {
             return Ok(from_driver(exchange));
         }
         match from_coupler(exchange, reader.slot()) {
-            Err(error) if !exchange.offers_escapes() => Ok(Facts {
+            Err(error) if !exchange.offers_escapes() || error.is::<Forbidden>() => Ok(Facts {
                 warnings: vec![format!("{error:#}")],
                 ..from_driver(exchange)
             }),

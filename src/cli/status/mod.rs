@@ -66,6 +66,7 @@ fn json(row: &Row) -> Value {
         "identity": status.map(|it| it.identity.as_deref().map(identity_json)),
         "slots": status.map(|it| &it.slots),
         "baud": status.map(|it| it.baud),
+        "sealed": status.map(|it| it.sealed),
         "tamper": status.map(|it| it.tamper),
         "battery": status.map(|it| it.battery),
         "asleep": status.map(|it| it.asleep),

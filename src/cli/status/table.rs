@@ -98,6 +98,13 @@ fn details(row: &Row) -> impl Iterator<Item = (&'static str, String)> {
         ),
         ("slots", slots),
         (
+            "sealed",
+            status
+                .filter(|it| it.sealed)
+                .and(config)
+                .map(|it| format!("with the {} key", it.key_role.name())),
+        ),
+        (
             "fast rate",
             status
                 .filter(|_| config.is_some_and(|it| it.fast_baud.is_some()))

@@ -112,8 +112,9 @@ impl ReaderCheck<'_> {
 
     fn working(&mut self, status: &Status) {
         let identity = status.identity.clone().unwrap_or_default();
+        let how = if status.sealed { "up and sealed" } else { "up" };
         self.report
-            .ok(&self.reader.name, format!("the link is up: {identity}"));
+            .ok(&self.reader.name, format!("the link is {how}: {identity}"));
         if let Some(hop) = self.driver_status().filter(|it| it.link != LinkState::Up) {
             self.fail(
                 format!("pcscd does not get through to the daemon: {}", hop.last_error.unwrap_or_default()),
@@ -156,6 +157,17 @@ impl ReaderCheck<'_> {
     fn not_working(&mut self, status: Option<&Status>) {
         let last_error =
             status.map(|it| it.last_error.as_deref().unwrap_or("it is still connecting"));
+        if let Some(error) = last_error.filter(|_| status.is_some_and(|it| it.key_trouble)) {
+            let retry = if self.reader.daemon {
+                "run `ccid-bridge apply`"
+            } else {
+                "restart pcscd"
+            };
+            let error = format!("{error}, then {retry}");
+            return self
+                .report
+                .fail_with_own_fix(&self.reader.name, &error, retry);
+        }
         if let Some(coupler) = self.reader.ble_coupler() {
             return bluetooth::examine(coupler, self.reader, status, &mut self.report);
         }

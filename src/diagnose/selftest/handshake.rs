@@ -14,6 +14,7 @@ pub fn check(trial: &Trial, identity: &Identity, report: &mut Report) {
         descriptors(&trial.log, identity, report);
         start(&trial.log, report);
     }
+    sealing(trial, report);
     fast_baud(trial, report);
     let statuses = trial.log.exchanges(0, Op::GetSlotStatus);
     match statuses
@@ -105,6 +106,28 @@ fn start(log: &Log, report: &mut Report) {
         );
         let other = (value != set.value).then(|| "it does not repeat the command's value".into());
         report.expect("start reply", "it repeats the command's value", other);
+    }
+}
+
+fn sealing(trial: &Trial, report: &mut Report) {
+    const SUBJECT: &str = "sealing";
+    let settings = &trial.settings;
+    let source = match settings.medium {
+        Medium::Ble => "as the vendor documents it",
+        _ => "which the vendor documents only for Bluetooth: on this link it is our inference",
+    };
+    if settings.is_sealed() {
+        report.add(
+            Verdict::Ok,
+            SUBJECT,
+            format!("commands and replies are sealed, {source}"),
+        );
+    } else if settings.generation != Some(Generation::Classic) {
+        report.add(
+            Verdict::Skipped,
+            SUBJECT,
+            format!("add --key-file to try it, {source}"),
+        );
     }
 }
 

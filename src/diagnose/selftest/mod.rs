@@ -10,7 +10,7 @@ mod waits;
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 pub use report::{Check, Report, Verdict};
 
@@ -45,6 +45,20 @@ pub fn run(
     })?;
     check_line(&trial, &mut report);
     Ok(report)
+}
+
+/// Starts the coupler once with its key, and stops it.
+pub fn try_key(reader: &ReaderConfig) -> Result<()> {
+    let trial = Trial::run(reader, |_| {})?;
+    match trial
+        .log
+        .outages
+        .first()
+        .filter(|_| trial.identity.is_none())
+    {
+        Some(cause) => bail!("{cause}"),
+        None => Ok(()),
+    }
 }
 
 /// What shows only over the whole run.

@@ -9,7 +9,7 @@ use tokio::sync::mpsc::Receiver;
 
 use crate::config::ReaderConfig;
 use crate::link::Connect;
-use crate::proto::{BulkReply, Command, Identity, Message, Op, Side};
+use crate::proto::{BulkReply, Command, Escapes, Identity, Message, Op, Side};
 use crate::reader::runtime::ReaderRuntime;
 use crate::reader::trace::{Entry, Record, Shown};
 use crate::reader::{LinkState, Poller, Reader, View};
@@ -90,7 +90,7 @@ impl Log {
             Entry::Up(_) => return self.is_up = true,
             Entry::Down { cause, names_place } => {
                 let cause = if names_place {
-                    "the connection broke".into()
+                    "the connection broke, or the key file cannot be used".into()
                 } else {
                     cause
                 };
@@ -152,6 +152,7 @@ impl Trial {
             reply_timeout: Some(REPLY_TIMEOUT),
             heartbeat: Some(CHECK_PERIOD),
             serial_number: None,
+            escapes: Escapes::All,
             ..config.settings()
         };
         let seen = view.clone();
@@ -178,7 +179,12 @@ impl Trial {
     }
 
     fn start(&mut self) {
-        self.identity = self.wait_for(START_LIMIT, |view| view.identity.clone());
+        let end = Instant::now() + START_LIMIT;
+        // A key gets one try.
+        while self.identity.is_none() && !self.reader.status().key_trouble && Instant::now() < end {
+            self.identity = self.wait_for(STEP, |view| view.identity.clone());
+        }
+        self.catch_up();
         match &self.identity {
             Some(identity) => self.settings.generation = identity.device.generation(),
             None => (self.log.outages)

@@ -72,6 +72,7 @@ fn command(command: &Command, tagged: bool) -> String {
                 set.option
             )
         }
+        Command::Sealed(_) => "a sealed command".into(),
         Command::Bulk(bulk) if tagged => format!("{:?} {}", bulk.op, tag(bulk.tag)),
         Command::Bulk(bulk) => format!("{:?} slot {}", bulk.op, bulk.tag.slot),
     }
@@ -91,6 +92,7 @@ fn message(message: &Message, tagged: bool) -> String {
             RunState::Error => "Configuration refused".into(),
         },
         Message::Bulk(bulk) => reply(bulk, tagged),
+        Message::Sealed(_) => "a sealed reply that does not open".into(),
         Message::Notify(notification) => notice(notification),
         Message::OtherNotice(kind) => format!("interrupt of type {kind:02X}"),
     }

@@ -106,5 +106,6 @@ fn parse(digits: &[u8], sender: Side, max_data: usize) -> Result<Block, FrameErr
         message_type,
         fields,
         data: bytes,
+        sealed: false,
     })
 }

@@ -5,17 +5,25 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 use super::{Decoded, FrameError};
 use crate::proto::xor;
-use crate::proto::{Block, Endpoint, HEADER_LEN};
+use crate::proto::{Block, Endpoint, HEADER_LEN, SEAL_OVERHEAD};
 
 const START_BYTE: u8 = 0xCD;
 /// The endpoint and the header.
 const PREFIX_LEN: usize = 1 + HEADER_LEN;
+const SEALED: u32 = 1 << 31;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub max_data: usize,
+    pub takes_sealed: bool,
+}
 
 pub fn encode_bare(block: &Block, out: &mut BytesMut) {
     out.reserve(PREFIX_LEN + block.data.len());
     out.put_u8(block.endpoint as u8);
     out.put_u8(block.message_type);
-    out.put_u32_le(u32::try_from(block.data.len()).unwrap_or(u32::MAX));
+    let flag = if block.sealed { SEALED } else { 0 };
+    out.put_u32_le(u32::try_from(block.data.len()).unwrap_or(u32::MAX) | flag);
     out.put_slice(&block.fields);
     out.put_slice(&block.data);
 }
@@ -29,7 +37,7 @@ pub fn encode_checked(block: &Block, out: &mut BytesMut) {
 
 /// The block at the start of `bytes`, if all of it is there. A bad endpoint
 /// or length is reported as soon as it shows.
-fn parse(bytes: &[u8], max_data: usize) -> Result<Option<Block>, FrameError> {
+fn parse(bytes: &[u8], limits: Limits) -> Result<Option<Block>, FrameError> {
     let Some((&first, mut rest)) = bytes.split_first() else {
         return Ok(None);
     };
@@ -38,7 +46,13 @@ fn parse(bytes: &[u8], max_data: usize) -> Result<Option<Block>, FrameError> {
         return Ok(None);
     }
     let message_type = rest.get_u8();
-    let length = rest.get_u32_le() as usize;
+    let field = rest.get_u32_le();
+    let is_bulk = matches!(endpoint, Endpoint::BulkToRdr | Endpoint::BulkToPc);
+    let sealed = limits.takes_sealed && is_bulk && field & SEALED != 0;
+    let (length, max_data) = match sealed {
+        true => ((field & !SEALED) as usize, limits.max_data + SEAL_OVERHEAD),
+        false => (field as usize, limits.max_data),
+    };
     let mut fields = [0; 5];
     rest.copy_to_slice(&mut fields);
     if length > max_data {
@@ -49,11 +63,12 @@ fn parse(bytes: &[u8], max_data: usize) -> Result<Option<Block>, FrameError> {
         message_type,
         fields,
         data: Bytes::copy_from_slice(data),
+        sealed,
     }))
 }
 
-pub fn decode_bare(buffer: &mut BytesMut, max_data: usize) -> Result<Option<Decoded>, FrameError> {
-    Ok(parse(buffer, max_data)?.map(|block| {
+pub fn decode_bare(buffer: &mut BytesMut, limits: Limits) -> Result<Option<Decoded>, FrameError> {
+    Ok(parse(buffer, limits)?.map(|block| {
         buffer.advance(PREFIX_LEN + block.data.len());
         Decoded::Block(block)
     }))
@@ -61,14 +76,14 @@ pub fn decode_bare(buffer: &mut BytesMut, max_data: usize) -> Result<Option<Deco
 
 pub fn decode_checked(
     buffer: &mut BytesMut,
-    max_data: usize,
+    limits: Limits,
 ) -> Result<Option<Decoded>, FrameError> {
     match buffer.first() {
         None => return Ok(None),
         Some(&START_BYTE) => {}
         Some(_) => return Ok(Some(Decoded::Noise(buffer.get_u8()))),
     }
-    let Some(block) = parse(&buffer[1..], max_data)? else {
+    let Some(block) = parse(&buffer[1..], limits)? else {
         return Ok(None);
     };
     let end = 1 + PREFIX_LEN + block.data.len();

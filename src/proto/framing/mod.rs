@@ -55,7 +55,7 @@ pub enum Decoded {
 pub struct Decoder {
     framing: Framing,
     sender: Side,
-    max_data: usize,
+    limits: binary::Limits,
     buffer: BytesMut,
     /// How much of an ASCII line is known to be digits, so that it is read once.
     scanned: usize,
@@ -68,14 +68,23 @@ impl Decoder {
         Self {
             framing,
             sender,
-            max_data: SHORT_DATA_MAX,
+            limits: binary::Limits {
+                max_data: SHORT_DATA_MAX,
+                takes_sealed: false,
+            },
             buffer: BytesMut::new(),
             scanned: 0,
         }
     }
 
     pub fn set_max_data(&mut self, max_data: usize) {
-        self.max_data = max_data;
+        self.limits.max_data = max_data;
+    }
+
+    /// Without this, a sealed block is one that is too long. ASCII has none.
+    pub fn taking_sealed(mut self, takes_sealed: bool) -> Self {
+        self.limits.takes_sealed = takes_sealed;
+        self
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
@@ -86,13 +95,13 @@ impl Decoder {
     /// everything buffered, since no frame boundary can be trusted after it.
     pub fn decode(&mut self) -> Result<Option<Decoded>, FrameError> {
         let decoded = match self.framing {
-            Framing::Binary => binary::decode_checked(&mut self.buffer, self.max_data),
-            Framing::Tcp => binary::decode_bare(&mut self.buffer, self.max_data),
+            Framing::Binary => binary::decode_checked(&mut self.buffer, self.limits),
+            Framing::Tcp => binary::decode_bare(&mut self.buffer, self.limits),
             Framing::Ascii => ascii::decode(
                 &mut self.buffer,
                 &mut self.scanned,
                 self.sender,
-                self.max_data,
+                self.limits.max_data,
             ),
         };
         if decoded.is_err() {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::{ClientId, Coupler, Output};
-use crate::proto::{BulkCommand, BulkReply, LinkStatus, Message, NAK, Op, SlotError};
+use crate::proto::{BulkCommand, BulkReply, NAK, Op, SlotError};
 use crate::sim::Quirk;
 use crate::sim::fault::{self, Fault};
 use crate::sim::firmware::Sequel;
@@ -47,12 +47,6 @@ impl Busy {
 
 impl Coupler {
     pub(super) fn run_bulk(&mut self, now: Instant, client: ClientId, command: BulkCommand) {
-        if self.owner.is_none_or(|(owner, _)| owner != client) {
-            return self.reject(client, LinkStatus::DENIED);
-        }
-        if self.busy.is_some() {
-            return self.reject(client, LinkStatus::OVERRUN);
-        }
         let is_apdu = command.op == Op::XfrBlock;
         self.stats.apdus += u64::from(is_apdu);
         self.stats.checks += u64::from(command.op == Op::GetSlotStatus);
@@ -127,7 +121,8 @@ impl Coupler {
         if busy.extend_at.is_some_and(|at| at <= now) {
             busy.extend_at = self.next_extension(now);
             let extension = self.quirks.time_extension(&busy.command);
-            self.send(busy.client, &Message::Bulk(extension));
+            let extension = self.sealing.seal_extension(extension);
+            self.send(busy.client, &extension);
         }
         self.busy = Some(busy);
     }
@@ -159,8 +154,20 @@ impl Coupler {
     }
 
     fn finish(&mut self, busy: &Busy, reply: BulkReply) {
-        let reply = self.quirks.reply(busy.command.op, reply);
-        let bytes = fault::encode(self.framing, reply, busy.fault).freeze();
+        let reply = fault::mistag(self.quirks.reply(busy.command.op, reply), busy.fault);
+        let blocks = self
+            .sealing
+            .seal(reply, busy.command.time_extension(), busy.fault);
+        let frames = blocks
+            .into_iter()
+            .map(|block| fault::encode(self.framing, block, busy.fault));
+        let bytes = frames
+            .reduce(|mut all, next| {
+                all.unsplit(next);
+                all
+            })
+            .unwrap_or_default()
+            .freeze();
         if let Some(fault @ (Fault::Stale | Fault::DoubleLate)) = busy.fault {
             self.held = Some((fault, bytes.clone()));
         }

@@ -23,7 +23,21 @@ impl Coupler {
                 self.send(client, &Message::Descriptor(id, data));
             }
             Command::SetConfiguration(set) => self.configure(client, set),
+            Command::Bulk(_) | Command::Sealed(_)
+                if self.owner.is_none_or(|(owner, _)| owner != client) =>
+            {
+                self.reject(client, LinkStatus::DENIED);
+            }
+            Command::Bulk(_) | Command::Sealed(_) if self.busy.is_some() => {
+                self.reject(client, LinkStatus::OVERRUN)
+            }
+            Command::Bulk(command) if self.sealing.key.is_some() => self.guard(client, &command),
             Command::Bulk(command) => self.run_bulk(now, client, command),
+            Command::Sealed(block) => {
+                if let Some(command) = self.open(client, &block) {
+                    self.run_bulk(now, client, command);
+                }
+            }
         }
     }
 

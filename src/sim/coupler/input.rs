@@ -23,7 +23,7 @@ pub struct Input {
 
 impl Input {
     pub fn new(now: Instant, framing: Framing, max_data: usize) -> Self {
-        let mut decoder = Decoder::new(framing, Side::Host);
+        let mut decoder = Decoder::new(framing, Side::Host).taking_sealed(true);
         decoder.set_max_data(max_data);
         Self {
             decoder,

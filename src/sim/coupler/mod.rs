@@ -4,6 +4,7 @@
 mod bulk;
 mod control;
 mod input;
+mod sealing;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -22,6 +23,7 @@ use crate::proto::{
 };
 use bulk::Busy;
 use input::Input;
+use sealing::Sealing;
 
 /// §4.5.1.
 const IDLE_LIMIT: Duration = Duration::from_secs(120);
@@ -53,6 +55,10 @@ pub struct Stats {
     pub checks: u64,
     /// Escapes that this generation does not know.
     pub unknown_escapes: u64,
+    pub authentications: u64,
+    pub refused_keys: u64,
+    /// Those that a coupler with a key has turned away.
+    pub clear_commands: u64,
     /// Commands that came while another was running.
     pub collisions: u64,
     /// Frames and commands that the specification does not allow.
@@ -79,6 +85,7 @@ pub struct Coupler {
     held: Option<(Fault, Bytes)>,
     pub broken_descriptor: Option<BrokenDescriptor>,
     pub quirks: Quirks,
+    pub sealing: Sealing,
     /// A frozen coupler hears nothing and says nothing, but closes nothing either.
     pub frozen: bool,
     tamper: u8,
@@ -88,6 +95,8 @@ pub struct Coupler {
 
 impl Coupler {
     pub fn new(profile: Profile) -> Self {
+        let mut sealing = Sealing::default();
+        sealing.key = profile.key;
         Self {
             framing: profile.framing,
             start_flag: profile.start_flag,
@@ -103,6 +112,7 @@ impl Coupler {
             held: None,
             broken_descriptor: None,
             quirks: profile.quirks,
+            sealing,
             frozen: false,
             tamper: 0,
             cards_made: 0,
@@ -275,6 +285,7 @@ impl Coupler {
 
     fn stop(&mut self) {
         (self.owner, self.busy) = (None, None);
+        self.sealing.end();
         self.slots.power_all_off();
     }
 

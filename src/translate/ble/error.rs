@@ -11,6 +11,8 @@ pub enum BleError {
     Bus(String),
     #[error("bluetoothd is not running; start it with `systemctl start bluetooth`")]
     NoBluez,
+    #[error("a reply came in the clear on the sealed link")]
+    ClearReply,
     #[error("bluetoothd has stopped")]
     BluezStopped,
     #[error("no answer to {0} from bluetoothd; if this lasts, run `systemctl restart bluetooth`")]

@@ -12,8 +12,8 @@ use super::BleError;
 use super::cards::Cards;
 use super::profile::{Dialect, Report};
 use crate::proto::{
-    BulkCommand, BulkReply, CardStatus, Command, Decoded, Decoder, Endpoint, Framing, Identity,
-    LinkStatus, Message, Op, Side, SlotError, Tag,
+    Block, BulkCommand, BulkReply, CardStatus, Command, Decoded, Decoder, Endpoint, Framing,
+    Identity, LinkStatus, Message, Op, Side, SlotError, Tag,
 };
 
 /// The longest value that ATT allows. BlueZ fits it to the MTU.
@@ -37,7 +37,8 @@ pub enum Call {
 
 #[derive(Debug, PartialEq, Eq)]
 enum Job {
-    Forward(BulkCommand),
+    /// A sealed command is its header, and the block to send.
+    Forward(BulkCommand, Option<Block>),
     /// A GetSlotStatus that the session does not know of.
     Audit(u8),
     Heartbeat,
@@ -63,6 +64,8 @@ pub struct Translator {
     exchange: Option<Exchange>,
     call: Option<Call>,
     reply_ready: bool,
+    /// Whether the session has begun to seal. No clear command or reply crosses the radio then.
+    is_sealed: bool,
     replies: Decoder,
     last_sequence: u8,
     audit_leads: std::iter::Cycle<std::ops::Range<u8>>,
@@ -72,7 +75,7 @@ pub struct Translator {
 
 impl Translator {
     pub fn new(dialect: Dialect, identity: Identity, status: Report, can_read: bool) -> Self {
-        let mut replies = Decoder::new(Framing::Tcp, Side::Coupler);
+        let mut replies = Decoder::new(Framing::Tcp, Side::Coupler).taking_sealed(true);
         replies.set_max_data(identity.capabilities.max_reply());
         Self {
             dialect,
@@ -84,6 +87,7 @@ impl Translator {
             jobs: VecDeque::new(),
             exchange: None,
             call: None,
+            is_sealed: false,
             replies,
             last_sequence: 0,
             audit_leads: AUDIT_LEAD.cycle(),
@@ -97,18 +101,12 @@ impl Translator {
 
     pub fn on_command(&mut self, command: Command) {
         match command {
-            Command::Bulk(command) => {
-                // Afterwards, nothing would show that it was another card.
-                let slot = command.tag.slot;
-                if command.op == Op::IccPowerOff && self.cards.to_audit().any(|it| it == slot) {
-                    self.jobs.push_back(Job::Audit(slot));
+            Command::Bulk(command) => self.forward(command, None),
+            Command::Sealed(block) => {
+                self.is_sealed = true;
+                if let Ok(Command::Bulk(header)) = block.header().try_into() {
+                    self.forward(header, Some(block));
                 }
-                // Nothing else would be asked, and bluetoothd could hang unnoticed.
-                if command.op == Op::GetSlotStatus && self.asleep() {
-                    self.jobs.push_back(Job::Heartbeat);
-                }
-                self.last_sequence = command.tag.sequence;
-                self.jobs.push_back(Job::Forward(command));
             }
             Command::GetStatus => {
                 if !self.can_read {
@@ -119,6 +117,20 @@ impl Translator {
             }
             control => self.tell(self.identity.answer(&control)),
         }
+    }
+
+    fn forward(&mut self, command: BulkCommand, sealed: Option<Block>) {
+        // Afterwards, nothing would show that it was another card.
+        let slot = command.tag.slot;
+        if command.op == Op::IccPowerOff && self.cards.to_audit().any(|it| it == slot) {
+            self.jobs.push_back(Job::Audit(slot));
+        }
+        // Nothing else would be asked, and bluetoothd could hang unnoticed.
+        if command.op == Op::GetSlotStatus && self.asleep() {
+            self.jobs.push_back(Job::Heartbeat);
+        }
+        self.last_sequence = command.tag.sequence;
+        self.jobs.push_back(Job::Forward(command, sealed));
     }
 
     pub fn read_battery(&mut self) {
@@ -195,15 +207,16 @@ impl Translator {
             Job::Heartbeat if asleep || !self.can_read => return Some(Call::TestBluez),
             Job::Heartbeat => return Some(Call::TestRadio),
             Job::Audit(_) | Job::ReadBattery if asleep => {}
+            Job::Audit(_) if self.is_sealed => {}
             Job::ReadBattery => return Some(Call::ReadBattery),
             Job::Audit(slot) => {
                 let lead = self.audit_leads.next().unwrap_or(AUDIT_LEAD.start);
                 let sequence = self.last_sequence.wrapping_add(lead);
                 let (op, tag, data) = (Op::GetSlotStatus, Tag { slot, sequence }, Bytes::new());
-                self.send(BulkCommand { op, tag, data }, true);
+                self.send(BulkCommand { op, tag, data }, None, true);
             }
             // Only an application's own word to the coupler is worth waking it for.
-            Job::Forward(command) if asleep && command.op != Op::Escape => {
+            Job::Forward(command, _) if asleep && command.op != Op::Escape => {
                 self.tell(Message::Bulk(match command.op {
                     Op::GetSlotStatus | Op::IccPowerOff => {
                         command.done(CardStatus::Absent, Bytes::new())
@@ -211,14 +224,15 @@ impl Translator {
                     _ => command.failed(CardStatus::Absent, SlotError::ICC_MUTE),
                 }));
             }
-            Job::Forward(command) => self.send(command, false),
+            Job::Forward(command, sealed) => self.send(command, sealed, false),
         }
         None
     }
 
-    fn send(&mut self, command: BulkCommand, is_audit: bool) {
+    fn send(&mut self, command: BulkCommand, sealed: Option<Block>, is_audit: bool) {
         let mut block = BytesMut::new();
-        Framing::Tcp.encode(&Command::Bulk(command.clone()), &mut block);
+        let clear = || Block::from(&Command::Bulk(command.clone()));
+        Framing::Tcp.encode(sealed.unwrap_or_else(clear), &mut block);
         // §5.3.3: the endpoint is not transmitted.
         block.advance(1);
         self.exchange = Some(Exchange {
@@ -246,12 +260,43 @@ impl Translator {
         if self.replies.pending() > 0 {
             return Err(BleError::ReplyLength);
         }
-        if let Message::Bulk(reply) = block.try_into()?
-            && self.awaits(reply.tag.sequence)
-        {
-            self.on_reply(reply)?;
+        match block.try_into()? {
+            Message::Sealed(block) if self.is_sealed => self.on_sealed(block)?,
+            Message::Bulk(_) if self.is_sealed => return Err(BleError::ClearReply),
+            Message::Bulk(reply) if self.awaits(reply.tag.sequence) => self.on_reply(reply)?,
+            _ => {}
         }
         Ok(true)
+    }
+
+    /// Only the session can judge it, and it must see every one to keep its chain.
+    fn on_sealed(&mut self, block: Block) -> Result<(), BleError> {
+        if let Ok(Message::Bulk(header)) = block.header().try_into()
+            && header.outcome.is_final()
+            && self.awaits(header.tag.sequence)
+            && let Some(exchange) = self.exchange.take()
+        {
+            self.conclude(&exchange, header.card)?;
+        }
+        self.tell(Message::Sealed(block));
+        Ok(())
+    }
+
+    fn conclude(&mut self, exchange: &Exchange, card: CardStatus) -> Result<(), BleError> {
+        let slot = exchange.command.tag.slot;
+        match exchange.command.op {
+            _ if !exchange.unwritten.is_empty() => return Err(BleError::EarlyReply),
+            _ if exchange.is_audit => {
+                for notice in self.cards.on_audit(slot, card) {
+                    self.tell(Message::Notify(notice));
+                }
+            }
+            // Its card status is not to be relied on.
+            Op::Escape => {}
+            Op::IccPowerOff => self.cards.on_reply(slot, CardStatus::Inactive),
+            _ => self.cards.on_reply(slot, card),
+        }
+        Ok(())
     }
 
     fn on_reply(&mut self, mut reply: BulkReply) -> Result<(), BleError> {
@@ -260,26 +305,13 @@ impl Translator {
             self.report_progress();
             return Ok(());
         };
-        if !exchange.unwritten.is_empty() {
-            return Err(BleError::EarlyReply);
-        }
-        let slot = exchange.command.tag.slot;
         if self.asleep() {
             reply.card = CardStatus::Absent;
         }
-        if exchange.is_audit {
-            for notice in self.cards.on_audit(slot, reply.card) {
-                self.tell(Message::Notify(notice));
-            }
-            return Ok(());
+        self.conclude(&exchange, reply.card)?;
+        if !exchange.is_audit {
+            self.tell(Message::Bulk(reply));
         }
-        match exchange.command.op {
-            // Its card status is not to be relied on.
-            Op::Escape => {}
-            Op::IccPowerOff => self.cards.on_reply(slot, CardStatus::Inactive),
-            _ => self.cards.on_reply(slot, reply.card),
-        }
-        self.tell(Message::Bulk(reply));
         Ok(())
     }
 
@@ -296,7 +328,7 @@ impl Translator {
     pub fn report_progress(&mut self) {
         let sent = self.exchange.iter().filter(|it| !it.is_audit);
         let queued = self.jobs.iter().filter_map(|job| match job {
-            Job::Forward(command) => Some(command),
+            Job::Forward(command, _) => Some(command),
             _ => None,
         });
         let command = sent.map(|it| &it.command).chain(queued).next();

@@ -1,0 +1,145 @@
+//! What `escapes` lets through.
+
+use ccid_bridge::proto::Generation::{Classic, SpringCore};
+use ccid_bridge::proto::{Duplex, Escapes, Generation, Op};
+use ccid_bridge::session::{Request, RequestError, Settings};
+use ccid_bridge::sim::{Model, Profile};
+
+use crate::world::*;
+
+/// Under `all`, `safe` and `none`.
+fn allowed(op: Op, command: &[u8], generation: Generation) -> [bool; 3] {
+    Escapes::ALL.map(|policy| policy.allows(op, command, Some(generation)))
+}
+
+/// As an escape, and in each APDU that carries one.
+fn forms(escape: &[u8], generation: Generation) -> Vec<(Op, Vec<u8>)> {
+    let with_length = |data: &[u8]| match data {
+        [] => vec![],
+        _ => [&[u8::try_from(data.len()).unwrap()], data].concat(),
+    };
+    let mut apdus = vec![[&[0xFF, 0xF0], &escape[..2], &with_length(&escape[2..])].concat()];
+    apdus.retain(|_| generation == SpringCore);
+    apdus.extend(
+        (escape[0] == 0x58).then(|| [&[0xFF, 0xF0, 0, 0][..], &with_length(&escape[1..])].concat()),
+    );
+    let with_le = Vec::from_iter(apdus.iter().map(|apdu| [&apdu[..], &[0]].concat()));
+    let apdus = apdus
+        .into_iter()
+        .chain(with_le)
+        .flat_map(|it| [(Op::XfrBlock, it.clone()), (Op::Escape, it)]);
+    apdus.chain([(Op::Escape, escape.into())]).collect()
+}
+
+#[test]
+fn safe_is_identity_leds_buzzer_and_test_in_any_form() {
+    for (generation, escape, is_safe) in [
+        (Classic, "58 20 01", true),
+        (Classic, "58 21", true),
+        (Classic, "58 1E 01 00", true),
+        (Classic, "58 1C 00 C8", true),
+        (SpringCore, "58 20 0A", true),
+        (SpringCore, "58 91 00 FF 00", true),
+        (SpringCore, "58 92 01 00 30 00", true),
+        (SpringCore, "58 93 00 C8", true),
+        (SpringCore, "58 9B 01", true),
+        (Classic, "58 93 00 C8", false),
+        (SpringCore, "58 1E 01 00", false),
+        (Classic, "58 0E 8F", false),
+        (Classic, "58 0D 80 C0 00 02 01", false),
+        (Classic, "58 8D 67 87", false),
+        (Classic, "58 22", false),
+        (Classic, "58 20 01 58 0D 8F", false),
+        (SpringCore, "58 20 F0", false),
+        (SpringCore, "58 81 02 FF", false),
+        (SpringCore, "58 82 02 80", false),
+        (SpringCore, "58 8E", false),
+        (SpringCore, "00 0A 01 00", false),
+    ] {
+        for (op, command) in forms(&hex(escape), generation) {
+            assert_eq!(
+                allowed(op, &command, generation),
+                [true, is_safe, false],
+                "{command:02X?}"
+            );
+        }
+    }
+    for op in [Op::Escape, Op::XfrBlock] {
+        assert_eq!(
+            allowed(op, &hex("FF FD 00 80 00"), SpringCore),
+            [true, true, false]
+        );
+    }
+}
+
+#[test]
+fn a_malformed_carrier_or_an_unknown_instruction_of_the_coupler_is_not_safe() {
+    for apdu in [
+        "FF",
+        "FF F0 00 00",
+        "FF F0 00 00 02 20 01 0D 8F",
+        "FF F0 00 00 05 20 01",
+        "FF F0 00 00 00 00 02 0D 8F",
+        "FF F0 58 20 01 01 00 00",
+        "FF 82 20 00 06 FF FF FF FF FF FF",
+        "FF F1 00 00 01 00",
+        "FF F9 00 00",
+        "FF FB DE AD",
+        "FF FB 10 00",
+        "FF FB 20 05",
+        "FF F0 FF FD 03 0D 8F 00",
+        "FF F0 58 1E 03 0D 8F 00",
+    ] {
+        for op in [Op::Escape, Op::XfrBlock] {
+            assert_eq!(
+                allowed(op, &hex(apdu), Classic),
+                [true, false, false],
+                "{apdu}"
+            );
+        }
+    }
+}
+
+#[test]
+fn what_is_for_the_card_always_passes() {
+    for apdu in [
+        "00 A4 04 00",
+        "84 F0 80 0F 00",
+        "58 0D 80 00",
+        "FF CA 00 00 00",
+        "FF 82 00 00 06 FF FF FF FF FF FF",
+        "FF 86 00 00 05 01 00 04 60 00",
+        "FF B0 00 04 10",
+        "FF D6 00 04 04 01 02 03 04",
+        "FF FB 10 02",
+        "FF FE 01 00 01 60",
+    ] {
+        assert_eq!(
+            allowed(Op::XfrBlock, &hex(apdu), Classic),
+            [true; 3],
+            "{apdu}"
+        );
+    }
+}
+
+#[test]
+fn a_class_that_a_register_has_moved_is_checked_too() {
+    for (model, register) in [(Model::K663, 0xB2), (Model::M519, 0x02BF)] {
+        let settings = Settings {
+            escapes: Escapes::Safe,
+            ..settings(model.framing(), Duplex::Full)
+        };
+        let mut world = World::with(settings, Profile::of(model, model.framing()));
+        world.coupler.panel().registers.insert(register, vec![0xFE]);
+        let (mut world, card) = world.start_with_card();
+        let mut send = |apdu| world.request(Request::Transmit(card, hex(apdu))).err();
+        assert_eq!(
+            send("FE F0 00 00 03 0D 8F 00"),
+            Some(RequestError::Forbidden)
+        );
+        assert_eq!(
+            [send("FE CA 00 00 00"), send("80 F0 00 00 03 0D 8F 00")],
+            [None, None]
+        );
+    }
+}
