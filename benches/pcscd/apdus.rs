@@ -26,28 +26,44 @@ fn pin_to_one_core() {
 pub fn round_trip(others: &[PathBuf]) {
     println!("\n## SCardTransmit on loopback TCP, everything on one core, in turns of 200");
     pin_to_one_core();
-    let entrants = field::on_loopback(others);
-    let _rig = field::start(&entrants, "");
+    compare(&field::on_loopback(others), &marked(1), FLOOR);
+}
+
+pub fn sealed(_: &[PathBuf]) {
+    pin_to_one_core();
+    for length in [9, 261] {
+        println!("\n## The same with APDUs of {length} bytes, clear and sealed");
+        let entrants = [
+            ("clear", Setup::in_pcscd(Link::tcp())),
+            ("sealed", Setup::in_pcscd(Link::sealed_tcp())),
+        ];
+        let entrants = entrants.map(|(name, setup)| Entrant::ours(name, setup, None));
+        compare(&entrants, &vec![0x80; length], "clear");
+    }
+}
+
+fn compare(entrants: &[Entrant], apdu: &[u8], yardstick: &str) {
+    let _rig = field::start(entrants, "");
     let cards: Vec<Handle> = entrants.iter().map(Entrant::connect).collect();
     let mut rows: Vec<(&str, Samples)> = entrants
         .iter()
         .map(|it| (&*it.name, Samples::default()))
         .collect();
-    let (apdu, reply, mut buffer) = (marked(1), echo_of(1), [0; 258]);
+    let (reply, mut buffer) = ([&apdu[4..], &[0x90, 0x00]].concat(), [0; 260]);
     for _ in 0..200 {
         for (card, (_, samples)) in cards.iter().zip(&mut rows) {
             for _ in 0..200 {
-                samples.time(|| assert_eq!(card.transmit(&apdu, &mut buffer).unwrap(), reply));
+                samples.time(|| assert_eq!(card.transmit(apdu, &mut buffer).unwrap(), reply));
             }
         }
     }
     let floor = rows
         .iter()
-        .find(|(name, _)| *name == FLOOR)
+        .find(|(name, _)| *name == yardstick)
         .unwrap()
         .1
         .median();
-    print_table("times the floor", &rows, |median| {
+    print_table(&format!("times \"{yardstick}\""), &rows, |median| {
         median.div_duration_f64(floor)
     });
 }

@@ -24,10 +24,11 @@ use clap::Parser;
 
 type Measure = fn(&[PathBuf]);
 
-const MEASURES: [(&str, Measure); 11] = [
+const MEASURES: [(&str, Measure); 12] = [
     ("latency", taps::latency),
     ("taps", taps::short_taps),
     ("round-trip", apdus::round_trip),
+    ("sealed", apdus::sealed),
     ("wire", apdus::wire),
     ("ticket", ticket::at_each_rate),
     ("idle", footprint::idle),

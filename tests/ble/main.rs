@@ -15,4 +15,5 @@ mod commands;
 mod everyday;
 mod faults;
 mod outages;
+mod sealing;
 mod site;

@@ -101,7 +101,10 @@ fn registers_have_two_bytes_and_apply_after_a_restart() {
             (bench.register(0x02BC), bench.writes()),
             (Some(vec![0x0C]), 1)
         );
-        assert_eq!(cli("reader register get 0x02bc --json").json()["name"], "ccid");
+        assert_eq!(
+            cli("reader register get 0x02bc --json").json()["name"],
+            "ccid"
+        );
         cli("reader restart").ok();
         assert_eq!(bench.coupler.stats().starts, 2);
         cli("reader register erase ccid --yes").ok();

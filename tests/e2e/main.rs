@@ -16,6 +16,7 @@ mod models;
 mod outages;
 mod ports;
 mod repair;
+mod sealing;
 mod simulate;
 mod third_party;
 mod trace;

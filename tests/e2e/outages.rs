@@ -6,9 +6,9 @@ use crate::common::*;
 
 cases! {
     a_coupler_that_is_off_at_the_start_appears_when_it_is_on: binary binary_half ascii tcp;
-    an_unplugged_link_comes_back: binary binary_half ascii tcp;
-    a_peer_that_goes_silent_is_noticed: binary binary_half ascii tcp binary_over_tcp;
-    a_restart_is_noticed: binary binary_half ascii tcp binary_over_tcp;
+    an_unplugged_link_comes_back: binary binary_half ascii tcp sealed_binary;
+    a_peer_that_goes_silent_is_noticed: binary binary_half ascii tcp binary_over_tcp sealed_binary;
+    a_restart_is_noticed: binary binary_half ascii tcp binary_over_tcp sealed_binary;
     a_restart_without_the_startup_string_is_noticed: binary binary_half ascii;
     a_coupler_with_broken_descriptors_works_with_short_apdus: binary ascii tcp;
     a_different_coupler_is_taken_as_it_is: binary tcp;

@@ -14,6 +14,7 @@ mod discover;
 mod doctor;
 mod editing;
 mod install;
+mod keys;
 mod probe;
 mod released;
 mod selftest;

@@ -10,6 +10,7 @@ import time
 from bumble import att, core, device, gatt, hci, host, keys, pairing
 from bumble.transport.common import AsyncPipeSink
 
+from channel import SEALED, Channel
 from machine import eventually
 from radio import SUPERVISION_TIMEOUT, Chip
 
@@ -49,6 +50,7 @@ class Peripheral:
         self.cards, self.powered = [None] * slots, [False] * slots
         self.peer, self.asleep, self.battery, self.reply = None, False, 77, b""
         self.log, self.apdus, self.tasks = [], [], set()
+        self.channel, self.forgery = quirks.get("key") and Channel(quirks["key"]), None
         radio.do(self.build, mtu, random)
         self.card("04" + address.replace(":", ""))
 
@@ -194,8 +196,13 @@ class Peripheral:
 
     def written(self, peer, data):
         self.inbox += data
-        if len(self.inbox) >= 10 + int.from_bytes(self.inbox[1:5], "little"):
+        if len(self.inbox) >= 10 + (int.from_bytes(self.inbox[1:5], "little") & ~SEALED):
             command, self.inbox = self.inbox, b""
+            if command[4] & 0x80:
+                command = self.channel.open(command)
+            elif self.channel:
+                self.channel.is_up = False
+                self.log.append(f"clear {command[0]:02X} {command[10:12].hex()}")
             self.spawn(self.execute(peer, command[0], command[5], command[6], command[10:]))
 
     async def execute(self, peer, kind, slot, sequence, data):
@@ -203,6 +210,8 @@ class Peripheral:
             card = 2 if not self.cards[slot] or self.asleep else 0 if self.powered[slot] else 1
             head = struct.pack("<BIBBBBx", kind, len(data), slot, sequence, card | flags, error)
             self.reply = head + data
+            if is_sealed:
+                self.reply = self.sealed(self.reply)
             if peer is self.peer and self.is_chapter5:
                 self.tell(ready=True)
             elif peer is self.peer:
@@ -210,11 +219,14 @@ class Peripheral:
                     self.outbox.put_nowait((self.out, self.reply[at : at + peer.att_mtu - 3]))
 
         self.log.append(f"command {kind:02X}")
+        is_sealed = self.channel and self.channel.is_up
         # The write's response goes first.
         await asyncio.sleep(0)
         if kind in (POWER_ON, POWER_OFF):
             self.powered[slot] = kind == POWER_ON and bool(self.cards[slot])
-        if kind == ESCAPE:
+        if self.channel and not is_sealed:
+            answer(0x83, self.channel.authenticate(data))
+        elif kind == ESCAPE:
             answer(0x83, b"\0" + data)
         elif kind in (POWER_OFF, SLOT_STATUS):
             answer(0x81)
@@ -228,6 +240,12 @@ class Peripheral:
                 await asyncio.sleep(1)
                 answer(0x80, flags=0x80, error=1)
             answer(0x80, self.card_reply(slot, data) + b"\x90\0")
+
+    def sealed(self, reply):
+        sealed = self.channel.seal(reply)
+        if self.forgery and reply.endswith(b"\x90\0"):
+            sealed, self.forgery = self.forgery(reply, sealed), None
+        return sealed
 
     def card_reply(self, slot, apdu):
         if apdu[:2] == b"\xff\xca":

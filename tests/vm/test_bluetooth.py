@@ -248,3 +248,36 @@ def test_a_lost_bond_is_always_named_and_the_advice_mends_it(site):
 def test_the_readers_come_back_after_a_reboot(site):
     site.reboot()
     all_work(site)
+
+
+KEY = "2B7E151628AED2A6ABF7158809CF4F3C"
+
+
+def test_a_sealed_link_takes_no_forged_reply(site, visitor):
+    coupler = visitor("unbonded", key=KEY)
+    site.put("/run/wrong.key", KEY[::-1])
+    wrong = f"ccid-bridge add visitor ble://{coupler.address} --key-file /run/wrong.key"
+    site.expect(wrong, "refuses the key")
+    site.put("/run/visitor.key", KEY)
+    add(site, "visitor", coupler, "--key-file /run/visitor.key")
+    site.expect("stat -c '%U %a' /etc/ccid-bridge/keys/visitor.key", "^ccid-bridge 400$")
+    site.client("echo visitor $(seq 4 36) 261 502 4096")
+    site.client("slow visitor 6")
+    for forgery, cause in [
+        (lambda clear, _sealed: clear, "in the clear"),
+        (lambda _clear, sealed: sealed[:-1] + bytes([sealed[-1] ^ 1]), "altered"),
+    ]:
+        coupler.forgery = forgery
+        with pytest.raises(AssertionError):
+            site.client("echo visitor 9")
+        site.expect("ccid-bridge status visitor", cause, PATIENCE)
+        site.reads("visitor", coupler.uid)
+    coupler.sleep()
+    site.expect("ccid-bridge status visitor", "asleep", PATIENCE)
+    time.sleep(6)
+    coupler.sleep(False)
+    site.reads("visitor", coupler.uid)
+    assert {it for it in coupler.log if it.startswith("clear")} == {
+        "clear 6B 000a",
+        "clear 6B 00ff",
+    }

@@ -342,5 +342,6 @@ fn message_length(message: &[u8]) -> usize {
     let field = message
         .get(1..5)
         .map(|it| u32::from_le_bytes(it.try_into().unwrap()));
-    10 + field.unwrap_or(0) as usize
+    // The top bit says that it is sealed.
+    10 + (field.unwrap_or(0) & 0x7FFF_FFFF) as usize
 }

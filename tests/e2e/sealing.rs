@@ -1,0 +1,231 @@
+//! Readers with a key, and `escapes`.
+
+use ccid_bridge::reader::LinkState;
+use nix::sys::signal::Signal;
+use pcsc::Error;
+
+use crate::common::*;
+
+cases! {
+    a_forged_reply_reaches_no_one_and_the_link_comes_back: sealed_binary sealed_tcp;
+    a_wrong_key_is_tried_once_and_leaves_an_empty_slot: sealed_binary sealed_tcp;
+    a_coupler_without_a_key_gets_no_card_command: sealed_tcp;
+    a_key_file_that_is_mended_is_taken_up: sealed_tcp;
+    an_applications_authentication_does_not_break_the_channel: sealed_tcp;
+    no_key_shows_in_a_log_a_trace_or_a_status: sealed_tcp;
+    escapes_decides_what_reaches_the_coupler: binary tcp;
+}
+
+#[track_caller]
+fn await_error(rig: &Rig, text: &str) {
+    eventually(text, || {
+        rig.status("reader")
+            .last_error
+            .is_some_and(|it| it.contains(text))
+    });
+}
+
+fn a_forged_reply_reaches_no_one_and_the_link_comes_back(setup: Setup) {
+    let (coupler, rig, client) = setup.with_card();
+    for (round, fault) in (1..).zip(["clear", "altered", "replayed", "reordered"]) {
+        let (card, events) = (client.connect(), client.events());
+        card.assert_echoes(1);
+        coupler.order(&format!("fault {fault}"));
+        card.send(&marked(2)).unwrap_err();
+        await_error(
+            &rig,
+            if fault == "clear" {
+                "in the clear"
+            } else {
+                "altered, replayed or out of order"
+            },
+        );
+        client.await_card_after(events + 2);
+        assert_eq!(
+            (coupler.stats().authentications, coupler.journal().len()),
+            (round + 1, 2)
+        );
+    }
+    assert_eq!(
+        (coupler.stats().clear_commands, rig.status("reader").sealed),
+        (0, true)
+    );
+}
+
+fn a_wrong_key_is_tried_once_and_leaves_an_empty_slot(setup: Setup) {
+    let coupler = setup.coupler("reader");
+    coupler.order("insert");
+    write_public("test.key", OTHER_KEY);
+    let mut rig = Rig::start(&coupler.table());
+    await_error(
+        &rig,
+        "the coupler refuses the key (the next try is after 10 min, or a reload)",
+    );
+    rig.client("reader", 0).await_empty();
+    assert_eq!(
+        (rig.status("reader").link, coupler.stats().refused_keys),
+        (LinkState::Down, 1)
+    );
+    write_public("test.key", KEY);
+    match setup.mode {
+        Mode::InDaemon => rig.daemon().signal(Signal::SIGHUP),
+        Mode::InPcscd => rig.start_pcscd(),
+    }
+    rig.client("reader", 0).await_card();
+    assert_eq!(
+        (coupler.stats().refused_keys, coupler.stats().clear_commands),
+        (1, 0)
+    );
+}
+
+fn a_coupler_without_a_key_gets_no_card_command(setup: Setup) {
+    let (coupler, rig, client) = setup.with_card();
+    coupler.order("key");
+    let before = coupler.stats();
+    await_error(&rig, "the coupler will not authenticate");
+    client.await_empty();
+    assert_eq!(
+        client.connect_direct().escape(1, &hex("58 20 01")),
+        Err(Error::NotTransacted)
+    );
+    assert_eq!(
+        (coupler.stats().power_ons, coupler.stats().checks),
+        (before.power_ons, before.checks)
+    );
+}
+
+fn a_key_file_that_is_mended_is_taken_up(setup: Setup) {
+    let coupler = setup.coupler("reader");
+    coupler.order("insert");
+    write_public("test.key", &KEY[1..]);
+    let rig = Rig::start(&coupler.table());
+    await_error(
+        &rig,
+        "test.key: it has 31 hexadecimal digits, and a key has 32",
+    );
+    assert_eq!(coupler.stats().connections, 0);
+    write_public(
+        "test.key",
+        format!("# the gate\r\n{}\r\n", KEY.to_lowercase()),
+    );
+    rig.client("reader", 0).await_card();
+}
+
+fn an_applications_authentication_does_not_break_the_channel(setup: Setup) {
+    let (coupler, _rig, client) = setup.with_card();
+    let card = client.connect();
+    assert_eq!(
+        card.escape(1, &hex("00 0A 01 00")),
+        Err(Error::UnsupportedFeature)
+    );
+    card.send(&hex("FF F0 00 0A 02 01 00")).unwrap_err();
+    card.assert_echoes(1);
+    assert_eq!(
+        (coupler.stats().authentications, coupler.journal().len()),
+        (1, 1)
+    );
+}
+
+fn no_key_shows_in_a_log_a_trace_or_a_status(setup: Setup) {
+    let (coupler, open) = (
+        setup.coupler("reader"),
+        Setup {
+            link: Link::tcp(),
+            ..setup
+        }
+        .coupler("open"),
+    );
+    coupler.order("insert");
+    let mut rig = Rig::prepare(&format!(
+        "log = 'debug,apdu'\n{}{}",
+        coupler.table(),
+        open.table()
+    ));
+    rig.pcscd_arguments.push("--info".into());
+    rig.start_all();
+    let client = rig.client("reader", 0);
+    client.await_card();
+    let show = nix::unistd::geteuid()
+        .is_root()
+        .then_some(["--show", "apdu,escape"]);
+    let viewers = ["reader", "open"].map(|name| {
+        let viewer = Background::spawn(
+            name,
+            Background::command(PROGRAM)
+                .args(["trace", name])
+                .args(show.iter().flatten()),
+        );
+        eventually("it traces", || viewer.log().contains("tracing"));
+        viewer
+    });
+    let events = client.events();
+    coupler.order("fault altered");
+    client.connect().send(&marked(1)).unwrap_err();
+    client.await_card_after(events + 2);
+    let change_key = hex(&format!("00 0C 01 00 {KEY}"));
+    rig.client("open", 0)
+        .connect_direct()
+        .escape(1, &change_key)
+        .unwrap();
+    for (viewer, text) in viewers
+        .iter()
+        .zip(["a sealed reply that does not open", ": (20 bytes)"])
+    {
+        eventually(text, || viewer.log().contains(text));
+    }
+    rig.await_log("it holds one of the coupler's keys");
+    let status = ["status", "status --json", "status --prometheus", "doctor"].map(|line| {
+        let output = program(&Vec::from_iter(line.split(' '))).output().unwrap();
+        text(&[output.stdout, output.stderr].concat())
+    });
+    assert!(status[0].contains("sealed      with the user key"));
+    let logs = [
+        rig.log(),
+        rig.pcscd().log(),
+        viewers[0].log(),
+        viewers[1].log(),
+    ];
+    for shown in logs.into_iter().chain(status) {
+        assert!(
+            !shown.replace(' ', "").to_uppercase().contains(&KEY[..8]),
+            "{shown}"
+        );
+    }
+}
+
+fn escapes_decides_what_reaches_the_coupler(setup: Setup) {
+    for (policy, identity, write) in [
+        ("all", true, true),
+        ("safe", true, false),
+        ("none", false, false),
+    ] {
+        let coupler = setup.coupler("reader");
+        coupler.order("insert");
+        let rig = Rig::start(&format!("{}escapes = '{policy}'\n", coupler.table()));
+        let client = rig.client("reader", 0);
+        client.await_card();
+        let card = client.connect();
+        for (escape, apdu, passes) in [
+            ("58 20 01", "FF F0 00 00 02 20 01", identity),
+            ("58 0D 8F 41", "FF F0 00 00 03 0D 8F 41", write),
+        ] {
+            assert_eq!(
+                card.escape(1, &hex(escape)).err(),
+                (!passes).then_some(Error::UnsupportedFeature)
+            );
+            assert_eq!(card.send(&hex(apdu)).is_ok(), passes);
+            assert_eq!(coupler.journal().len(), usize::from(passes));
+        }
+        card.assert_echoes(1);
+        assert_eq!(
+            coupler.with(|coupler, _| coupler.panel().registers.len()),
+            usize::from(write)
+        );
+        run(&mut program(&["reader", "info"]));
+        let listing = program(&["reader", "register", "list"]).output().unwrap();
+        assert_eq!(
+            text(&listing.stderr).contains("set escapes = \"all\""),
+            !write
+        );
+    }
+}

@@ -1,0 +1,177 @@
+//! Key files: `add --key-file`, `check`, `doctor` and `selftest`.
+
+use std::os::unix::fs::MetadataExt;
+
+use crate::common::*;
+use crate::machine::*;
+
+tests! { on_a_machine:
+    an_added_key_is_tried_once_and_installed_for_its_owner_alone
+    a_key_in_a_files_place_is_never_repeated
+    an_exposed_zero_or_missing_key_is_found
+    doctor_names_a_refused_key_without_trying_it
+    selftest_calls_sealing_on_a_wire_an_inference
+}
+
+tests! { as root, under_systemd:
+    a_key_goes_to_whoever_owns_the_link_and_works_in_the_sandbox
+}
+
+const INSTALLED: &str = "/etc/ccid-bridge/keys/gate.key";
+
+fn gate() -> Coupler {
+    Setup::in_pcscd(Link::sealed_tcp()).coupler("gate")
+}
+
+fn add(gate: &Coupler, options: &str) -> Ran {
+    bridge(&format!(
+        "add gate {} --key-file {} {options}",
+        gate.device,
+        key_file().display()
+    ))
+}
+
+fn an_added_key_is_tried_once_and_installed_for_its_owner_alone() {
+    let gate = gate();
+    write_public("test.key", OTHER_KEY);
+    add(&gate, "")
+        .exits(1)
+        .says("the coupler refuses the key; check key_file")
+        .says("nothing was added");
+    assert_eq!(
+        (gate.stats().refused_keys, exists(INSTALLED), exists(CONFIG)),
+        (1, false, false)
+    );
+    write_public("test.key", format!("0x{}\r\n", KEY.to_lowercase()));
+    add(&gate, "--key-role admin")
+        .exits(1)
+        .says("will not authenticate");
+    let ran = add(&gate, "").exits(0).prints("the coupler has this key");
+    assert!(!ran.stderr.contains("other users"), "{ran:?}");
+    assert_eq!(
+        (mode(INSTALLED), read(INSTALLED).trim().to_uppercase()),
+        (0o400, KEY.into())
+    );
+    assert!(read(CONFIG).contains(&format!("\nkey_file = \"{INSTALLED}\"\n")));
+    let pcscd = start_pcscd();
+    assert_reads_a_card(&gate, "gate");
+    bridge("doctor")
+        .exits(0)
+        .prints("the link is up and sealed");
+    drop(pcscd);
+
+    bridge("remove gate").exits(0).prints("kept its key");
+    write_public("test.key", OTHER_KEY);
+    add(&gate, "--offline")
+        .exits(1)
+        .says("does not hold this key");
+    assert_eq!(read(INSTALLED).trim().to_uppercase(), KEY);
+}
+
+fn a_key_in_a_files_place_is_never_repeated() {
+    write(
+        CONFIG,
+        format!(
+            "[reader.a]\ndevice = '/dev/a'\nkey_file = '{KEY}'\nkey = '{KEY}'\nkey_role = \"{}\"\n[reader.b]\nkey_file = {KEY}\n",
+            &KEY[..30]
+        ),
+    );
+    write_public("test.key", format!("key = {KEY}"));
+    for line in [
+        "check".into(),
+        "doctor".into(),
+        "status".into(),
+        format!("add gate /dev/b --offline --key-file {KEY}"),
+        format!(
+            "add gate /dev/b --offline --key-file {}",
+            key_file().display()
+        ),
+        format!("add gate /dev/b --offline --set key_file={KEY}"),
+        format!("selftest /dev/b --key-file {KEY}"),
+        format!("simulate --key-file {KEY}"),
+    ] {
+        let ran = bridge(&line);
+        let said = ran.stdout + &ran.stderr;
+        assert!(
+            said.contains("key") && !said.contains(&KEY[..8]),
+            "{line}: {said}"
+        );
+    }
+}
+
+fn an_exposed_zero_or_missing_key_is_found() {
+    write(
+        CONFIG,
+        format!("[reader.gate]\ndevice = '/dev/a'\nkey_file = '{INSTALLED}'\n"),
+    );
+    let assert_found = |finding: &str| {
+        bridge("check").says(finding);
+        bridge("doctor").prints(finding);
+    };
+    assert_found("cannot use the key file /etc/ccid-bridge/keys/gate.key: No such file");
+    write(INSTALLED, "00".repeat(16));
+    set_mode(INSTALLED, 0o604);
+    assert_found("is all zeros");
+    assert_found("other users can read the key file");
+    write(INSTALLED, KEY);
+    set_mode(INSTALLED, 0o600);
+    assert_eq!(bridge("check").exits(0).stderr, "");
+}
+
+fn doctor_names_a_refused_key_without_trying_it() {
+    let gate = Setup::in_daemon(Link::sealed_tcp()).coupler("gate");
+    write_public("test.key", OTHER_KEY);
+    let _services = Services::start(&gate.table());
+    await_link("gate", "down");
+    bridge("status").prints("the coupler refuses the key");
+    let ran = bridge("doctor")
+        .exits(1)
+        .prints("FAIL  gate: the coupler refuses the key");
+    ran.prints("fix: check key_file and key_role, then run `ccid-bridge apply`");
+    assert_eq!(
+        (gate.stats().refused_keys, gate.stats().connections),
+        (1, 1)
+    );
+}
+
+fn selftest_calls_sealing_on_a_wire_an_inference() {
+    let gate = gate();
+    let selftest = format!(
+        "selftest {} --no-card --key-file {}",
+        gate.device,
+        key_file().display()
+    );
+    let ran = bridge(&selftest)
+        .exits(0)
+        .prints("ok       sealing: commands and replies are sealed");
+    ran.prints("on this link it is our inference")
+        .prints("ok       time extensions");
+    write_public("test.key", OTHER_KEY);
+    bridge(&selftest)
+        .exits(1)
+        .prints("the coupler refuses the key");
+    assert_eq!(gate.stats().refused_keys, 1);
+}
+
+fn a_key_goes_to_whoever_owns_the_link_and_works_in_the_sandbox() {
+    let gate = gate();
+    bridge("install").exits(0);
+    add(&gate, "").exits(0);
+    let owner = || std::fs::metadata(INSTALLED).unwrap().uid();
+    assert_eq!(
+        (owner().to_string(), mode(INSTALLED)),
+        (shell("id -u ccid-bridge").trim().into(), 0o400)
+    );
+    assert_eq!(await_link("gate", "up")["sealed"], true);
+    assert_reads_a_card(&gate, "gate");
+
+    write(CONFIG, read(CONFIG).replace("\ndaemon = true", ""));
+    bridge("apply")
+        .exits(0)
+        .prints("let only the link's owner read");
+    assert_ne!(owner().to_string(), shell("id -u ccid-bridge").trim());
+    assert_reads_a_card(&gate, "gate");
+    bridge("doctor")
+        .exits(0)
+        .prints("each start of pcscd tries a refused key again");
+}
