@@ -44,6 +44,7 @@ demo:
 
 test:
 	@scripts/setup test
+	[ -d $(OUT)/ndeflib ] || /usr/bin/python3 -m pip install --quiet --target $(OUT)/ndeflib ndeflib==0.3.3
 	$(CARGO) test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(AS_ROOT)
 
 # ARGS goes to pytest: make test-vm ARGS="-k 'debian13 and serial'"
@@ -60,8 +61,8 @@ lint:
 	$(CARGO) clippy --locked --manifest-path fuzz/Cargo.toml --target-dir $(OUT) -- -D warnings
 	shellcheck .ci/run scripts/* tests/setup/*.sh packaging/debian/p* tests/vm/prepare tests/vm/run tests/vm/build-armhf
 	[ -x $(RUFF) ] || { /usr/bin/python3 -m venv $(OUT)/ruff && $(OUT)/ruff/bin/pip install --quiet ruff==0.17.8; }
-	$(RUFF) format --no-cache --check tests/vm
-	$(RUFF) check --no-cache tests/vm
+	$(RUFF) format --no-cache --check tests
+	$(RUFF) check --no-cache tests
 
 # ARGS picks measures, adds a driver or names another pcscd:
 #   make bench ARGS="latency --driver /path/to/library.so --pcscd /path/to/folder"

@@ -18,7 +18,7 @@ pub mod session;
 pub mod text;
 pub mod translate;
 
-#[cfg(feature = "program")]
+#[cfg(feature = "cards")]
 pub mod card;
 #[cfg(feature = "program")]
 pub mod daemon;

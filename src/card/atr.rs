@@ -7,7 +7,7 @@ use super::names;
 
 /// Category, tag and length of the application identifier, then the PC/SC workgroup's RID.
 const STORAGE_PREFIX: [u8; 8] = [0x80, 0x4F, 0x0C, 0xA0, 0x00, 0x00, 0x03, 0x06];
-const STANDARD_LOW_FREQUENCY: u8 = 0x40;
+pub(super) const STANDARD_LOW_FREQUENCY: u8 = 0x40;
 
 /// How a storage card's ATR names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

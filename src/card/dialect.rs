@@ -3,6 +3,8 @@
 //! The sources are SpringCard's PMD15305 and PMD841P, ELATEC's "TWN4
 //! Description PC/SC" and Digital Logic's "uFCoder PC/SC Windows Driver".
 
+use anyhow::{Result, ensure};
+
 use super::instruction::{AUTHENTICATE, ENVELOPE, LOAD_KEY, READ, UPDATE};
 
 /// How a reader increments and decrements a value block.
@@ -34,6 +36,10 @@ pub struct Dialect {
     pub arithmetic: Arithmetic,
     /// It has SpringCard's escapes, `6F xx` codes and further instructions.
     pub springcard: bool,
+    /// How many keys of each type it can store for good.
+    pub stored_keys: u8,
+    /// It passes GET_VERSION on to a Type 2 tag, in SpringCard's ENCAPSULATE.
+    pub asks_version: bool,
     /// Its own meanings of status words, by instruction.
     pub meanings: &'static [(u8, u16, &'static str)],
 }
@@ -48,6 +54,8 @@ pub const SPRINGCARD: Dialect = Dialect {
     reset_after_refusal: false,
     arithmetic: Arithmetic::ValueInstruction,
     springcard: true,
+    stored_keys: 16,
+    asks_version: true,
     meanings: &[
         (AUTHENTICATE, 0x6982, "authentication failed"),
         (UPDATE, 0x6A84, "too much data at once"),
@@ -66,6 +74,8 @@ pub const TWN4: Dialect = Dialect {
     reset_after_refusal: true,
     arithmetic: Arithmetic::Envelope,
     springcard: false,
+    stored_keys: 0,
+    asks_version: false,
     meanings: &[
         (AUTHENTICATE, 0x6983, "authentication failed"),
         (READ, 0x6981, "reading failed"),
@@ -88,6 +98,8 @@ pub const UFR: Dialect = Dialect {
     reset_after_refusal: true,
     arithmetic: Arithmetic::None,
     springcard: false,
+    stored_keys: 32,
+    asks_version: false,
     meanings: &[
         (LOAD_KEY, 0x6982, "card keys are not supported"),
         (AUTHENTICATE, 0x6581, "P1 and P2 must be 00"),
@@ -99,6 +111,17 @@ pub const UFR: Dialect = Dialect {
 
 impl Dialect {
     pub const ALL: [&Self; 3] = [&SPRINGCARD, &TWN4, &UFR];
+
+    /// For a command that only one vendor's readers have.
+    pub fn require(&self, vendor: &Self, what: &str) -> Result<()> {
+        ensure!(
+            self == vendor,
+            "{what} needs a {} reader, and this one is taken for a {} (see --dialect)",
+            vendor.name,
+            self.name
+        );
+        Ok(())
+    }
 
     /// This driver's readers have any name that their owner likes, so an
     /// unknown name is SpringCard's.

@@ -8,3 +8,5 @@ pub const ENVELOPE: u8 = 0xC2;
 pub const GET_DATA: u8 = 0xCA;
 pub const UPDATE: u8 = 0xD6;
 pub const VALUE: u8 = 0xF5;
+pub const SLOT_CONTROL: u8 = 0xFB;
+pub const ENCAPSULATE: u8 = 0xFE;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::atr::Pix;
+use super::atr::{Atr, Pix};
 
 /// What a card needs beyond READ BINARY and UPDATE BINARY.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +17,8 @@ pub enum Scheme {
     Type2,
     /// The tag tells its block length and count.
     Iso15693,
+    /// A contact card in a TWN4, addressed by the byte.
+    Contact,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +29,8 @@ pub enum Size {
     /// The same, for a card that starts with its serial number, and that may
     /// start over past its end.
     WrappingUpTo(usize),
+    /// It starts over past its end, and nothing shows where that is.
+    Declared,
 }
 
 /// Blocks where a write may be final, and what they hold.
@@ -54,19 +58,20 @@ const TYPE_2: &[Guard] = &[(0..2, SERIAL), (2..3, "lock bytes"), (3..4, "OTP byt
 const SR176: &[Guard] = &[(0..4, SERIAL), (15..16, "lock bits")];
 const SRI: &[Guard] = &[(0..5, "OTP bits"), (5..7, "a counter that only goes down")];
 const PICOPASS: &[Guard] = &[(0..1, SERIAL), (1..6, "fuses, keys or the issuer's data")];
+const SLE: &[Guard] = &[(0..4, "the answer to reset")];
 const FELICA: &[Guard] = &[
     (14..15, "a FeliCa Lite's one-way register"),
     (128..256, "a FeliCa Lite's settings and keys"),
 ];
 
 macro_rules! layouts {
-    ($($name:literal $cards:expr, $scheme:ident, $len:literal * $size:ident($blocks:literal), $burst:literal, $guards:expr;)+) => {
+    ($($name:literal $cards:expr, $scheme:ident, $len:literal * $size:ident $(($blocks:literal))?, $burst:literal, $guards:expr;)+) => {
         &[$(Layout {
             name: $name,
             cards: &$cards,
             scheme: Scheme::$scheme,
             block_len: $len,
-            size: Size::$size($blocks),
+            size: Size::$size $(($blocks))?,
             burst: $burst,
             guards: $guards,
         }),+]
@@ -97,11 +102,25 @@ pub static LAYOUTS: &[Layout] = layouts! {
     "picopass"       [0xFFB7],                 Plain,     8 * WrappingUpTo(256),  4, PICOPASS;
     "cryptorf"       [0x000A, 0x000B, 0x000C, 0x000D, 0x0034, 0xFFB8],
                                                Plain,     1 * UpTo(512),         32, &[];
+    "sle4442"        [],                       Contact,   1 * Exactly(256),     128, SLE;
+    "i2c"            [],                       Contact,   1 * Declared,         128, &[];
 };
 
 impl Layout {
     pub fn named(name: &str) -> Option<&'static Self> {
         LAYOUTS.iter().find(|layout| layout.name == name)
+    }
+
+    pub fn has_pin(&self) -> bool {
+        self.name == "sle4442"
+    }
+
+    pub fn of_atr(atr: &Atr) -> Option<&'static Self> {
+        match &atr.historical[..] {
+            [0xA0, 0x13, 0x10, 0x91] => Self::named("sle4442"),
+            b"I2C." => Self::named("i2c"),
+            _ => Self::of(atr.pix()?),
+        }
     }
 
     pub fn of(pix: Pix) -> Option<&'static Self> {
@@ -114,43 +133,3 @@ impl Layout {
         }
     }
 }
-
-/// A Type 2 tag that its number of readable pages gives away.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Type2Model {
-    pub name: &'static str,
-    pub pages: usize,
-    /// The first page after the user's.
-    pub user_end: usize,
-    /// Its last two pages hold a password, and read as zeros.
-    pub password: bool,
-    /// The size byte of the capability container that NXP gives it.
-    pub capacity: u8,
-}
-
-const fn model(
-    name: &'static str,
-    (pages, user_end): (usize, usize),
-    capacity: u8,
-    password: bool,
-) -> Type2Model {
-    Type2Model {
-        name,
-        pages,
-        user_end,
-        password,
-        capacity,
-    }
-}
-
-/// By size.
-pub static TYPE_2_MODELS: &[Type2Model] = &[
-    model("Ultralight", (16, 16), 0x06, false),
-    model("Ultralight EV1 or NTAG210", (20, 16), 0x06, true),
-    model("Ultralight EV1 or NTAG212", (41, 36), 0x10, true),
-    model("NTAG203", (42, 40), 0x12, false),
-    model("Ultralight C", (44, 40), 0x12, false),
-    model("NTAG213", (45, 40), 0x12, true),
-    model("NTAG215", (135, 130), 0x3E, true),
-    model("NTAG216", (231, 226), 0x6D, true),
-];

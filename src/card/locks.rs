@@ -4,14 +4,14 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 
-use super::classic::{Key, KeyType, Keys, Sector};
+use super::classic::{Credential, KeyType, Keys, Sector};
 use super::interpreter::{Interpreter, Outcome, Refusal};
 
 #[derive(Debug)]
 pub struct Locks {
-    keys: Keys,
+    pub keys: Keys,
     /// `None` where every key has been tried in vain.
-    found: HashMap<(Sector, KeyType), Option<Key>>,
+    found: HashMap<(Sector, KeyType), Option<Credential>>,
     open: Option<(Sector, KeyType)>,
 }
 
@@ -35,7 +35,7 @@ impl Locks {
         card: &mut Interpreter,
         sector: Sector,
         key_type: KeyType,
-    ) -> Result<Option<Key>> {
+    ) -> Result<Option<Credential>> {
         if !self.found.contains_key(&(sector, key_type)) {
             self.unlock(card, sector, key_type)?;
         }

@@ -4,15 +4,14 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-use super::classic::{self, KeyType, Keys, Sector};
+use super::classic::{self, Credential, KeyType, Keys, Sector};
+use super::extent::{Extent, read_one};
 use super::interpreter::{Interpreter, Outcome, Refusal};
 use super::layout::{Layout, Scheme};
 use super::locks::Locks;
-use super::measure::{Extent, measure, read_one};
-
-/// Stands for each byte of an unreadable block in a partial image. Unlike
-/// zeros, a run of `?` is not mistaken for an empty block.
-pub const UNREADABLE_FILL: u8 = b'?';
+use super::measure::measure;
+use super::models::Lock;
+use super::type2::Clues;
 
 /// Bytes for which the card gives zeros, whatever they hold.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,6 +33,14 @@ pub struct Block {
     pub contents: Contents,
 }
 
+#[derive(Debug, Default)]
+pub struct Options<'a> {
+    pub keys: Keys,
+    /// How many blocks the card has, if the user declares it.
+    pub blocks: Option<usize>,
+    pub clues: Clues<'a>,
+}
+
 #[derive(Debug)]
 pub struct Memory<'a> {
     pub(super) card: Interpreter<'a>,
@@ -43,19 +50,26 @@ pub struct Memory<'a> {
 }
 
 impl<'a> Memory<'a> {
-    /// Finds the card's size, unless `blocks` declares it.
+    /// Finds the card's size, and presents any password.
     pub fn open(
         mut card: Interpreter<'a>,
         layout: &'static Layout,
-        keys: Keys,
-        blocks: Option<usize>,
+        Options {
+            keys,
+            blocks,
+            clues,
+        }: Options,
     ) -> Result<Self> {
+        ensure!(
+            layout.scheme == Scheme::Type2 || clues.secret.is_none(),
+            "only Type 2 tags have a password; nothing was sent"
+        );
         ensure!(
             layout.scheme != Scheme::Classic || blocks.is_none_or(|n| n <= classic::MAX_BLOCKS),
             "no MIFARE Classic card has more than {} blocks",
             classic::MAX_BLOCKS
         );
-        let extent = measure(&mut card, layout, blocks)?;
+        let extent = measure(&mut card, layout, blocks, clues)?;
         Ok(Self {
             card,
             layout,
@@ -72,7 +86,17 @@ impl<'a> Memory<'a> {
         self.extent.block_len
     }
 
-    /// The chip, where its size tells more than its ATR.
+    /// Why the card may have more blocks.
+    pub fn doubt(&self) -> Option<&'static str> {
+        self.extent.doubt
+    }
+
+    /// A Type 2 tag's answer to GET_VERSION.
+    pub fn version(&self) -> Option<&[u8]> {
+        self.extent.version.as_deref()
+    }
+
+    /// The chip, where the tag tells more than its ATR.
     pub fn model(&self) -> Option<&'static str> {
         self.extent.model.map(|model| model.name)
     }
@@ -102,12 +126,11 @@ impl<'a> Memory<'a> {
         let mut blocks = Vec::new();
         // One bad block spoils a whole burst, which is then read block by block.
         let mut singly_until = 0;
+        let burst_end = self.readable_end(&range)?;
         while blocks.len() < range.len() {
             let at = range.start + blocks.len();
             // A burst stays in its sector, and a trailer goes alone.
-            let end = self
-                .sector_of(at)
-                .map_or(self.extent.burst_end, Sector::trailer);
+            let end = self.sector_of(at).map_or(burst_end, Sector::trailer);
             let count = match at < singly_until {
                 true => 1,
                 false => end
@@ -128,6 +151,15 @@ impl<'a> Memory<'a> {
             progress(blocks.len());
         }
         Ok(blocks)
+    }
+
+    /// A Type 2 tag that is known by its version has not been tried for protected pages yet.
+    fn readable_end(&mut self, range: &Range<usize>) -> Result<usize> {
+        let end = self.extent.burst_end.min(range.end);
+        let is_whole = self.extent.model.is_none()
+            || end <= range.start + 1
+            || self.fetch(end - 1, 1)?.is_ok();
+        Ok(if is_whole { end } else { 0 })
     }
 
     fn block(&self, number: usize, contents: Contents) -> Block {
@@ -153,6 +185,7 @@ impl<'a> Memory<'a> {
                 let short = || Refusal(format!("the reader gave only {} bytes", all.len()));
                 Ok(memory.get(at..at + count).ok_or_else(short)?.to_vec())
             })),
+            Scheme::Contact => card.read_bytes(at, len, count),
             _ if count == 1 => read_one(card, at, len),
             _ => card.read(at, len, count),
         }
@@ -170,18 +203,18 @@ impl<'a> Memory<'a> {
                 }
                 let (bytes, what) = (key_type.place(), key_type.name());
                 match self.locks.find(&mut self.card, sector, key_type)? {
-                    Some(key) => data[bytes].copy_from_slice(&key.0),
-                    None => hidden.push(Hidden { bytes, what }),
+                    Some(Credential::Given(key)) => data[bytes].copy_from_slice(&key.0),
+                    Some(Credential::Stored(_)) | None => hidden.push(Hidden { bytes, what }),
                 }
             }
         }
-        if self.extent.model.is_some_and(|model| model.password) {
-            hidden.extend(match self.blocks() - number {
+        if let Some(Lock::Password(settings)) = self.extent.model.map(|model| model.lock) {
+            hidden.extend(match number.wrapping_sub(settings) {
                 2 => Some(Hidden {
                     bytes: 0..4,
                     what: "password",
                 }),
-                1 => Some(Hidden {
+                3 => Some(Hidden {
                     bytes: 0..2,
                     what: "password acknowledgement",
                 }),

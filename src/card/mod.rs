@@ -5,23 +5,41 @@
 //! the program and a transcript from a manual in the tests.
 
 pub mod atr;
+pub mod atr_list;
 pub mod classic;
+pub mod desfire;
 pub mod dialect;
+pub mod dump;
 mod error_code;
+mod extent;
+pub mod identify;
 pub mod instruction;
 mod interpreter;
+pub mod iso15693;
+mod key_file;
 pub mod layout;
+pub mod legic;
 mod locks;
 mod measure;
 mod memory;
+mod models;
 mod names;
+pub mod ndef;
+mod password;
+pub mod restore;
 pub mod script;
+pub mod sle;
 pub mod status;
+pub mod tlv;
+pub mod type2;
+pub mod uid;
+mod value;
 mod write;
 
 pub use error_code::ErrorCode;
 pub use interpreter::Interpreter;
-pub use memory::{Block, Contents, Hidden, Memory, UNREADABLE_FILL};
+pub use memory::{Block, Contents, Hidden, Memory, Options};
+pub use password::Protection;
 pub use write::Force;
 
 /// A connection to one card.
@@ -33,12 +51,13 @@ pub trait Channel {
     fn reset(&mut self) -> anyhow::Result<()>;
 }
 
-/// The lines of a file that say something, numbered from 1 and without `#` comments.
+/// The lines of a file that say something, numbered from 1 and without comments.
 fn significant_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     let lines = text.lines().map(without_comment);
     (1..).zip(lines).filter(|(_, line)| !line.is_empty())
 }
 
 fn without_comment(line: &str) -> &str {
-    line.split('#').next().unwrap_or_default().trim()
+    let before = |mark| line.find(mark).unwrap_or(line.len());
+    line[..before("#").min(before("//"))].trim()
 }

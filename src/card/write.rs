@@ -2,9 +2,9 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::classic::{Access, Key, KeyType, Sector, Step, Value};
-use super::interpreter::{Interpreter, Refusal};
-use super::layout::{Scheme, Size};
+use super::classic::{Access, Key, KeyType, Sector};
+use super::interpreter::Interpreter;
+use super::layout::Scheme;
 use super::memory::Memory;
 use crate::text::spaced_hex;
 
@@ -30,10 +30,8 @@ impl Memory<'_> {
             data.len()
         );
         let count = data.len() / len;
-        // Keys and lock blocks can lie past the last block that a card lets us read.
-        if force == Force::No || matches!(self.layout.size, Size::Exactly(_)) {
-            self.check_range(&(start..start + count))?;
-        }
+        self.check_range(&(start..start + count))
+            .context("nothing was written")?;
         for (block, data) in (start..).zip(data.chunks(len)) {
             self.check(block, data, force)?;
         }
@@ -49,21 +47,35 @@ impl Memory<'_> {
         Ok(count)
     }
 
-    fn trailer_of(&self, block: usize) -> Option<Sector> {
+    pub(super) fn trailer_of(&self, block: usize) -> Option<Sector> {
         self.sector_of(block).filter(|s| s.trailer() == block)
     }
 
     /// What the block holds, if that is more than the user's data.
-    fn special(&self, block: usize) -> Option<&'static str> {
+    pub(super) fn special(&self, block: usize) -> Option<&'static str> {
         let mut guards = self.layout.guards.iter();
         match guards.find(|(blocks, _)| blocks.contains(&block)) {
             Some((_, what)) => Some(what),
             None if self.trailer_of(block).is_some() => Some("its sector's keys and access bits"),
-            None => (block >= self.extent.user_end).then_some("lock bytes or settings"),
+            None if block >= self.extent.user_end => Some(match self.extent.model {
+                Some(_) => "lock bytes or settings",
+                None => "lock bytes or settings, for all that is known of this tag",
+            }),
+            None => self
+                .is_reserved(block)
+                .then_some("bytes that a control TLV reserves"),
         }
     }
 
-    fn check(&self, block: usize, data: &[u8], force: Force) -> Result<()> {
+    fn is_reserved(&self, block: usize) -> bool {
+        let (start, len) = (block * self.block_len(), self.block_len());
+        self.extent
+            .reserved
+            .iter()
+            .any(|bytes| bytes.start < start + len && start < bytes.end)
+    }
+
+    pub(super) fn check(&self, block: usize, data: &[u8], force: Force) -> Result<()> {
         if let Some(sector) = self.trailer_of(block) {
             ensure!(
                 Access::of(data).is_some(),
@@ -80,7 +92,7 @@ impl Memory<'_> {
         }
     }
 
-    fn write_block(&mut self, block: usize, data: &[u8]) -> Result<()> {
+    pub(super) fn write_block(&mut self, block: usize, data: &[u8]) -> Result<()> {
         let update = |card: &mut Interpreter, _| card.update(block, data);
         match self.sector_of(block) {
             Some(sector) => self.locks.attempt(&mut self.card, sector, update)??,
@@ -119,61 +131,5 @@ impl Memory<'_> {
         };
         ensure!(same, kept("key B"));
         Ok(())
-    }
-
-    fn value_sector(&self, block: usize) -> Result<Sector> {
-        let sector = self.sector_of(block);
-        let sector = sector.context("only MIFARE Classic cards have value blocks")?;
-        self.check_range(&(block..block + 1))?;
-        match self.special(block) {
-            Some(what) => bail!("block {block} holds {what}, and cannot hold a value"),
-            None => Ok(sector),
-        }
-    }
-
-    pub fn value(&mut self, block: usize) -> Result<i32> {
-        self.value_sector(block)?;
-        let data = self.fetch(block, 1)?;
-        let data = data.with_context(|| format!("cannot read block {block}"))?;
-        let value = Value::decode(&data).with_context(|| {
-            format!("block {block} is no value block; `value set` makes it one")
-        })?;
-        Ok(value.amount)
-    }
-
-    /// Makes the block a value block.
-    pub fn set_value(&mut self, block: usize, amount: i32) -> Result<()> {
-        self.value_sector(block)?;
-        // Applications keep the number of a backup block in the address byte.
-        let old = self.fetch(block, 1)?.ok();
-        let old = old.and_then(|data| Value::decode(&data));
-        let address = old.map_or(u8::try_from(block)?, |old| old.address);
-        self.write(block, &Value { amount, address }.encode(), Force::No)
-            .map(drop)
-    }
-
-    /// Returns the new value.
-    pub fn step_value(&mut self, block: usize, step: Step) -> Result<i32> {
-        let (sector, before) = (self.value_sector(block)?, self.value(block)?);
-        let after = step.from(before).with_context(|| {
-            format!("block {block} holds {before}, and the result would not fit in 32 bits")
-        })?;
-        let len = self.block_len();
-        let change = |card: &mut Interpreter, key_type| {
-            // A try with the other key may have worked although its answer was an error.
-            let now = card.read(block, len, 1)?;
-            match now.map(|data| Value::decode(&data).map(|value| value.amount)) {
-                Ok(Some(now)) if now == before => card.step_value(block, key_type, step),
-                Ok(_) => Ok(Ok(())),
-                Err(refusal) => Ok(Err(refusal)),
-            }
-        };
-        let outcome = self.locks.attempt(&mut self.card, sector, change)?;
-        let found = self.value(block).context("the value may have changed")?;
-        match outcome {
-            _ if found == after => Ok(found),
-            Err(Refusal(why)) => bail!("cannot change block {block}, which holds {found}: {why}"),
-            Ok(()) => bail!("block {block} holds {found} instead of {after}"),
-        }
     }
 }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Result, bail, ensure};
-use ccid_bridge::text::printable;
+use ccid_bridge::text::{printable, printable_json};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
 
@@ -24,7 +24,7 @@ impl Output {
     ) -> io::Result<()> {
         let mut out = io::stdout().lock();
         if self.json {
-            return writeln!(out, "{json}");
+            return writeln!(out, "{}", printable_json(&json.to_string()));
         }
         (lines.into_iter()).try_for_each(|line| writeln!(out, "{}", printable(line.as_ref())))
     }
@@ -59,7 +59,7 @@ pub fn done(what: impl Display) {
 
 pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
     let json = serde_json::to_string_pretty(value)?;
-    Ok(writeln!(io::stdout(), "{json}")?)
+    Ok(writeln!(io::stdout(), "{}", printable_json(&json))?)
 }
 
 /// Ends the program as for any other mistake in its arguments.

@@ -1,5 +1,7 @@
 //! Parsers for the values that several commands take.
 
+use ccid_bridge::card::dump::Format;
+use ccid_bridge::card::uid::UidFormat;
 use ccid_bridge::proto::{Duplex, Framing, KeyRole};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
@@ -25,4 +27,12 @@ pub fn duplex() -> impl TypedValueParser<Value = Duplex> {
 
 pub fn key_role() -> impl TypedValueParser<Value = KeyRole> {
     named(KeyRole::ALL, KeyRole::name)
+}
+
+pub fn dump_format() -> impl TypedValueParser<Value = Format> {
+    named(Format::ALL, Format::name)
+}
+
+pub fn uid_format() -> impl TypedValueParser<Value = UidFormat> {
+    named(UidFormat::ALL, UidFormat::name)
 }

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::mpsc;
 
 use anyhow::Result;
+use ccid_bridge::card::uid::UidFormat;
 use ccid_bridge::pcsc::{Event, Movement, SCAN_PERIOD, Supervisor, explain};
 use ccid_bridge::system::pcscd::Pcscd;
 use ccid_bridge::text::printable;
@@ -13,8 +14,8 @@ use clap::builder::NonEmptyStringValueParser;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use serde_json::json;
 
-use super::choice;
 use super::terminal::{Output, note};
+use super::{choice, values};
 
 /// A pcscd that is starting, or a rule that polkit is yet to read, looks like a refusal too.
 const REFUSED_SCANS: u8 = 6;
@@ -34,6 +35,9 @@ pub struct Args {
     /// End after this many taps
     #[arg(long, value_name = "TAPS", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
+    /// How to write the UID
+    #[arg(long, value_name = "FORMAT", default_value = "hex", ignore_case = true, value_parser = values::uid_format())]
+    uid_format: UidFormat,
     #[command(flatten)]
     output: Output,
 }
@@ -55,7 +59,7 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
             return Err(explain(pcsc::Error::SecurityViolation));
         }
         if let Ok(event) = events.recv_timeout(SCAN_PERIOD) {
-            print(&event, args.output)?;
+            print(&event, args)?;
             taps += u64::from(event.movement == Movement::Tap);
         }
     }
@@ -76,15 +80,15 @@ fn has_audience() -> bool {
     poll(&mut fds, PollTimeout::ZERO) != Ok(1)
 }
 
-fn print(event: &Event, output: Output) -> io::Result<()> {
+fn print(event: &Event, args: &Args) -> io::Result<()> {
     let time = humantime::format_rfc3339_millis(event.time).to_string();
     let movement = match event.movement {
         Movement::Tap => "tap",
         Movement::Removal => "removal",
     };
     let card = &event.card;
-    let uid = card.uid.as_ref().map(hex::encode_upper);
-    let line = match output.json {
+    let uid = card.uid.as_ref().map(|uid| args.uid_format.write(uid));
+    let line = match args.output.json {
         true => json!({
             "time": time,
             "event": movement,

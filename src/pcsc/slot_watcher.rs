@@ -140,8 +140,7 @@ impl Watcher {
 
 fn identify(reader: &Reader, state: &ReaderState) -> Result<Card, Error> {
     let atr = Some(state.atr().to_vec()).filter(|atr| !atr.is_empty());
-    // A contact card would get the reader's command itself, and has no UID anyway.
-    if !Atr::parse(state.atr()).contactless {
+    if !Atr::parse(state.atr()).may_have_uid(reader.dialect) {
         return Ok(Card { atr, uid: None });
     }
     let uid = Connection::to_card(reader, Protocols::ANY)

@@ -20,7 +20,7 @@ pub mod vpcd;
 
 pub use coupler::{ClientId, Coupler, Output, Stats};
 pub use fault::{BrokenDescriptor, Fault};
-pub use firmware::Panel;
+pub use firmware::{Firmware, Panel};
 pub use order::Order;
 pub use port::Place;
 pub use profile::{Model, Profile};

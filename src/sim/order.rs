@@ -28,7 +28,7 @@ pub struct NewCard {
     /// [default: echo, or the card that has the dump's size]
     #[arg(value_enum)]
     kind: Option<Kind>,
-    /// Fill a storage card from this raw image, whose path has no spaces
+    /// Fill a storage card from this dump, whose path has no spaces
     #[arg(long, value_name = "FILE")]
     dump: Option<PathBuf>,
     /// The card's UID in hexadecimal; by default each card gets a new one
@@ -143,7 +143,7 @@ impl NewCard {
             (Some(path), uid) => {
                 let unreadable = |error| format!("cannot read {path:?}: {error}");
                 let image = read_limited(path).map_err(unreadable)?;
-                card::from_image(self.kind, &image, uid, coupler.new_uid())?
+                card::from_dump(self.kind, &image, uid, coupler.new_uid())?
             }
             (None, Some(uid)) => kind.make(kind.check_uid(uid)?),
             (None, None) => kind.make(coupler.new_uid()),

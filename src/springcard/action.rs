@@ -91,8 +91,11 @@ impl Action {
             (Self::LedsAuto | Self::BeepAuto, SpringCore) => control(0x9B, &[0x01]),
             (Self::Beep(ms), Classic) => control(0x1C, &ms.to_be_bytes()),
             (Self::Beep(ms), SpringCore) => control(0x93, &ms.to_be_bytes()),
-            (Self::StopSlot, _) => control(0x22, &[]),
-            (Self::StartSlot, _) => control(0x23, &[]),
+            (Self::StopSlot, Classic) => slot_control(0xDE, 0xAD),
+            (Self::StopSlot, SpringCore) => control(0x22, &[]),
+            // A guess: the K663's manual says that an escape starts a slot again, and not which.
+            (Self::StartSlot, Classic) => slot_control(0x00, 0x00),
+            (Self::StartSlot, SpringCore) => control(0x23, &[]),
             (Self::FieldOff, _) => slot_control(0x10, 0x00),
             (Self::FieldOn, _) => slot_control(0x10, 0x01),
             (Self::FieldReset, _) => slot_control(0x10, 0x02),
@@ -111,8 +114,10 @@ impl Action {
             apdu @ [READER_CLASS, ..] => _ = apdu_data(apdu, &coupler.escape(apdu)?)?,
             command => _ = ask(coupler, command)??,
         }
-        // Its field comes back with tracking suspended, and it would see no card.
         match (self, generation) {
+            // The USB readers of this generation need it. Another may not know it.
+            (Self::StartSlot, Classic) => ask(coupler, &[CONTROL, 0x23]).map(drop),
+            // Its field comes back with tracking suspended, and it would see no card.
             (Self::FieldOn, SpringCore) => Self::ResumeTracking.run(coupler, generation),
             _ => Ok(()),
         }

@@ -19,6 +19,15 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// The same JSON value. Encoders escape only ASCII's controls, and a terminal obeys more.
+pub fn printable_json(json: &str) -> String {
+    let shown = |c: char| match c > '~' && is_unprintable(c) {
+        true => format!("\\u{:04x}", u32::from(c)),
+        false => c.into(),
+    };
+    json.chars().map(shown).collect()
+}
+
 /// Control characters, line and paragraph separators, and direction overrides.
 pub fn is_unprintable(c: char) -> bool {
     c.is_control()

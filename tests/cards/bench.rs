@@ -105,6 +105,20 @@ impl Bench {
             .collect()
     }
 
+    /// The blocks that UPDATE BINARY went to since the last call.
+    pub fn written(&self) -> Vec<u8> {
+        let updates = self.apdus().into_iter().filter(|apdu| apdu[1] == 0xD6);
+        updates.map(|apdu| apdu[3]).collect()
+    }
+
+    /// Takes the card out of the field and back, which ends any authentication.
+    pub fn tap_again(&self) {
+        cli("reader field off").ok();
+        self.client.await_empty();
+        cli("reader field on").ok();
+        self.client.await_card();
+    }
+
     #[track_caller]
     pub fn assert_nothing_written(&self) {
         assert!(
@@ -218,6 +232,12 @@ pub fn unread(line: &str) -> Option<i32> {
     let (reader, writer) = std::io::pipe().unwrap();
     drop(reader);
     command(line).stdout(writer).output().unwrap().status.code()
+}
+
+/// The card's memory as it is now.
+pub fn dumped(options: &str) -> Vec<u8> {
+    cli(&format!("card dump now.bin --force {options}")).ok();
+    saved("now.bin")
 }
 
 pub fn saved(name: &str) -> Vec<u8> {

@@ -5,7 +5,7 @@ use ccid_bridge::card::atr::Pix;
 use ccid_bridge::card::classic::{Key, KeyType, Keys, Step};
 use ccid_bridge::card::dialect::{Dialect, SPRINGCARD, TWN4, UFR};
 use ccid_bridge::card::layout::Layout;
-use ccid_bridge::card::{Channel, Contents, Force, Interpreter, Memory};
+use ccid_bridge::card::{Channel, Contents, Force, Interpreter, Memory, Options};
 
 use crate::common::hex;
 use crate::transcript::Transcript;
@@ -23,10 +23,20 @@ pub fn with_card<T>(
     work: impl FnOnce(&mut Memory) -> T,
 ) -> T {
     let mut keys = Keys::default();
-    keys.add(None, KEY.parse().unwrap());
+    keys.add(None, KEY.parse::<Key>().unwrap());
     let layout = Layout::of(Pix { standard: 3, name }).unwrap();
     let card = Interpreter::new(channel, dialect);
-    work(&mut Memory::open(card, layout, keys, None).unwrap())
+    work(
+        &mut Memory::open(
+            card,
+            layout,
+            Options {
+                keys,
+                ..Options::default()
+            },
+        )
+        .unwrap(),
+    )
 }
 
 fn classic<T>(dialect: &Dialect, transcript: &str, work: impl FnOnce(&mut Memory) -> T) -> T {

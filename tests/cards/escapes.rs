@@ -21,8 +21,8 @@ fn springcards_control_sequences_are_those_of_its_manuals() {
         (Action::LedsAuto, "58 1E > 00"),
         (Action::Beep(60_000), "58 1C EA 60 > 00"),
         (Action::BeepAuto, "58 1C > 00"),
-        (Action::StopSlot, "58 22 > 00"),
-        (Action::StartSlot, "58 23 > 00"),
+        (Action::StopSlot, "FF FB DE AD > 90 00"),
+        (Action::StartSlot, "FF FB 00 00 > 90 00\n58 23 > 64"),
         (Action::FieldOff, "FF FB 10 00 > 90 00"),
         (Action::FieldOn, "FF FB 10 01 > 00 90 00"),
         (Action::FieldReset, "FF FB 10 02 > 90 00"),
@@ -33,7 +33,7 @@ fn springcards_control_sequences_are_those_of_its_manuals() {
     }
     let refused = |action: Action, exchange| action.run(&mut Transcript::new(exchange), Classic);
     assert_fails(
-        refused(Action::StopSlot, "58 22 > 64"),
+        refused(Action::BeepAuto, "58 1C > 64"),
         "does not know the command",
     );
     assert_fails(

@@ -1,7 +1,7 @@
 //! ATRs, status words, scripts, keys, access bits and register values, with no reader.
 
 use ccid_bridge::card::atr::{Atr, Flaw};
-use ccid_bridge::card::classic::{Access, Key, KeyType, Keys, Sector};
+use ccid_bridge::card::classic::{Access, Credential, Key, KeyType, Keys, Sector};
 use ccid_bridge::card::dialect::{SPRINGCARD, TWN4, UFR};
 use ccid_bridge::card::script::{self, Kind, Statement};
 use ccid_bridge::card::status::StatusWord;
@@ -129,7 +129,7 @@ fn a_comment_in_a_script_neither_resets_nor_exits() {
 #[test]
 fn a_key_file_takes_plain_typed_and_per_sector_keys_however_it_was_saved() {
     let text = "# site\nffffffffffff\n\nB 0xB0B1B2B3B4B5 # write\n3,A,A0:A1:A2:A3:A4:A5\n";
-    let key = |text: &str| text.parse::<Key>().unwrap();
+    let key = |text: &str| Credential::from(text.parse::<Key>().unwrap());
     let [any, b, third] = ["FFFFFFFFFFFF", "B0B1B2B3B4B5", "A0A1A2A3A4A5"].map(key);
     for bytes in [text.into(), as_on_windows(text)] {
         let mut keys = Keys::default();

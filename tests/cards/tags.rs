@@ -130,7 +130,7 @@ fn the_pages_that_fill_up_an_answer_are_not_passed_off_as_later_ones() {
         cli("card read --blocks 48").fails("blocks 45-47");
         cli("card write 42 80000000 --force").ok();
         cli("card write 41 0400001E --force").ok();
-        cli("card read").fails("blocks 30-41");
+        cli("card read").fails("blocks 30-44");
     });
 }
 

@@ -1,14 +1,12 @@
-//! Keys, and the files that hold them. No message repeats a key.
+//! Keys, and which of them to try where. No message repeats a key.
 
 use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 
-use super::{Access, BLOCK_LEN, Sector};
-use crate::card::significant_lines;
-use crate::text::decode;
+use super::Sector;
 use crate::text::parse_hex;
 
 /// From the factory, of the application directory, and of NDEF sectors.
@@ -17,7 +15,6 @@ const PUBLIC: [[u8; 6]; 3] = [
     [0xA0, 0xA1, 0xA2, 0xA3, 0xA4, 0xA5],
     [0xD3, 0xF7, 0xD3, 0xF7, 0xD3, 0xF7],
 ];
-const IMAGE_LENS: [usize; 4] = [320, 1024, 2048, 4096];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum KeyType {
@@ -76,37 +73,72 @@ impl FromStr for Key {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Credential {
+    Given(Key),
+    /// By its number in the reader.
+    Stored(u8),
+}
+
+impl From<Key> for Credential {
+    fn from(key: Key) -> Self {
+        Self::Given(key)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Entry {
-    sector: Option<Sector>,
-    key_type: Option<KeyType>,
-    key: Key,
+pub(in crate::card) struct Entry {
+    pub sector: Option<Sector>,
+    pub key_type: Option<KeyType>,
+    pub key: Credential,
+}
+
+impl Entry {
+    pub fn new(sector: Sector, key_type: KeyType, key: &[u8]) -> Option<Self> {
+        Some(Self {
+            sector: Some(sector),
+            key_type: Some(key_type),
+            key: Key(key.try_into().ok()?).into(),
+        })
+    }
 }
 
 /// The keys to try, each perhaps for one type or one sector only.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Keys(Vec<Entry>);
+pub struct Keys(pub(in crate::card) Vec<Entry>);
 
 impl Keys {
-    pub fn add(&mut self, key_type: Option<KeyType>, key: Key) {
+    pub fn add(&mut self, key_type: Option<KeyType>, key: impl Into<Credential>) {
         self.0.push(Entry {
             sector: None,
             key_type,
-            key,
+            key: key.into(),
         });
     }
 
-    /// Adds a list of keys, or those in a card's image.
-    pub fn add_file(&mut self, bytes: &[u8]) -> Result<()> {
-        let entries = from_list(&decode(bytes)).or_else(|error| from_image(bytes).ok_or(error))?;
-        self.0.extend(entries);
-        Ok(())
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// They are then tried even though others were given.
+    pub fn add_public(&mut self) {
+        PUBLIC.into_iter().for_each(|key| self.add(None, Key(key)));
+    }
+
+    /// The first that was given as a key B alone.
+    pub fn first_key_b(&self) -> Option<Key> {
+        self.0
+            .iter()
+            .find_map(|entry| match (entry.sector, entry.key_type, entry.key) {
+                (None, Some(KeyType::B), Credential::Given(key)) => Some(key),
+                _ => None,
+            })
     }
 
     /// With no key given, these are the public ones.
-    pub fn candidates(&self, sector: Sector, key_type: KeyType) -> Vec<Key> {
+    pub fn candidates(&self, sector: Sector, key_type: KeyType) -> Vec<Credential> {
         if self.0.is_empty() {
-            return PUBLIC.map(Key).into();
+            return PUBLIC.map(|key| Key(key).into()).into();
         }
         let mut entries: Vec<&Entry> = (self.0.iter())
             .filter(|entry| entry.sector.is_none_or(|only| only == sector))
@@ -117,60 +149,4 @@ impl Keys {
         let keys = entries.into_iter().map(|entry| entry.key);
         keys.filter(|key| seen.insert(*key)).collect()
     }
-}
-
-fn from_list(text: &str) -> Result<Vec<Entry>> {
-    let entries: Vec<Entry> = significant_lines(text)
-        .map(|(number, line)| {
-            from_line(line).with_context(|| {
-                format!("line {number} is not KEY, \"A KEY\", \"B KEY\" or \"SECTOR A|B KEY\"")
-            })
-        })
-        .collect::<Result<_>>()?;
-    ensure!(!entries.is_empty(), "it holds no key");
-    Ok(entries)
-}
-
-fn from_line(line: &str) -> Result<Entry> {
-    let words = line.split(|c: char| c.is_whitespace() || ",;:=".contains(c));
-    let words: Vec<&str> = words.filter(|word| !word.is_empty()).collect();
-    // One letter is never a byte, so it cannot be part of the key.
-    let type_at = |at: usize| match *words.get(at)? {
-        "A" | "a" => Some(KeyType::A),
-        "B" | "b" => Some(KeyType::B),
-        _ => None,
-    };
-    let (sector, key_type, key) = match (type_at(0), type_at(1)) {
-        (Some(key_type), _) => (None, Some(key_type), &words[1..]),
-        (None, Some(key_type)) => {
-            let sector = words[0].parse().ok().filter(|n| *n <= Sector::LAST.0);
-            let sector = sector.context("a sector is a number from 0 to 39")?;
-            (Some(Sector(sector)), Some(key_type), &words[2..])
-        }
-        (None, None) => (None, None, &words[..]),
-    };
-    Ok(Entry {
-        sector,
-        key_type,
-        key: key.join(" ").parse()?,
-    })
-}
-
-/// A partial image gives the keys of the sectors that it has.
-fn from_image(image: &[u8]) -> Option<Vec<Entry>> {
-    let blocks =
-        (image.chunks(BLOCK_LEN).enumerate()).filter(|_| IMAGE_LENS.contains(&image.len()));
-    let trailers = blocks.filter(|(number, data)| {
-        Sector::of(*number).trailer() == *number && Access::of(data).is_some()
-    });
-    let entries: Vec<Entry> = trailers
-        .flat_map(|(number, trailer)| {
-            KeyType::BOTH.map(|key_type| Entry {
-                sector: Some(Sector::of(number)),
-                key_type: Some(key_type),
-                key: Key::in_trailer(trailer, key_type),
-            })
-        })
-        .collect();
-    (!entries.is_empty()).then_some(entries)
 }

@@ -1,14 +1,19 @@
-//! MIFARE Classic: its sectors, access bits and value blocks.
+//! MIFARE Classic: its sectors and value blocks.
 
+mod access;
 mod keys;
 
 use std::fmt;
 use std::ops::Range;
 
-pub use keys::{Key, KeyType, Keys};
+pub use access::Access;
+pub(super) use keys::Entry;
+pub use keys::{Credential, Key, KeyType, Keys};
 
 pub const BLOCK_LEN: usize = 16;
 pub const MAX_BLOCKS: usize = 256;
+/// Mini, 1K, 2K and 4K.
+pub const SIZES: [usize; 4] = [320, 1024, 2048, 4096];
 /// The first 32 sectors have four blocks each, and the rest sixteen.
 const SMALL_SECTORS: usize = 32;
 const SMALL_BLOCKS: usize = 4 * SMALL_SECTORS;
@@ -46,32 +51,6 @@ impl fmt::Display for Sector {
     }
 }
 
-/// Well-formed access bits: C1, C2 and C3, with one bit for each group of blocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Access([u8; 3]);
-
-impl Access {
-    pub const PLACE: Range<usize> = 6..9;
-    const TRAILER_GROUP: u8 = 3;
-
-    /// A trailer holds every bit twice, once inverted. A card that finds them
-    /// at odds blocks the sector for good.
-    pub fn of(trailer: &[u8]) -> Option<Self> {
-        let [first, second, third] = *trailer.get(Self::PLACE)? else {
-            return None;
-        };
-        let plain = [second >> 4, third & 0x0F, third >> 4];
-        let inverted = [first, first >> 4, second].map(|bits| !bits & 0x0F);
-        (plain == inverted).then_some(Self(plain))
-    }
-
-    /// Key B is then mere data, and opens nothing.
-    pub fn shows_key_b(self) -> bool {
-        let bits = self.0.map(|c| c >> Self::TRAILER_GROUP & 1);
-        matches!(bits, [0, 0, _] | [0, 1, 0])
-    }
-}
-
 /// A block in the form on which the card can do arithmetic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Value {
@@ -105,6 +84,8 @@ impl Value {
 pub enum Step {
     Increment(u32),
     Decrement(u32),
+    /// The card's RESTORE.
+    Copy,
 }
 
 impl Step {
@@ -112,6 +93,7 @@ impl Step {
         match self {
             Self::Increment(amount) => value.checked_add_unsigned(amount),
             Self::Decrement(amount) => value.checked_sub_unsigned(amount),
+            Self::Copy => Some(value),
         }
     }
 }

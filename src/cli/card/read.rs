@@ -2,16 +2,19 @@
 
 use std::io::{self, IsTerminal};
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use ccid_bridge::card::classic::{Sector, Value};
-use ccid_bridge::card::{Block, Contents, Memory, UNREADABLE_FILL};
+use ccid_bridge::card::dump::Format;
+use ccid_bridge::card::{Block, Contents, Memory};
 use serde_json::json;
 
-use super::{Access, Purpose, Target, block_number};
+use super::options::{Access, block_range};
+use super::target::{Purpose, Target};
 use crate::cli::files::{self, Destination, Existing};
 use crate::cli::terminal::{Output, note, progress, wrong_usage};
+use crate::cli::values;
 
 #[derive(Debug, clap::Args)]
 pub struct ReadArgs {
@@ -22,13 +25,16 @@ pub struct ReadArgs {
     #[arg(long, conflicts_with = "range", value_parser = clap::value_parser!(u8).range(..=39))]
     sector: Option<u8>,
     #[command(flatten)]
-    source: Source,
+    access: Access,
 }
 
 #[derive(Debug, clap::Args)]
 pub struct DumpArgs {
     /// Where the image goes; `-` for standard output
     file: PathBuf,
+    /// [default: raw]
+    #[arg(long, ignore_case = true, value_parser = values::dump_format())]
+    format: Option<Format>,
     /// Save the image even if blocks are unreadable, with `?` for each of their bytes
     #[arg(long)]
     partial: bool,
@@ -36,40 +42,19 @@ pub struct DumpArgs {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
-    source: Source,
-}
-
-#[derive(Debug, clap::Args)]
-struct Source {
-    /// How many blocks the card has [default: found by asking it]
-    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..))]
-    blocks: Option<u16>,
-    #[command(flatten)]
     access: Access,
 }
 
-fn block_range(text: &str) -> Result<Range<usize>, String> {
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    let (first, last) = (block_number(first)?, block_number(last)?);
-    match first <= last {
-        true => Ok(first..last + 1),
-        false => Err("the first block must not come after the last".into()),
-    }
+fn read_blocks(memory: &mut Memory, range: Range<usize>) -> Result<Vec<Block>> {
+    let bar = progress(range.len(), "blocks");
+    memory.read(range, |done| bar.set_position(done as u64))
 }
 
-impl Source {
-    /// Returns the blocks and their length.
-    fn read(
-        &self,
-        target: &Target,
-        range: impl FnOnce(&Memory) -> Result<Range<usize>>,
-    ) -> Result<(Vec<Block>, usize)> {
-        target.with_memory(&self.access, Purpose::Read(self.blocks), |memory| {
-            let range = range(memory)?;
-            let bar = progress(range.len(), "blocks");
-            let blocks = memory.read(range, |done| bar.set_position(done as u64))?;
-            Ok((blocks, memory.block_len()))
-        })
+fn report_doubt(doubt: Option<&str>) {
+    if let Some(why) = doubt {
+        note(format_args!(
+            "the card may have more blocks: {why}; --blocks gives its size"
+        ));
     }
 }
 
@@ -148,14 +133,20 @@ fn as_json(block: &Block) -> serde_json::Value {
 }
 
 pub fn read(args: &ReadArgs, target: &Target, output: Output) -> Result<()> {
-    let (blocks, _) = args.source.read(target, |memory| {
+    let (blocks, doubt) = target.with_memory(&args.access, Purpose::Read, |memory| {
         let sector = args.sector.map(|sector| Sector(sector.into()).blocks());
         ensure!(
             sector.is_none() || memory.sector_of(0).is_some(),
             "only MIFARE Classic cards have sectors"
         );
-        Ok(sector.or(args.range.clone()).unwrap_or(0..memory.blocks()))
+        let range = sector.or(args.range.clone());
+        let doubt = memory.doubt().filter(|_| range.is_none());
+        Ok((
+            read_blocks(memory, range.unwrap_or(0..memory.blocks()))?,
+            doubt,
+        ))
     })?;
+    report_doubt(doubt);
     let json = blocks.iter().map(as_json).collect();
     let printed = output.print(&json, blocks.iter().map(line));
     match report_gaps(&blocks) {
@@ -166,21 +157,23 @@ pub fn read(args: &ReadArgs, target: &Target, output: Output) -> Result<()> {
 
 pub fn dump(args: &DumpArgs, target: &Target, output: Output) -> Result<()> {
     let to_stdout = files::is_standard(&args.file);
-    if to_stdout && (output.json || io::stdout().is_terminal()) {
+    let format = args.format.unwrap_or_default();
+    let is_binary = matches!(format, Format::Raw | Format::Proxmark);
+    if to_stdout && (output.json || (is_binary && io::stdout().is_terminal())) {
         wrong_usage("an image is binary: send it to a file, or to a pipe without --json");
     }
     let existing = Existing::forced(args.force);
     let destination = Destination::prepare(&args.file, existing)?;
-    let (blocks, len) = args.source.read(target, |memory| Ok(0..memory.blocks()))?;
+    let (blocks, image, doubt) = target.with_memory(&args.access, Purpose::Read, |memory| {
+        let blocks = read_blocks(memory, 0..memory.blocks())?;
+        let image = memory.to_dump(&blocks)?.write(format)?;
+        Ok((blocks, image, memory.doubt()))
+    })?;
 
-    let (mut image, mut hidden_parts) = (Vec::new(), Vec::new());
+    let mut hidden_parts = Vec::new();
     for block in &blocks {
-        match &block.contents {
-            Contents::Read { data, hidden } => {
-                image.extend(data);
-                hidden_parts.extend(hidden.iter().map(|hidden| (block, hidden.what)));
-            }
-            Contents::Unreadable { .. } => image.resize(image.len() + len, UNREADABLE_FILL),
+        if let Contents::Read { hidden, .. } = &block.contents {
+            hidden_parts.extend(hidden.iter().map(|hidden| (block, hidden.what)));
         }
     }
     let failure = report_gaps(&blocks);
@@ -194,7 +187,15 @@ pub fn dump(args: &DumpArgs, target: &Target, output: Output) -> Result<()> {
         )),
     };
     if saved.is_ok() {
-        report_hidden(&hidden_parts);
+        report_hidden(&hidden_parts, format);
+        report_doubt(doubt);
+        if let (None, Some(meant)) = (args.format, format_by_name(&args.file)) {
+            note(format_args!(
+                "the file is raw, whatever its name; --format {} writes a {}",
+                meant.name(),
+                meant.description()
+            ));
+        }
     }
 
     let unreadable = gaps(&blocks).into_iter().flat_map(|(run, _)| run);
@@ -205,7 +206,9 @@ pub fn dump(args: &DumpArgs, target: &Target, output: Output) -> Result<()> {
         "file": saved.is_ok().then(|| args.file.to_string_lossy()),
         "bytes": image.len(),
         "blocks": blocks.len(),
+        "format": format.name(),
         "complete": failure.is_none(),
+        "may_be_incomplete": doubt,
         "unreadable": unreadable.map(as_json).collect::<Vec<_>>(),
         "hidden": hidden.collect::<Vec<_>>(),
     });
@@ -220,8 +223,18 @@ pub fn dump(args: &DumpArgs, target: &Target, output: Output) -> Result<()> {
     }
 }
 
+fn format_by_name(path: &Path) -> Option<Format> {
+    Some(match path.extension()?.to_ascii_lowercase().to_str()? {
+        "eml" => Format::Eml,
+        "json" => Format::Json,
+        "nfc" => Format::Flipper,
+        "mct" => Format::Mct,
+        _ => return None,
+    })
+}
+
 /// One message for each kind of secret that the card kept to itself.
-fn report_hidden(parts: &[(&Block, &str)]) {
+fn report_hidden(parts: &[(&Block, &str)], format: Format) {
     let mut places = std::collections::BTreeMap::<&str, Vec<String>>::new();
     for (block, what) in parts {
         places
@@ -231,8 +244,10 @@ fn report_hidden(parts: &[(&Block, &str)]) {
     }
     for (what, blocks) in places {
         let noun = if blocks.len() == 1 { "block" } else { "blocks" };
+        let is_marked = format.marks_unknown_bytes() && parts[0].0.sector.is_some();
+        let stand_in = if is_marked { "a mark" } else { "zeros" };
         note(format_args!(
-            "{what} is unknown, and the image has zeros in its place, in {noun} {}",
+            "{what} is unknown, and the image has {stand_in} in its place, in {noun} {}",
             blocks.join(", ")
         ));
     }

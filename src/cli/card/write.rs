@@ -1,19 +1,19 @@
-//! `card write` and `card value`.
+//! `card write`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
-use ccid_bridge::card::Force;
-use ccid_bridge::card::classic::Step;
-use ccid_bridge::text::parse_hex;
+use anyhow::{Result, ensure};
+use ccid_bridge::card::dump::{Dump, Format};
+use ccid_bridge::text::{decode, parse_hex};
 use serde_json::json;
 
-use super::{Access, Purpose, Target, block_number};
+use super::options::{self, Access, block_number};
+use super::target::{Purpose, Target};
 use crate::cli::files;
-use crate::cli::terminal::{Output, wrong_usage};
+use crate::cli::terminal::{Output, note, wrong_usage};
 
 #[derive(Debug, clap::Args)]
-pub struct WriteArgs {
+pub struct Args {
     /// The first block to write
     #[arg(value_parser = block_number)]
     block: usize,
@@ -23,6 +23,9 @@ pub struct WriteArgs {
     /// Take the raw bytes from a file instead
     #[arg(short, long, conflicts_with = "data")]
     file: Option<PathBuf>,
+    /// Write the file's bytes even if it looks like a dump
+    #[arg(long, requires = "file")]
+    raw: bool,
     /// Also write trailers, lock bytes and OTP bytes, which may be final
     #[arg(long)]
     force: bool,
@@ -30,13 +33,30 @@ pub struct WriteArgs {
     access: Access,
 }
 
-pub fn write(args: &WriteArgs, target: &Target, output: Output) -> Result<()> {
+fn from_file(path: &Path, block: usize) -> Result<Vec<u8>> {
+    let (bytes, name) = (files::read(path)?, files::name(path));
+    let format = Dump::format_of(&bytes);
+    ensure!(
+        format == Format::Raw,
+        "{name} is a {}, so nothing was written; `card restore` puts it back, and --raw writes the file's own bytes",
+        format.description()
+    );
+    if parse_hex(&decode(&bytes)).is_ok_and(|digits| !digits.is_empty()) {
+        note(format_args!(
+            "{name} has only hexadecimal digits, and is taken as text; to write the bytes that they \
+             stand for, give them as arguments: card write {block} $(cat FILE)"
+        ));
+    }
+    Ok(bytes)
+}
+
+pub fn run(args: &Args, target: &Target, output: Output) -> Result<()> {
+    let (first, force) = (args.block, options::force(args.force));
     let data = match &args.file {
-        Some(path) => files::read(path)?,
+        Some(path) if args.raw => files::read(path)?,
+        Some(path) => from_file(path, first)?,
         None => parse_hex(&args.data.join(" ")).unwrap_or_else(|error| wrong_usage(error)),
     };
-    let force = if args.force { Force::Yes } else { Force::No };
-    let first = args.block;
     let count = target.with_memory(&args.access, Purpose::Write(force), |memory| {
         memory.write(first, &data, force)
     })?;
@@ -45,69 +65,4 @@ pub fn write(args: &WriteArgs, target: &Target, output: Output) -> Result<()> {
         _ => format!("wrote blocks {first}-{}", first + count - 1),
     };
     Ok(output.print(&json!({ "block": first, "blocks": count }), [line])?)
-}
-
-#[derive(Debug, clap::Args)]
-pub struct ValueArgs {
-    #[command(subcommand)]
-    command: ValueCommand,
-    #[command(flatten)]
-    access: Access,
-}
-
-#[derive(Debug, clap::Subcommand)]
-enum ValueCommand {
-    /// Print the value
-    Get(Place),
-    /// Make the block a value block that holds this value
-    Set {
-        #[command(flatten)]
-        place: Place,
-        /// A signed number of 32 bits
-        #[arg(allow_negative_numbers = true)]
-        value: i32,
-    },
-    /// Have the card add to the value, and print the result
-    Increment(Arithmetic),
-    /// Have the card subtract from the value, and print the result
-    Decrement(Arithmetic),
-}
-
-#[derive(Debug, clap::Args)]
-struct Place {
-    /// The value block
-    #[arg(value_parser = block_number)]
-    block: usize,
-}
-
-#[derive(Debug, clap::Args)]
-struct Arithmetic {
-    #[command(flatten)]
-    place: Place,
-    /// By how much
-    #[arg(default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(i32::MAX)))]
-    amount: u32,
-}
-
-pub fn value(args: &ValueArgs, target: &Target, output: Output) -> Result<()> {
-    use ValueCommand::*;
-    let (Get(place)
-    | Set { place, .. }
-    | Increment(Arithmetic { place, .. })
-    | Decrement(Arithmetic { place, .. })) = &args.command;
-    let block = place.block;
-    let value = target.with_memory(
-        &args.access,
-        Purpose::Write(Force::No),
-        |memory| match &args.command {
-            Get(_) => memory.value(block),
-            Set { value, .. } => memory.set_value(block, *value).map(|()| *value),
-            Increment(by) => memory.step_value(block, Step::Increment(by.amount)),
-            Decrement(by) => memory.step_value(block, Step::Decrement(by.amount)),
-        },
-    )?;
-    Ok(output.print(
-        &json!({ "block": block, "value": value }),
-        [value.to_string()],
-    )?)
 }

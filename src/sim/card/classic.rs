@@ -1,6 +1,4 @@
 //! A MIFARE Classic card that checks keys and access bits as NXP's data sheet says.
-//!
-//! It shares no code with `crate::card`, so that each can catch the other's mistakes.
 
 use super::reply::{DENIED, NO_SUCH_BLOCK, Reply};
 use crate::proto::xor;
@@ -157,23 +155,21 @@ impl Classic {
         Ok(Vec::new())
     }
 
-    /// Increment, decrement or restore, and the transfer back.
-    pub fn add(&mut self, block: usize, amount: i32) -> Reply {
-        let right = if amount > 0 { 2 } else { 3 };
-        self.permit(block, |c| {
-            if trailer_of(block) == block {
-                NEVER
-            } else {
-                DATA[c][right]
-            }
-        })?;
-        let (words, _) = self.blocks[block].as_chunks_mut();
+    /// Increment, decrement or restore, and the transfer to `to`.
+    pub fn add(&mut self, block: usize, to: usize, amount: i32) -> Reply {
+        for (block, right) in [(block, if amount > 0 { 2 } else { 3 }), (to, 3)] {
+            let is_data = block != 0 && trailer_of(block) != block;
+            self.permit(block, |c| if is_data { DATA[c][right] } else { NEVER })?;
+        }
+        let mut result = self.blocks[block];
+        let (words, _) = result.as_chunks_mut();
         let [plain, inverted, copy] = [0, 1, 2].map(|i| i32::from_le_bytes(words[i]));
         let sum = plain
             .checked_add(amount)
             .filter(|_| plain == !inverted && plain == copy);
         let sum = sum.ok_or(0x6F0D_u16)?;
         words[..3].copy_from_slice(&[sum, !sum, sum].map(i32::to_le_bytes));
+        self.blocks[to] = result;
         Ok(Vec::new())
     }
 }

@@ -8,7 +8,7 @@ mod storage;
 
 use std::time::Duration;
 
-use super::card::{Answer, Card};
+use super::card::{Answer, Card, Memory, with_status};
 use crate::proto::{Framing, Generation, Identity};
 pub use panel::Panel;
 use panel::UNKNOWN_FUNCTION;
@@ -55,7 +55,7 @@ impl Firmware {
     /// Forgets all but the non-volatile registers.
     pub fn restart(&mut self) {
         self.panel.restart();
-        self.storage = Storage::default();
+        self.storage.restart();
         if let Some(springcore) = &mut self.springcore {
             springcore.restart(&self.panel);
         }
@@ -68,14 +68,17 @@ impl Firmware {
                 let (response, delay) = test(p1, p2, body);
                 return (Answer::Now(response), delay);
             }
-            [CLASS_COUPLER, SLOT_CONTROL, p1, p2] => self.slot_control([p1, p2]),
+            [CLASS_COUPLER, ..] if let Some(reply) = card.foreign(apdu) => with_status(reply),
+            [CLASS_COUPLER, SLOT_CONTROL, 0x20, resume @ 0..=1]
+                if card.suspend_tcl(resume == 0) =>
+            {
+                SW_OK.into()
+            }
+            [CLASS_COUPLER, SLOT_CONTROL, p1, p2] => self.slot_control(0, [p1, p2]),
             [CLASS_COUPLER, GET_DATA, p1, p2] => self.get_data(card, atr, [p1, p2], 0),
             [CLASS_COUPLER, GET_DATA, p1, p2, le] => self.get_data(card, atr, [p1, p2], le),
             [CLASS_COUPLER, GET_DATA, ..] => SW_WRONG_LENGTH.to_vec(),
-            [CLASS_COUPLER, ref rest @ ..] => match self.storage.run(card.memory(), rest) {
-                Ok(data) => [&data[..], &SW_OK].concat(),
-                Err(status) => status.to_be_bytes().into(),
-            },
+            [CLASS_COUPLER, ref rest @ ..] => with_status(self.storage.run(card, rest)),
             _ => return (card.transmit(apdu), Duration::ZERO),
         };
         (Answer::Now(response), Duration::ZERO)
@@ -87,13 +90,15 @@ impl Firmware {
         let data = match (command, &mut self.springcore) {
             (&[CLASS_COUPLER, TEST, p1, p2, ref body @ ..], _) => return test(p1, p2, body),
             (&[CLASS_COUPLER, SLOT_CONTROL, p1, p2], _) => {
-                return (self.slot_control([p1, p2]), Duration::ZERO);
+                return (self.slot_control(slot, [p1, p2]), Duration::ZERO);
             }
             (&[0x58, 0x20, item], _) => self.information(item).ok_or(UNKNOWN_FUNCTION),
             ([0x58, 0x21] | [0x58, 0x21, 0], _) => Ok(b"Contactless".to_vec()),
             (&[0x58, 0x21, slot], _) if slot < self.identity.capabilities.slots => {
                 Ok(format!("Slot {slot}").into())
             }
+            // Only the USB readers' manual has these.
+            ([0x58, 0x22 | 0x23, ..], None) => Err(UNKNOWN_FUNCTION),
             ([0x58, ..], None) | ([0x58, 0x22 | 0x23, ..], _) => {
                 self.panel.control(slot, &command[1..])
             }
@@ -107,12 +112,12 @@ impl Firmware {
         (answer, Duration::ZERO)
     }
 
-    fn slot_control(&mut self, parameters: [u8; 2]) -> Vec<u8> {
+    fn slot_control(&mut self, slot: u8, parameters: [u8; 2]) -> Vec<u8> {
         // A SpringCore coupler's tracking stays off when its field comes back.
         if self.springcore.is_some() && matches!(parameters, [0x10, 0x00 | 0x01]) {
             self.panel.tracking_suspended = true;
         }
-        match self.panel.slot_control(parameters) {
+        match self.panel.slot_control(slot, parameters) {
             true => SW_OK.into(),
             false => SW_WRONG_PARAMETERS.into(),
         }
@@ -144,9 +149,11 @@ impl Firmware {
         let data = match what {
             [0x00, 0x00] => Some(uid),
             [0x01, 0x00] => atr.get(4..atr.len().saturating_sub(1)).map(<[u8]>::to_vec),
-            [0xF0, 0x00] => card
-                .memory()
-                .and_then(|memory| memory.system_information(&uid)),
+            [0xF0, 0x00] => match card.memory() {
+                Some(Memory::Iso15693(tag)) => tag.system_information(&uid),
+                _ => card.type_a().map(|it| [&it[..], &uid].concat()),
+            },
+            [0xFC, 0x01 | 0x02] => Some(106_u16.to_be_bytes().into()),
             [0xFA, 0x00] => Some(atr.to_vec()),
             [0xFF, 0x00] => self.information(0x83),
             [0xFF, item @ 0x81..=0x85] => self.information(item & 0x7F),

@@ -1,0 +1,25 @@
+//! What a tag or another tool's file may hold: NDEF messages, TLVs and dumps.
+
+#![no_main]
+
+use ccid_bridge::card::dump::{Dump, Format};
+use ccid_bridge::card::ndef::Record;
+use ccid_bridge::card::tlv;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    if let Ok(records) = Record::parse_all(input) {
+        records.iter().for_each(|record| drop(record.content()));
+        assert_eq!(
+            Record::parse_all(&Record::encode_all(&records)).unwrap(),
+            records
+        );
+    }
+    let _ = tlv::scan(0..input.len(), |at| Ok(input[at]));
+    if let Ok(dump) = Dump::parse(input) {
+        for format in Format::ALL {
+            if let Ok(file) = dump.write(format) {
+                let _ = Dump::parse(&file);
+            }
+        }
+    }
+});

@@ -1,0 +1,198 @@
+//! Puts a dump back: only what differs, and only the user's memory.
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::classic::{Access, KeyType};
+use super::dump::{Dump, Family, Format};
+use super::layout::Scheme;
+use super::memory::{Block, Contents, Memory};
+use super::models::Model;
+
+/// What a restore would do.
+#[derive(Debug, Default)]
+pub struct Plan {
+    /// In the order of writing: trailers last, since they change the keys.
+    pub writes: Vec<(usize, Vec<u8>)>,
+    /// Blocks that the file marks as unknown.
+    pub unknown: Vec<usize>,
+    /// Blocks that differ, but are not the user's.
+    pub left: Vec<usize>,
+}
+
+impl Memory<'_> {
+    pub fn family(&self) -> Option<Family> {
+        match self.layout.scheme {
+            Scheme::Classic => Some(Family::Classic),
+            Scheme::Type2 => Some(Family::Type2),
+            Scheme::Iso15693 => Some(Family::Iso15693(self.block_len())),
+            _ => None,
+        }
+    }
+
+    /// Of all its blocks, as they were read.
+    pub fn to_dump(&mut self, blocks: &[Block]) -> Result<Dump> {
+        let bytes = blocks.iter().flat_map(|block| match &block.contents {
+            Contents::Unreadable { .. } => vec![None; self.block_len()],
+            // A password reads as zeros, and no format marks a part of a page.
+            Contents::Read { data, hidden } => {
+                let is_hidden =
+                    |at| block.sector.is_some() && hidden.iter().any(|it| it.bytes.contains(&at));
+                Vec::from_iter(
+                    data.iter()
+                        .enumerate()
+                        .map(|(at, byte)| Some(*byte).filter(|_| !is_hidden(at))),
+                )
+            }
+        });
+        let (bytes, mut uid) = (bytes.collect(), self.card.uid()?);
+        if let Some(uid) = uid
+            .as_mut()
+            .filter(|it| self.layout.scheme == Scheme::Iso15693 && it[0] != 0xE0)
+        {
+            uid.reverse();
+        }
+        let version = self.version().and_then(|it| it.try_into().ok());
+        Ok(Dump {
+            format: Format::Raw,
+            family: self.family(),
+            bytes,
+            uid,
+            version,
+        })
+    }
+
+    fn check_fit(&self, dump: &Dump) -> Result<()> {
+        if let Some(family) = dump.family.filter(|it| Some(*it) != self.family()) {
+            bail!(
+                "the dump is of a {} with blocks of {} bytes, and this card is not one",
+                family.name(),
+                family.block_len()
+            );
+        }
+        let (theirs, ours) = (
+            dump.version.and_then(|it| Model::of_version(&it)),
+            self.version().and_then(Model::of_version),
+        );
+        if let Some((theirs, ours)) = theirs.zip(ours) {
+            // Tools count an NTAG I2C's pages in several ways.
+            if theirs == ours && dump.len() >= 4 * ours.user_end {
+                return Ok(());
+            }
+            ensure!(
+                theirs.pages == ours.pages,
+                "the dump is of a {}, and this is a {}",
+                theirs.name,
+                ours.name
+            );
+        }
+        let (len, size) = (
+            if dump.is_padded_1k() {
+                1024
+            } else {
+                dump.len()
+            },
+            self.blocks() * self.block_len(),
+        );
+        let fits = len == size
+            // Other tools add the pages of its key.
+            || (self.extent.model == Some(Model::ultralight_c()) && len == size + 16)
+            // It leaves out the sectors that it could not read.
+            || (dump.format == Format::Mct && len < size);
+        let padded = if dump.is_padded_1k() {
+            " and padding"
+        } else {
+            ""
+        };
+        ensure!(
+            fits,
+            "the dump has {len} bytes{padded}, and this card has {size}"
+        );
+        Ok(())
+    }
+
+    /// Reads the card, and writes nothing. It fails if anything that is due could not be written safely.
+    pub fn plan_restore(
+        &mut self,
+        dump: &Dump,
+        trailers: bool,
+        progress: impl FnMut(usize),
+    ) -> Result<Plan> {
+        ensure!(
+            self.layout.scheme != Scheme::ReadOnly,
+            "readers cannot write to an {} card",
+            self.layout.name
+        );
+        self.check_fit(dump)?;
+        let wanted = dump.blocks(self.block_len());
+        // A refusal would undo a Type 2 tag's authentication.
+        let found = self.read(
+            0..wanted.len().min(self.extent.user_end).min(self.blocks()),
+            progress,
+        )?;
+        let mut plan = Plan::default();
+        for (
+            Block {
+                number, contents, ..
+            },
+            wanted,
+        ) in found.into_iter().zip(wanted)
+        {
+            let is_trailer = self.trailer_of(number).is_some();
+            let is_ours = self.special(number).is_none();
+            let data = Option::<Vec<u8>>::from_iter(wanted.iter().copied());
+            let is_same =
+                matches!(&contents, Contents::Read { data: now, .. } if Some(now) == data.as_ref());
+            match (data, contents) {
+                _ if is_same => {}
+                _ if wanted.iter().all(Option::is_none) => plan.unknown.push(number),
+                (data, _) if is_trailer && trailers => plan
+                    .writes
+                    .push((number, sound_trailer(dump, number, data)?)),
+                (None, _) if is_ours => plan.unknown.push(number),
+                (Some(data), Contents::Read { .. }) if is_ours => plan.writes.push((number, data)),
+                (_, Contents::Unreadable { why }) if is_ours => {
+                    bail!("cannot read block {number}: {why}")
+                }
+                _ => plan.left.push(number),
+            }
+        }
+        plan.writes
+            .sort_by_key(|(number, _)| self.trailer_of(*number).is_some());
+        Ok(plan)
+    }
+
+    /// Each block is verified as it is written.
+    pub fn restore(&mut self, plan: &Plan, mut progress: impl FnMut(usize)) -> Result<()> {
+        for (done, (number, data)) in plan.writes.iter().enumerate() {
+            let written = self.write_block(*number, data);
+            written.with_context(|| {
+                format!(
+                    "cannot write block {number}, after {done} of {}",
+                    plan.writes.len()
+                )
+            })?;
+            progress(done + 1);
+        }
+        Ok(())
+    }
+}
+
+fn sound_trailer(dump: &Dump, number: usize, data: Option<Vec<u8>>) -> Result<Vec<u8>> {
+    let lacks = || {
+        format!(
+            "the dump lacks a key or the access bits of block {number}, so it cannot restore trailers"
+        )
+    };
+    let data = data.with_context(lacks)?;
+    let bits = Access::of(&data)
+        .with_context(|| format!("the access bits for block {number} would destroy its sector"))?;
+    // Where there is no mark, zeros stand for a key that the card kept to itself.
+    let is_hidden = |key_type: KeyType| {
+        data[key_type.place()] == [0; 6] && (key_type == KeyType::A || !bits.shows_key_b())
+    };
+    ensure!(
+        dump.format.marks_unknown_bytes() || !KeyType::BOTH.into_iter().any(is_hidden),
+        lacks()
+    );
+    Ok(data)
+}

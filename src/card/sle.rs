@@ -1,0 +1,66 @@
+//! An SLE 4442's PIN and protection memory, in a TWN4's contact slot (its manual, §6.3).
+
+use std::ops::Range;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::dialect::TWN4;
+use super::interpreter::{Interpreter, addressed, with_length};
+
+const VERIFY: u8 = 0x20;
+const CHANGE_PIN: u8 = 0x24;
+const READ_PROTECTION: u8 = 0xB2;
+const WRITE_PROTECTION: u8 = 0xD2;
+/// Only these first bytes can be protected.
+pub const PROTECTABLE: usize = 32;
+
+pub type Pin = [u8; 3];
+
+impl Interpreter<'_> {
+    fn sle(&mut self, instruction: u8, data: &[u8]) -> Result<Vec<u8>> {
+        self.dialect.require(&TWN4, "a contact memory card")?;
+        let body = if data.is_empty() {
+            Vec::new()
+        } else {
+            with_length(data)?
+        };
+        Ok(self.command(&addressed(instruction, 0, &[&body[..], &[0]].concat())?)??)
+    }
+
+    /// Once: three failures in a row end all writing for good.
+    pub fn verify_pin(&mut self, pin: Pin) -> Result<()> {
+        self.sle(VERIFY, &pin)
+            .map(drop)
+            .context("the PIN was not accepted")
+    }
+
+    pub fn change_pin(&mut self, pin: Pin) -> Result<()> {
+        self.sle(CHANGE_PIN, &pin)
+            .map(drop)
+            .context("cannot change the PIN")
+    }
+
+    /// A bit for each byte, set if it is protected. The chip has it the other way round.
+    pub fn protection(&mut self) -> Result<u32> {
+        match self.sle(READ_PROTECTION, &[])?.try_into() {
+            Ok(bytes) => Ok(!u32::from_le_bytes(bytes)),
+            Err(_) => bail!("the card's protection memory does not have four bytes"),
+        }
+    }
+
+    /// For good. That the memory is written as it is read is a guess.
+    pub fn protect_bytes(&mut self, bytes: Range<usize>) -> Result<()> {
+        ensure!(
+            bytes.end <= PROTECTABLE,
+            "only bytes 0 to {} can be protected",
+            PROTECTABLE - 1
+        );
+        let wanted = bytes.fold(self.protection()?, |bits, byte| bits | 1 << byte);
+        self.sle(WRITE_PROTECTION, &(!wanted).to_le_bytes())?;
+        ensure!(
+            self.protection()? == wanted,
+            "the card's protection memory does not read back as written"
+        );
+        Ok(())
+    }
+}

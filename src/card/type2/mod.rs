@@ -1,0 +1,164 @@
+//! Type 2 tags: which one it is, and where its user's pages end.
+
+mod secret;
+
+use anyhow::{Context, Result};
+
+pub use secret::{Secret, triple_des};
+
+use super::atr::Atr;
+use super::extent::{End, Extent, find_end, read_one};
+use super::interpreter::Interpreter;
+use super::models::{MODELS, Model};
+use super::tlv;
+
+pub const PAGE_LEN: usize = 4;
+pub const HEADER_PAGES: usize = 4;
+/// Every Type 2 tag has these pages, and no lock bytes after its header in them.
+const STATIC_PAGES: usize = 16;
+const SECTOR_PAGES: usize = 256;
+/// The last place at which any known tag has its lock bytes in the first sector.
+const LAST_USER_END: usize = 226;
+pub const NDEF_MAGIC: u8 = 0xE1;
+const MAKER_NXP: u8 = 0x04;
+const ULTRALIGHT_C: u16 = 0x003A;
+const GET_VERSION: u8 = 0x60;
+/// A radio error must not pass for a tag that has no version.
+const VERSION_TRIES: usize = 2;
+
+/// What is known of a tag besides its answers.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Clues<'a> {
+    /// Whether its ATR names it an Ultralight C.
+    pub is_large: bool,
+    /// Whether to send nothing that begins an authentication.
+    pub only_looks: bool,
+    pub secret: Option<&'a Secret>,
+}
+
+impl Clues<'_> {
+    pub fn of(atr: &Atr) -> Self {
+        Self {
+            is_large: atr.pix().is_some_and(|pix| pix.name == ULTRALIGHT_C),
+            ..Self::default()
+        }
+    }
+}
+
+/// `declared` is a count of pages from the user. It moves no guard.
+pub(super) fn measure(
+    card: &mut Interpreter,
+    declared: Option<usize>,
+    clues: Clues,
+) -> Result<Extent> {
+    let is_nxp = read_one(card, 0, PAGE_LEN)?.context("cannot read block 0")?[0] == MAKER_NXP;
+    let version = if is_nxp { ask_version(card)? } else { None };
+    let mut extent = match version.as_deref().and_then(Model::of_version) {
+        Some(model) => Extent::of_model(model),
+        None => by_reading(card, is_nxp && version.is_none(), clues)?,
+    };
+    extent.version = version;
+    if let Some(secret) = clues.secret {
+        secret.present(card, &extent)?;
+    }
+    if !clues.only_looks {
+        extent.reserved = reserved_by_tlvs(card, extent.user_end)?;
+    }
+    if let Some(pages) = declared {
+        (extent.blocks, extent.burst_end, extent.doubt) = (pages, 0, None);
+    }
+    Ok(extent)
+}
+
+fn ask_version(card: &mut Interpreter) -> Result<Option<Vec<u8>>> {
+    for _ in (0..VERSION_TRIES).filter(|_| card.dialect.asks_version) {
+        if let Ok(version) = card.type_a_frame(&[GET_VERSION])? {
+            return Ok(Some(version).filter(|version| version.len() == 8));
+        }
+    }
+    Ok(None)
+}
+
+/// Pages behind a password are refused just like pages that do not exist, so
+/// the size that the tag declares for itself is the least that it has.
+fn by_reading(card: &mut Interpreter, may_be_known: bool, clues: Clues) -> Result<Extent> {
+    let end = find_end(card, PAGE_LEN, SECTOR_PAGES, true)?;
+    let (End::Certain(pages) | End::Refused(pages)) = end;
+    let is_certain = end == End::Certain(pages);
+    if may_be_known && !is_certain && is_ultralight_c(card, pages, clues)? {
+        return Ok(Extent::of_model(Model::ultralight_c()));
+    }
+    let capacity = match read_one(card, 3, PAGE_LEN)?.as_deref() {
+        Ok([NDEF_MAGIC, _, capacity, _]) => Some(*capacity),
+        _ => None,
+    };
+    // The capacity counts eight bytes, or two pages, at a time.
+    let data_end = capacity.map_or(STATIC_PAGES, |capacity| {
+        HEADER_PAGES + 2 * usize::from(capacity)
+    });
+    let smallest = capacity
+        .and_then(Model::of_capacity)
+        .filter(|_| may_be_known);
+    let least = smallest.map_or(data_end.min(SECTOR_PAGES), |model| model.pages);
+    let declared_end = smallest.map_or(data_end, |model| model.user_end);
+    let measured = Model::of_size(pages);
+
+    let mut extent = Extent::new(PAGE_LEN, pages);
+    if pages >= least || is_certain {
+        extent.model = measured.filter(|_| may_be_known);
+        extent.user_end = extent.model.map_or(declared_end, |model| model.user_end);
+    } else {
+        // Either may be the one that is wrong, so the last pages that can be read may be special.
+        let known_ends = MODELS.iter().map(|model| model.user_end);
+        let before = known_ends.filter(|end| *end <= pages).max();
+        (extent.blocks, extent.user_end) = (least, before.unwrap_or(pages).min(declared_end));
+    }
+    // Other makers copy NXP's maps.
+    let copied_end = measured.map_or(LAST_USER_END, |model| model.user_end);
+    extent.user_end = extent.user_end.min(copied_end).min(extent.blocks);
+    // With no version, an Ultralight or NTAG203 has no password to hide anything behind.
+    let is_sure =
+        is_certain || (card.dialect.springcard && extent.model.is_some() && !clues.only_looks);
+    extent.doubt = (!is_sure).then_some(Extent::READ_UNTIL_REFUSED);
+    Ok(extent)
+}
+
+/// Its protected pages may begin anywhere, so its size does not tell.
+fn is_ultralight_c(card: &mut Interpreter, pages: usize, clues: Clues) -> Result<bool> {
+    if pages > Model::ultralight_c().pages {
+        return Ok(false);
+    }
+    match card.dialect.springcard {
+        // It counts no attempts, and the tags that do have a version.
+        true if !clues.only_looks => secret::takes_triple_des(card),
+        // SpringCard's couplers give that ATR to any large tag.
+        true => Ok(clues.is_large && pages <= STATIC_PAGES),
+        false => Ok(clues.is_large),
+    }
+}
+
+fn reserved_by_tlvs(
+    card: &mut Interpreter,
+    user_end: usize,
+) -> Result<Vec<std::ops::Range<usize>>> {
+    let (mut last, mut broke) = (None::<(usize, Vec<u8>)>, None);
+    let mut byte = |at: usize| {
+        if last.as_ref().is_none_or(|(page, _)| *page != at / PAGE_LEN) {
+            let page = read_one(card, at / PAGE_LEN, PAGE_LEN).map_err(|error| broke = Some(error));
+            // What cannot be read ends the scan.
+            let page = page.ok().and_then(Result::ok);
+            last = Some((
+                at / PAGE_LEN,
+                page.unwrap_or(vec![tlv::TERMINATOR; PAGE_LEN]),
+            ));
+        }
+        Ok(last.as_ref().map_or(0, |(_, page)| page[at % PAGE_LEN]))
+    };
+    // Control TLVs come first.
+    let area = HEADER_PAGES * PAGE_LEN..user_end.min(STATIC_PAGES) * PAGE_LEN;
+    let reserved = match byte(3 * PAGE_LEN)? {
+        NDEF_MAGIC => tlv::scan(area, byte)?.reserved,
+        _ => Vec::new(),
+    };
+    broke.map_or(Ok(reserved), Err)
+}

@@ -1,0 +1,78 @@
+//! `card restore`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use ccid_bridge::card::Force;
+use ccid_bridge::card::dump::Dump;
+use ccid_bridge::text::counted;
+use serde_json::json;
+
+use super::options::{Access, ranges};
+use super::target::{Opener, Purpose, Target};
+use crate::cli::files;
+use crate::cli::terminal::{Output, progress};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// A dump: raw, or of Proxmark3, Flipper Zero or MifareClassicTool; `-` for standard input
+    file: PathBuf,
+    /// Only say what would be written
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Also restore MIFARE Classic's keys and access bits
+    #[arg(long)]
+    trailers: bool,
+    #[command(flatten)]
+    access: Access,
+}
+
+pub fn run(args: &Args, target: &Target, output: Output) -> Result<()> {
+    let dump = Dump::parse(&files::read(&args.file)?).with_context(|| files::name(&args.file))?;
+    let purpose = if args.dry_run {
+        Purpose::Read
+    } else {
+        Purpose::Write(Force::No)
+    };
+    let mut opener = Opener::new(&args.access, purpose)?;
+    // The card is a blank one, or the one that was dumped, or was left halfway between them.
+    if opener.keys.is_empty() {
+        opener.keys.add_public();
+    }
+    opener.keys.add_dump(&dump);
+    let plan = target.open(opener, |memory| {
+        let bar = progress(memory.blocks(), "blocks");
+        let advance = |done: usize| bar.set_position(done as u64);
+        let plan = memory
+            .plan_restore(&dump, args.trailers, advance)
+            .context("nothing was written")?;
+        if !args.dry_run {
+            bar.set_length(plan.writes.len() as u64);
+            memory.restore(&plan, advance)?;
+        }
+        Ok(plan)
+    })?;
+
+    let mut written = Vec::from_iter(plan.writes.iter().map(|(block, _)| *block));
+    written.sort_unstable();
+    let verb = if args.dry_run { "would write" } else { "wrote" };
+    let mut lines = vec![match written.len() {
+        0 => "nothing to write".into(),
+        count => format!("{verb} {}: {}", counted(count, "block"), ranges(&written)),
+    }];
+    for (blocks, why) in [
+        (&plan.unknown, "unknown in the dump"),
+        (&plan.left, "different, but not the user's memory"),
+    ] {
+        lines
+            .extend((!blocks.is_empty()).then(|| format!("left alone, {why}: {}", ranges(blocks))));
+    }
+    let json = json!({
+        "format": dump.format.name(),
+        "dry_run": args.dry_run,
+        "written": written,
+        "unknown": plan.unknown,
+        "left": plan.left,
+    });
+    Ok(output.print(&json, lines)?)
+}

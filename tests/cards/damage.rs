@@ -1,0 +1,163 @@
+//! The ways in which a careless command could ruin a card.
+
+use crate::bench::*;
+use crate::common::*;
+
+#[test]
+fn a_dump_in_a_known_format_is_not_written_as_data() {
+    isolated(|| {
+        let bench = Bench::with("classic-1k");
+        for format in ["json", "flipper", "mct"] {
+            cli(&format!("card dump {format} --format {format}")).ok();
+        }
+        bench.insert("ntag213");
+        write_public("eml", include_bytes!("files/ultralight.eml"));
+        write_public(
+            "windows",
+            as_on_windows(include_str!("files/ultralight.eml")),
+        );
+        write_public("bin", include_bytes!("files/ntag213-pm3-header.bin"));
+        for (file, name) in [
+            ("eml", "Proxmark3 .eml"),
+            ("windows", "Proxmark3 .eml"),
+            ("bin", "Proxmark3 .bin"),
+            ("json", "Proxmark3 .json"),
+            ("flipper", "Flipper .nfc"),
+            ("mct", "MifareClassicTool"),
+        ] {
+            cli(&format!("card write 4 --force --file {file}"))
+                .fails(name)
+                .fails("`card restore`");
+        }
+        bench.assert_nothing_written();
+        assert_eq!(
+            cli("card write 4 --file eml --raw").ok(),
+            "wrote blocks 4-39\n"
+        );
+    });
+}
+
+#[test]
+fn bare_digits_are_written_as_text_with_a_word_on_how_to_write_them_as_bytes() {
+    isolated(|| {
+        let _bench = Bench::with("ntag213");
+        let digits = b"00112233445566778899AABBCCDDEEFF";
+        write_public("digits.txt", digits);
+        cli("card write 4 --file digits.txt").ends(0, "card write 4 $(cat FILE)");
+        assert_eq!(&dumped("")[16..48], digits);
+        assert_eq!(cli("card write 4 --file digits.txt --raw").stderr, "");
+    });
+}
+
+#[test]
+fn force_writes_nothing_unless_all_of_it_fits() {
+    isolated(|| {
+        let bench = Bench::with("ntag213");
+        write_public("own.bin", include_bytes!("files/ntag213.bin"));
+        cli("card write 4 --force --file own.bin")
+            .fails("nothing was written: there is no block 45");
+        bench.assert_nothing_written();
+
+        // The size that the user declares takes the place of the measured one.
+        bench.insert_image("sri", &[0; 128]);
+        cli("card write 20 01020304 --blocks 16").fails("there is no block 20");
+        cli("card write 40 01020304 --blocks 64").fails("cannot write block 40");
+        assert_eq!(bench.written(), [40]);
+    });
+}
+
+#[test]
+fn a_long_write_stops_short_of_an_ntag_i2cs_lock_bytes_in_every_dialect() {
+    isolated(|| {
+        let bench = Bench::with("ntag-i2c");
+        assert_eq!(cli("card info --json").json()["model"], "NTAG I2C plus 2K");
+        assert!(cli("card read 3").ok().contains("E1 10 EA 00"));
+        write_public("long.bin", [0x55; 4 * 228]);
+        for dialect in ["springcard", "twn4", "ufr"] {
+            cli(&format!("card write 4 --file long.bin --dialect {dialect}"))
+                .fails("block 226 holds lock bytes");
+            cli(&format!(
+                "card write 4 --file long.bin --dialect {dialect} --blocks 492"
+            ))
+            .fails("block 226 holds lock bytes");
+        }
+        bench.assert_nothing_written();
+        cli("card write 225 01020304").ok();
+        cli("card dump tag.bin").ends(0, "only its first sector is read");
+    });
+}
+
+/// A tag of no known make, with these bytes from its capability container on.
+pub fn foreign_tag(pages: usize, contents: &str) -> Vec<u8> {
+    let mut image = hex(&format!("1D010296 03040506 04480000 {contents}"));
+    image.resize(4 * pages, 0);
+    image
+}
+
+#[test]
+fn an_unknown_tag_is_guarded_by_its_control_tlvs_and_past_what_it_declares() {
+    isolated(|| {
+        let bench = Bench::network();
+        // Lock bytes at 80 and 81, and eight reserved bytes from 96 on.
+        bench.insert_image(
+            "type2",
+            &foreign_tag(60, "E1101200 0103501044 0203600804 0300FE"),
+        );
+        for (page, message) in [
+            (20, "a control TLV reserves"),
+            (25, "a control TLV reserves"),
+            (40, "for all that is known"),
+            (59, "for all that is known"),
+        ] {
+            cli(&format!("card write {page} FFFFFFFF")).fails(message);
+        }
+        bench.insert_image("type2", &foreign_tag(60, ""));
+        cli("card write 16 FFFFFFFF").fails("for all that is known");
+        bench.assert_nothing_written();
+        cli("card write 15 FFFFFFFF").ok();
+    });
+}
+
+#[test]
+fn a_read_protected_ultralight_c_is_not_saved_as_a_smaller_card() {
+    isolated(|| {
+        let bench = Bench::network();
+        for (first, dialect) in [
+            (0x10, "springcard"),
+            (0x14, "springcard"),
+            (0x2A, "springcard"),
+            (0x10, "twn4"),
+        ] {
+            bench.insert("ultralight-c");
+            cli(&format!("card write 42 {first:02X}000000 --force")).ok();
+            cli(&format!("card dump tag.bin --dialect {dialect}"))
+                .fails(&format!("blocks {first}-43"))
+                .fails("nothing was saved");
+        }
+    });
+}
+
+#[test]
+fn a_dump_whose_end_was_found_by_a_refusal_says_that_it_may_be_incomplete() {
+    isolated(|| {
+        let bench = Bench::network();
+        bench.insert_image("type2", &foreign_tag(30, ""));
+        let json = cli("card dump tag.bin --json")
+            .ends(0, "the card may have more blocks")
+            .json();
+        assert!(json["may_be_incomplete"].is_string());
+        for card in [
+            "ultralight",
+            "ntag213",
+            "ultralight-c",
+            "classic-1k",
+            "iso15693",
+        ] {
+            bench.insert(card);
+            assert!(
+                cli("card dump tag.bin --force --json").json()["may_be_incomplete"].is_null(),
+                "{card}"
+            );
+        }
+    });
+}

@@ -1,0 +1,152 @@
+//! `card restore`.
+
+use serde_json::json;
+
+use crate::bench::*;
+use crate::common::*;
+use crate::dumps::files_with_unknown_bytes;
+
+const DATA: &str = "00112233445566778899AABBCCDDEEFF";
+const KEYS: &str = "--key FFFFFFFFFFFF --key 111111111111 --key 222222222222";
+
+/// Saves a Mini with data in blocks 4 and 9, and its own keys in sector 1. Then a blank one takes its place.
+fn original(bench: &Bench) -> Vec<u8> {
+    bench.insert("classic-mini");
+    cli(&format!("card write 4 {DATA}")).ok();
+    cli(&format!("card write 9 {DATA}")).ok();
+    cli("card write 7 111111111111 78778800 222222222222 --force").ok();
+    cli("card dump half.bin --key FFFFFFFFFFFF --key 111111111111").ok();
+    cli(&format!("card dump card.bin {KEYS}")).ok();
+    bench.insert("classic-mini");
+    bench.apdus();
+    saved("card.bin")
+}
+
+#[test]
+fn only_the_users_blocks_that_differ_are_written() {
+    isolated(|| {
+        let bench = Bench::network();
+        original(&bench);
+        let left = "left alone, different, but not the user's memory: 0, 7\n";
+        assert_eq!(
+            cli("card restore card.bin --dry-run").ok(),
+            format!("would write 2 blocks: 4, 9\n{left}")
+        );
+        bench.assert_nothing_written();
+        assert_eq!(
+            cli("card restore card.bin").ok(),
+            format!("wrote 2 blocks: 4, 9\n{left}")
+        );
+        assert_eq!(bench.written(), [4, 9]);
+        assert!(
+            piped("card restore -", &saved("card.bin"))
+                .ok()
+                .starts_with("nothing to write")
+        );
+        bench.assert_nothing_written();
+    });
+}
+
+#[test]
+fn trailers_need_their_option_sound_access_bits_and_both_keys() {
+    isolated(|| {
+        let bench = Bench::network();
+        let image = original(&bench);
+        let mut broken = image.clone();
+        broken[7 * 16 + 6] ^= 1;
+        write_public("broken.bin", broken);
+        cli("card restore broken.bin --trailers").fails("would destroy its sector");
+        cli("card restore half.bin --trailers").fails("lacks a key");
+        bench.assert_nothing_written();
+
+        cli("card restore card.bin --trailers").ok();
+        assert_eq!(bench.written(), [4, 9, 7]);
+        assert_eq!(dumped(KEYS)[16..], image[16..]);
+        // The dump's own keys open the card from now on.
+        cli(&format!("card write 4 {} {KEYS}", "AA".repeat(16))).ok();
+        assert_eq!(
+            cli("card restore card.bin --trailers --json").json()["written"],
+            json!([4])
+        );
+    });
+}
+
+#[test]
+fn blocks_that_a_file_marks_as_unknown_are_never_written() {
+    isolated(|| {
+        let bench = Bench::network();
+        for (_, file) in files_with_unknown_bytes() {
+            bench.insert("classic-mini");
+            write_public("file", file);
+            cli("card restore file --trailers").fails("lacks a key");
+            assert!(
+                cli("card restore file")
+                    .ok()
+                    .contains("unknown in the dump: 0-3, 5-6, 8-19")
+            );
+            assert_eq!(bench.written(), [4]);
+        }
+        // Our own partial dump has `?` for them.
+        original(&bench);
+        cli("card restore card.bin --trailers").ok();
+        cli("card dump partial.bin --partial").fails("blocks 4-7");
+        bench.insert("classic-mini");
+        bench.apdus();
+        cli("card restore partial.bin --trailers").ok();
+        assert_eq!(bench.written(), [9]);
+    });
+}
+
+#[test]
+fn a_tags_serial_number_lock_bytes_and_password_stay_as_they_are() {
+    isolated(|| {
+        let bench = Bench::with("ntag213");
+        let before = dumped("");
+        write_public("full.bin", [0xFF; 180]);
+        cli("card restore full.bin --trailers").ok();
+        assert_eq!(bench.written(), Vec::from_iter(4..40));
+        assert_eq!(
+            dumped(""),
+            [&before[..16], &[0xFF; 144], &before[160..]].concat()
+        );
+
+        write_public("pm3.bin", include_bytes!("files/ntag213-pm3-header.bin"));
+        cli("card restore pm3.bin").ok();
+        assert_eq!(dumped(""), before);
+        bench.insert("ultralight");
+        cli("card write 5 01020304").ok();
+        write_public("tag.eml", include_bytes!("files/ultralight.eml"));
+        assert!(
+            cli("card restore tag.eml")
+                .ok()
+                .starts_with("wrote 1 block: 5\n")
+        );
+    });
+}
+
+#[test]
+fn a_dump_of_another_type_or_size_is_refused_first() {
+    isolated(|| {
+        let bench = Bench::with("ntag215");
+        write_public("pm3.bin", include_bytes!("files/ntag213-pm3-header.bin"));
+        write_public("raw.bin", include_bytes!("files/ntag213.bin"));
+        write_public("mini.mct", &files_with_unknown_bytes()[0].1);
+        cli("card restore pm3.bin").fails("the dump is of a NTAG213, and this is a NTAG215");
+        cli("card restore raw.bin")
+            .fails("nothing was written: the dump has 180 bytes, and this card has 540");
+        cli("card restore mini.mct").fails("the dump is of a MIFARE Classic card");
+        bench.assert_nothing_written();
+    });
+}
+
+#[test]
+fn a_block_that_does_not_read_back_stops_it() {
+    isolated(|| {
+        let bench = Bench::new(Setup::in_pcscd(Link::tcp()), "TWN4");
+        bench.insert("sle4442");
+        write_public("zeros.bin", [0; 256]);
+        cli("card sle protect 6 --pin FFFFFF --force").ok();
+        cli("card restore zeros.bin --pin FFFFFF")
+            .fails("cannot write block 6, after 2 of 252: it reads back as FF");
+    });
+}
