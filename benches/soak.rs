@@ -90,6 +90,10 @@ fn through_pcscd(apdus: u32, end: Instant) {
         Link::binary_half(),
         Link::ascii(),
         Link::tcp(),
+        Link::sealed_binary(),
+        Link::sealed_tcp(),
+        Link::ufr(),
+        Link::ufr_over_tcp(),
     ];
     let setups = links
         .map(Setup::in_pcscd)
@@ -138,11 +142,11 @@ fn through_pcscd(apdus: u32, end: Instant) {
 
 /// Returns how many APDUs failed. It ends with the link up.
 fn exercise(coupler: &Coupler, marks: Range<u32>, end: Instant) -> u32 {
-    let framing = coupler.with(|coupler, _| coupler.framing());
+    let (protocol, has_key) = coupler.with(|it, _| (it.protocol(), it.sealing.key.is_some()));
     let faults: Vec<Fault> = Fault::value_variants()
         .iter()
         .copied()
-        .filter(|it| it.can_occur_in(framing))
+        .filter(|it| it.can_occur_with(protocol) && (has_key || !it.needs_a_key()))
         .collect();
     let client = Client::new(&coupler.name, 0);
     let connect = || loop {

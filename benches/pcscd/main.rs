@@ -24,8 +24,9 @@ use clap::Parser;
 
 type Measure = fn(&[PathBuf]);
 
-const MEASURES: [(&str, Measure); 12] = [
+const MEASURES: [(&str, Measure); 13] = [
     ("latency", taps::latency),
+    ("ufr", taps::ufr),
     ("taps", taps::short_taps),
     ("round-trip", apdus::round_trip),
     ("sealed", apdus::sealed),

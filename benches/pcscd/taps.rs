@@ -26,6 +26,24 @@ fn entrants(others: &[PathBuf]) -> Vec<Entrant> {
     entrants
 }
 
+/// At a random point of any polling cycle, with the client already waiting.
+fn time_a_tap(entrant: &Entrant, client: &Client, longest_pause_us: u64) -> Duration {
+    let pause = Duration::from_micros(fastrand::u64(5000..longest_pause_us));
+    let time = scope(|scope| {
+        let arrival = scope.spawn(|| {
+            sleep(pause);
+            let now = Instant::now();
+            entrant.set_card(true);
+            now
+        });
+        assert!(!client.await_card().is_empty());
+        Instant::now() - arrival.join().unwrap()
+    });
+    entrant.set_card(false);
+    client.await_empty();
+    time
+}
+
 pub fn latency(others: &[PathBuf]) {
     println!("\n## From the card's arrival until SCardGetStatusChange returns with its ATR");
     let entrants = entrants(others);
@@ -40,20 +58,10 @@ pub fn latency(others: &[PathBuf]) {
             if entrant.rival && round % (TAPS / RIVAL_TAPS) != 0 {
                 continue;
             }
-            // At a random point of any polling cycle, with the client already waiting.
-            let pause = fastrand::u64(5000..if entrant.rival { 405_000 } else { 25_000 });
-            samples.0.push(scope(|scope| {
-                let arrival = scope.spawn(|| {
-                    sleep(Duration::from_micros(pause));
-                    let now = Instant::now();
-                    entrant.set_card(true);
-                    now
-                });
-                assert!(!client.await_card().is_empty());
-                Instant::now() - arrival.join().unwrap()
-            }));
-            entrant.set_card(false);
-            client.await_empty();
+            let longest_pause_us = if entrant.rival { 405_000 } else { 25_000 };
+            samples
+                .0
+                .push(time_a_tap(entrant, client, longest_pause_us));
         }
     }
     let floor = rows
@@ -65,6 +73,31 @@ pub fn latency(others: &[PathBuf]) {
     print_table("times ahead of the floor", &rows, |median| {
         floor.div_duration_f64(median)
     });
+}
+
+/// Apart from the rest, since its polls would disturb them.
+pub fn ufr(_: &[PathBuf]) {
+    println!("\n## The same for a uFR at 1,000,000 bit/s, which is polled every 70 ms");
+    let setups = [
+        ("uFR", Setup::in_pcscd(Link::ufr())),
+        ("uFR, daemon", Setup::in_daemon(Link::ufr())),
+    ];
+    let entrants = setups.map(|(name, setup)| Entrant::ours(name, setup, Some(1_000_000)));
+    let _rig = field::start(&entrants, "");
+    sleep(Duration::from_secs(1));
+    for entrant in &entrants {
+        let client = entrant.client();
+        let samples = Samples(
+            (0..TAPS)
+                .map(|_| time_a_tap(entrant, &client, 145_000))
+                .collect(),
+        );
+        let [median, worst] = [50, 100].map(|percent| samples.percentile(percent));
+        println!(
+            "{:<34}median {median:.2?}, worst of {TAPS} {worst:.2?}",
+            entrant.name
+        );
+    }
 }
 
 pub fn short_taps(others: &[PathBuf]) {

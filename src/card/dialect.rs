@@ -30,8 +30,8 @@ pub struct Dialect {
     pub max_read: usize,
     /// GENERAL AUTHENTICATE's answers to a wrong key.
     pub wrong_key: &'static [u16],
-    /// A card stops listening once it has refused something. SpringCard's
-    /// manuals go on from there; the others do not say, so the card is reset.
+    /// A card stops listening once it has refused something. SpringCard's manuals go on
+    /// from there, and so does a uFR; the TWN4's does not say, so the card is reset.
     pub reset_after_refusal: bool,
     pub arithmetic: Arithmetic,
     /// It has SpringCard's escapes, `6F xx` codes and further instructions.
@@ -90,16 +90,16 @@ pub const TWN4: Dialect = Dialect {
 pub const UFR: Dialect = Dialect {
     name: "ufr",
     marks: &["ufr", "µfr", "μfr", "ufcoder"],
-    // Its manual does not say how many slots there are.
+    // Its manual does not say how many slots there are, so only the first is sure.
     key_slot: 0x00,
     key_b_offset: 0,
     max_read: 240,
     wrong_key: &[0x6300, 0x6982, 0x6983],
-    reset_after_refusal: true,
+    reset_after_refusal: false,
     arithmetic: Arithmetic::None,
     springcard: false,
     stored_keys: 32,
-    asks_version: false,
+    asks_version: true,
     meanings: &[
         (LOAD_KEY, 0x6982, "card keys are not supported"),
         (AUTHENTICATE, 0x6581, "P1 and P2 must be 00"),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use ccid_bridge::card::Channel;
 use ccid_bridge::card::ErrorCode;
-use ccid_bridge::card::dialect::Dialect;
+use ccid_bridge::card::dialect::TWN4;
 use ccid_bridge::card::script::{self, Kind, Parser, Statement};
 use ccid_bridge::card::status::{READER_CLASS, StatusWord};
 use ccid_bridge::springcard::{Control, escape};
@@ -133,13 +133,12 @@ impl Commands {
         output: Output,
         statements: &[Statement],
     ) -> Result<()> {
-        let dialect = connection.reader.dialect;
         connection.transaction(|exchange| {
             // A closed pipe must not leave a card half written.
             let mut printed = Ok(());
             for (number, statement) in (1..).zip(statements) {
                 let report = match statement {
-                    Statement::Send(command) => send(exchange, kind, dialect, command),
+                    Statement::Send(command) => send(exchange, kind, command),
                     Statement::Reset => reset(exchange),
                     Statement::Exit => break,
                 };
@@ -165,7 +164,8 @@ fn reset(exchange: &mut Exchange) -> Result<Report> {
     })
 }
 
-fn send(exchange: &mut Exchange, kind: Kind, dialect: &Dialect, command: &[u8]) -> Result<Report> {
+fn send(exchange: &mut Exchange, kind: Kind, command: &[u8]) -> Result<Report> {
+    let dialect = exchange.dialect;
     let answer = match kind {
         Kind::Apdus => exchange.transmit(command)?,
         Kind::Escapes => exchange.escape(command)?,
@@ -177,7 +177,7 @@ fn send(exchange: &mut Exchange, kind: Kind, dialect: &Dialect, command: &[u8]) 
             let meaning = word.explain(command, dialect);
             (data, &answer[data.len()..], meaning, word.is_success())
         }
-        (_, [code, data @ ..]) if kind == Kind::Escapes && dialect.springcard => {
+        (_, [code, data @ ..]) if kind == Kind::Escapes && *dialect != TWN4 => {
             let meaning = escape::explain(command, ErrorCode(*code));
             (
                 data,

@@ -20,7 +20,7 @@ pub struct Choice {
     /// The slot, counted from 0 [default: the first]
     #[arg(long, global = true)]
     slot: Option<u8>,
-    /// The vendor whose commands the reader takes [default: by its name]
+    /// The vendor whose commands the reader takes [default: by its driver or its name]
     #[arg(long, global = true, ignore_case = true, value_parser = dialect())]
     dialect: Option<&'static Dialect>,
 }
@@ -49,6 +49,7 @@ impl Choice {
         let reader = filter(self.reader.as_deref(), self.slot, config).find()?;
         Ok(Reader {
             dialect: self.dialect.unwrap_or(reader.dialect),
+            dialect_is_given: self.dialect.is_some(),
             ..reader
         })
     }

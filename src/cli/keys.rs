@@ -8,17 +8,17 @@ use toml::Value;
 use super::values;
 use ccid_bridge::config::{Device, ReaderConfig, normal_key};
 use ccid_bridge::diagnose::search::Fixed;
-use ccid_bridge::proto::Framing;
 use ccid_bridge::system::document::{Document, Table};
+use ccid_bridge::translate::Protocol;
 
 #[derive(Debug, clap::Args)]
 pub struct Keys {
     /// Use this baud rate instead of searching for one
     #[arg(long, value_parser = clap::value_parser!(u32).range(1200..=4_000_000))]
     baud: Option<u32>,
-    /// Use this framing instead of searching for one
+    /// Use this framing instead of searching for one; a uFR reader is looked for only with ufr
     #[arg(long, value_parser = values::framing(), ignore_case = true)]
-    framing: Option<Framing>,
+    framing: Option<Protocol>,
     /// Any other key of a reader, such as reset_line=dtr or rs485=true; may be repeated
     #[arg(long = "set", value_name = "KEY=VALUE", value_parser = setting)]
     settings: Vec<(String, Value)>,
@@ -59,7 +59,7 @@ impl Keys {
     pub fn table(&self, device: &Device) -> Table {
         let mut table = vec![("device".into(), device.to_string().into())];
         fill_in(&mut table, "baud", self.baud);
-        fill_in(&mut table, "framing", self.framing.map(Framing::name));
+        fill_in(&mut table, "framing", self.framing.map(Protocol::name));
         table.extend(self.settings.iter().cloned());
         table
     }

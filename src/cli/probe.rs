@@ -16,6 +16,7 @@ use ccid_bridge::diagnose::probe::{find, with_wiring};
 use ccid_bridge::diagnose::search::Found;
 use ccid_bridge::proto::{Generation, Identity};
 use ccid_bridge::text::printable;
+use ccid_bridge::translate::Protocol;
 use ccid_bridge::translate::ble::SCAN_TIME;
 
 #[derive(Debug, clap::Args)]
@@ -48,7 +49,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     };
     let config = Config::load_or_empty(config);
     let table = args.keys.table_for_one_run(device);
-    let reader = with_wiring(keys::reader("probe", &table)?, &config);
+    let reader = with_wiring(keys::reader("probe", &table)?, keys::fixed(&table), &config);
     if !args.force {
         in_service::ensure_free(&config, device)?;
     }
@@ -91,12 +92,16 @@ fn rows(device: &Device, found: Found) -> Vec<(&'static str, String)> {
         capabilities,
         capabilities_assumed,
     } = found.identity;
+    let with_id = |name, id| match found.framing {
+        Some(Protocol::Ufr) => name,
+        _ => format!("{name} ({id:04X})"),
+    };
     let mut rows = vec![("device", device.to_string())];
     rows.extend(found.framing.map(|it| ("framing", it.name().into())));
     rows.extend(found.baud.map(|baud| ("baud", baud.to_string())));
     rows.extend([
-        ("vendor", format!("{vendor} ({:04X})", ids.vendor_id)),
-        ("product", format!("{product} ({:04X})", ids.product_id)),
+        ("vendor", with_id(vendor, ids.vendor_id)),
+        ("product", with_id(product, ids.product_id)),
         ("firmware", ids.firmware()),
         ("serial number", serial_number),
         (

@@ -11,6 +11,7 @@ use ccid_bridge::diagnose::selftest::{self, Check, Prompt, Verdict};
 use ccid_bridge::diagnose::{in_service, probe};
 use ccid_bridge::proto::Duplex;
 use ccid_bridge::text::{counted, printable};
+use ccid_bridge::translate::Protocol;
 use serde_json::json;
 
 use super::keys::{self, Keys};
@@ -56,7 +57,11 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         files::read_key(path)?;
         keys::fill_in(&mut table, "key_file", std::path::absolute(path)?.to_str());
     }
-    let reader = probe::with_wiring(keys::reader("selftest", &table)?, &config);
+    let reader = probe::with_wiring(
+        keys::reader("selftest", &table)?,
+        keys::fixed(&table),
+        &config,
+    );
     in_service::ensure_unused(&config, &args.device)?;
     let found = probe::find(&reader, keys::fixed(&table))?;
     let reader = found.applied_to(reader);
@@ -107,7 +112,9 @@ fn link(reader: &ReaderConfig, found: &Found) -> String {
         Device::Ble(_) => "Bluetooth".into(),
     }];
     parts.extend(found.framing.map(|it| format!("{} framing", it.name())));
-    parts.push(format!("{} duplex", reader.duplex.name()));
+    if reader.framing != Protocol::Ufr {
+        parts.push(format!("{} duplex", reader.duplex.name()));
+    }
     parts.join(", ")
 }
 

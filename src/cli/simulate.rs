@@ -10,6 +10,7 @@ use ccid_bridge::logging::LogFilter;
 use ccid_bridge::proto::{Duplex, EXTENDED_DATA_MAX, Framing, Generation, KeyRole, StartFlag};
 use ccid_bridge::sim::vpcd;
 use ccid_bridge::sim::{Model, Options, Place, Profile, Simulator};
+use ccid_bridge::translate::Protocol;
 use nix::sys::signal::{SigSet, Signal};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -38,7 +39,7 @@ pub struct Args {
     model: Option<Model>,
     /// [default: the model's; else binary, or tcp with --tcp]
     #[arg(long, value_parser = values::framing())]
-    framing: Option<Framing>,
+    framing: Option<Protocol>,
     /// [default: the model's, or 1]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..=16))]
     slots: Option<u8>,
@@ -98,9 +99,22 @@ impl Args {
         let usual = self.tcp.map_or(Framing::Binary, |_| Framing::Tcp);
         let springcore = self.tcp.map_or(Model::M519, |_| Model::E518);
         let mut profile = match self.model.or(self.key_file.as_ref().map(|_| springcore)) {
-            Some(model) => Profile::of(model, self.framing.unwrap_or(model.framing())),
-            None => Profile::new(self.framing.unwrap_or(usual)),
+            Some(model) => Profile::of(
+                model,
+                self.framing
+                    .map_or(model.framing(), Protocol::session_framing),
+            ),
+            None => Profile::speaking(self.framing.unwrap_or(Protocol::Ccid(usual))),
         };
+        let is_a_couplers = self.model.is_some()
+            || self.key_file.is_some()
+            || self.slots.is_some()
+            || self.extended
+            || self.auto_start.is_some()
+            || self.printed_start_flag;
+        if self.framing == Some(Protocol::Ufr) && is_a_couplers {
+            wrong_usage("a uFR has no model, key, slots, extended APDUs or start");
+        }
         let slots = &mut profile.identity.capabilities.slots;
         *slots = self.slots.unwrap_or(*slots);
         profile.auto_start = self.auto_start;

@@ -2,7 +2,8 @@
 
 use ccid_bridge::card::dump::Format;
 use ccid_bridge::card::uid::UidFormat;
-use ccid_bridge::proto::{Duplex, Framing, KeyRole};
+use ccid_bridge::proto::{Duplex, KeyRole};
+use ccid_bridge::translate::Protocol;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 fn named<T: Copy + Send + Sync + 'static, const N: usize>(
@@ -17,8 +18,8 @@ fn named<T: Copy + Send + Sync + 'static, const N: usize>(
     })
 }
 
-pub fn framing() -> impl TypedValueParser<Value = Framing> {
-    named(Framing::ALL, Framing::name)
+pub fn framing() -> impl TypedValueParser<Value = Protocol> {
+    named(Protocol::ALL, Protocol::name)
 }
 
 pub fn duplex() -> impl TypedValueParser<Value = Duplex> {

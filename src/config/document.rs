@@ -9,6 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::value::{normal_key, suggest, text};
 use super::{Config, Device, Problem, ReaderConfig, check_name, reader};
+use crate::translate::{Protocol, ufr};
 
 const TOP_KEYS: [&str; 5] = ["reader", "runtime_dir", "allow_users", "pcsc_users", "log"];
 /// Each broken section costs another pass over the file.
@@ -238,6 +239,9 @@ impl Walk<'_> {
             } else if let Err(fix) = reader.set(&entry.0, entry.2.get_ref()) {
                 self.bad_value(source, Some(name), entry, &fix);
             }
+        }
+        if reader.framing == Protocol::Ufr && find("baud").is_none() {
+            reader.baud = ufr::BAUDS[0];
         }
         let Some(device) = device.filter(|_| self.config.problems.len() == problems_before) else {
             return;

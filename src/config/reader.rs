@@ -13,7 +13,8 @@ use crate::link::{
 use crate::proto::{Duplex, Escapes, Framing, KeyRole, SPRINGCORE_BAUDS};
 use crate::session::{DEFAULT_BAUD, Medium, Settings};
 use crate::text::is_unprintable;
-use crate::translate::BleCoupler;
+use crate::translate::ufr::{self, Timing, UfrConnector};
+use crate::translate::{AnyConnector, BleCoupler, Protocol};
 
 pub(super) const KEYS: [&str; 19] = [
     "device",
@@ -63,7 +64,7 @@ pub struct ReaderConfig {
     pub label: Option<String>,
     pub baud: u32,
     pub fast_baud: Option<u32>,
-    pub framing: Framing,
+    pub framing: Protocol,
     pub duplex: Duplex,
     /// How many slots pcscd lists; the coupler's own count if `None`.
     pub slots: Option<u8>,
@@ -87,10 +88,10 @@ impl ReaderConfig {
     pub fn new(name: &str, device: Device) -> Self {
         Self {
             name: name.into(),
-            framing: match device {
+            framing: Protocol::Ccid(match device {
                 Device::Serial(_) => Framing::Binary,
                 Device::Tcp { .. } | Device::Ble(_) => Framing::Tcp,
-            },
+            }),
             device,
             label: None,
             baud: DEFAULT_BAUD,
@@ -126,17 +127,22 @@ impl ReaderConfig {
 
     /// For the session with the coupler, whichever process runs it.
     pub fn settings(&self) -> Settings {
+        let is_ufr = self.framing == Protocol::Ufr;
         let medium = match self.device {
+            ref device if is_ufr => Medium::Ufr {
+                is_serial: matches!(device, Device::Serial(_)),
+            },
             Device::Serial(_) => Medium::Serial,
             Device::Tcp { .. } => Medium::Tcp,
             Device::Ble(_) => Medium::Ble,
         };
-        let usual = Settings::new(medium, self.framing, self.duplex);
+        let usual = Settings::new(medium, self.framing.session_framing(), self.duplex);
         Settings {
             baud: self.baud,
             fast_baud: self.fast_baud,
-            reply_timeout: self.reply_timeout,
-            can_reset: self.reset_line.is_some(),
+            // A translator sees to these two itself.
+            reply_timeout: self.reply_timeout.filter(|_| !is_ufr),
+            can_reset: self.reset_line.is_some() && !is_ufr,
             command_limit: self.command_timeout.unwrap_or(usual.command_limit),
             heartbeat: self
                 .heartbeat
@@ -161,7 +167,10 @@ impl ReaderConfig {
                 self.rs485,
                 self.require_bond
             )
-        )
+        ) + &self
+            .ufr_timing()
+            .map(|it| format!("{it:?}"))
+            .unwrap_or_default()
     }
 
     pub fn serial_port(&self) -> Option<SerialPort> {
@@ -189,14 +198,24 @@ impl ReaderConfig {
     }
 
     /// `None` for Bluetooth, which only the daemon can reach.
-    pub fn connector(&self) -> Option<Connector> {
-        match &self.device {
-            Device::Serial(_) => Some(Connector::Serial(SerialConnector::new(self.serial_port()?))),
-            Device::Tcp { host, port } => {
-                Some(Connector::Tcp(TcpConnector::new(host.clone(), *port)))
-            }
-            Device::Ble(_) => None,
-        }
+    pub fn connector(&self) -> Option<AnyConnector> {
+        let real = match &self.device {
+            Device::Serial(_) => Connector::Serial(SerialConnector::new(self.serial_port()?)),
+            Device::Tcp { host, port } => Connector::Tcp(TcpConnector::new(host.clone(), *port)),
+            Device::Ble(_) => return None,
+        };
+        Some(match self.ufr_timing() {
+            Some(timing) => AnyConnector::Ufr(UfrConnector::new(real, timing, self.reset_line)),
+            None => AnyConnector::Direct(real),
+        })
+    }
+
+    fn ufr_timing(&self) -> Option<Timing> {
+        let usual = Timing::default();
+        (self.framing == Protocol::Ufr).then(|| Timing {
+            poll_interval: self.poll_interval.unwrap_or(usual.poll_interval),
+            reply_timeout: self.reply_timeout.unwrap_or(usual.reply_timeout),
+        })
     }
 
     /// Sets one of `KEYS` but `device`, which `new` takes. The error is the fix.
@@ -211,7 +230,7 @@ impl ReaderConfig {
                 let fix = || format!("use one of {rates:?}").replace(['[', ']'], "");
                 self.fast_baud = Some(given.filter(|it| rates.contains(it)).ok_or_else(fix)?);
             }
-            "framing" => self.framing = choice(value, Framing::ALL.map(|it| (it.name(), it)))?,
+            "framing" => self.framing = choice(value, Protocol::ALL.map(|it| (it.name(), it)))?,
             "duplex" => self.duplex = choice(value, Duplex::ALL.map(|it| (it.name(), it)))?,
             "slots" => self.slots = Some(number(value, 1..=16)?),
             "daemon" => self.daemon = switch(value)?,
@@ -264,7 +283,36 @@ impl ReaderConfig {
             .reset_line
             .is_some_and(|reset| reset.line == ModemLine::Rts);
         let no_heartbeat = self.heartbeat == Some(Duration::ZERO) && self.duplex != Duplex::Half;
+        let is_ufr = self.framing == Protocol::Ufr;
         let rules = [
+            (
+                is_ufr && self.duplex != Duplex::Full,
+                "duplex",
+                "a uFR has no such modes; remove it",
+            ),
+            (
+                is_ufr && self.slots.is_some_and(|slots| slots > 1),
+                "slots",
+                "a uFR has one slot; remove it",
+            ),
+            (
+                is_ufr && self.rs485.is_some(),
+                "rs485",
+                "a uFR needs an adapter that switches by itself; remove it",
+            ),
+            (
+                is_ufr && self.key_file.is_some(),
+                "key_file",
+                "a uFR's link cannot be sealed; remove it",
+            ),
+            (
+                is_ufr
+                    && self
+                        .poll_interval
+                        .is_some_and(|it| it < ufr::LEAST_POLL_INTERVAL),
+                "poll_interval_ms",
+                "a uFR allows 15 polls a second; use 67 or more",
+            ),
             (
                 ble && !self.daemon,
                 "device",

@@ -22,11 +22,11 @@ fn a_clean_file_gives_its_values_and_the_defaults() {
         panic!()
     };
     assert_eq!(
-        (desk.baud, desk.framing, desk.daemon),
+        (desk.baud, desk.framing.session_framing(), desk.daemon),
         (115_200, Framing::Binary, true)
     );
     assert_eq!(
-        (gate.framing, gate.duplex, gate.daemon),
+        (gate.framing.session_framing(), gate.duplex, gate.daemon),
         (Framing::Tcp, Duplex::Full, false)
     );
     assert_eq!(gate.device.to_string(), "tcp://gate.example:4000");

@@ -5,12 +5,14 @@ use std::io::ErrorKind;
 use anyhow::{Result, anyhow};
 
 use super::in_service;
-use super::search::{self, FACTORY_MODE, Failure, Fixed, Found};
+use super::search::{self, Failure, Fixed, Found};
 use crate::config::{Config, ReaderConfig};
+use crate::translate::Protocol;
 
 /// A search whose errors speak to the user at the keyboard, not of the reader's owner.
 pub fn find(reader: &ReaderConfig, fixed: Fixed) -> Result<Found> {
     let (device, is_ble) = (&reader.device, reader.ble_coupler().is_some());
+    let hint = search::last_hint(reader);
     search::find(reader, fixed).map_err(|failure| match failure {
         Failure::Link(error) if error.kind() == ErrorKind::ResourceBusy => {
             let by = in_service::listed(&in_service::holders(device));
@@ -22,21 +24,32 @@ pub fn find(reader: &ReaderConfig, fixed: Fixed) -> Result<Found> {
             anyhow!("no permission to open {device}: run this as root")
         }
         Failure::Link(error) if error.kind() == ErrorKind::ConnectionRefused && !is_ble => {
-            anyhow!("{error}\n{FACTORY_MODE}")
+            anyhow!("{error}\n{hint}")
         }
-        Failure::Silence(what) if !is_ble => anyhow!("{what}\n{FACTORY_MODE}"),
+        Failure::Silence(what) if !is_ble => anyhow!("{what}\n{hint}"),
         other => other.into(),
     })
 }
 
 /// A coupler that is configured with a reset line, RS-485, a fast rate or a key may not answer without.
-pub fn with_wiring(reader: ReaderConfig, config: &Config) -> ReaderConfig {
+/// One that is configured as a uFR is taken for one.
+pub fn with_wiring(reader: ReaderConfig, fixed: Fixed, config: &Config) -> ReaderConfig {
     let device = reader.device.canonical();
     match config
         .readers
         .iter()
         .find(|it| it.device.canonical() == device)
     {
+        Some(known) if known.framing == Protocol::Ufr && !fixed.framing => ReaderConfig {
+            framing: known.framing,
+            baud: if fixed.baud { reader.baud } else { known.baud },
+            reset_line: reader.reset_line.or(known.reset_line),
+            ..reader
+        },
+        // Another vendor's wiring means nothing to it.
+        Some(known) if (known.framing == Protocol::Ufr) != (reader.framing == Protocol::Ufr) => {
+            reader
+        }
         Some(known) => ReaderConfig {
             reset_line: reader.reset_line.or(known.reset_line),
             fast_baud: reader

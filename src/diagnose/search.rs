@@ -15,8 +15,9 @@ use crate::reader::runtime::ReaderRuntime;
 use crate::reader::{LinkState, Poller, Reader, View};
 use crate::session::{Fault, Settings};
 use crate::text::counted;
-use crate::translate::BleCoupler;
 use crate::translate::ble::BleConnector;
+use crate::translate::ufr::{self, UfrError};
+use crate::translate::{BleCoupler, Protocol};
 
 /// The two of §11.2, then others that a serial line may have been set to or left at.
 const BAUDS: [u32; 8] = [
@@ -27,12 +28,15 @@ const FASTEST_ASCII: u32 = 230_400;
 /// Garbage can leave a binary coupler in mid-frame, and deaf, for a second (§2.6.1).
 const DEAF_TIME: Duration = Duration::from_millis(1050);
 /// What to do about a coupler that has never been set up.
-pub const FACTORY_MODE: &str = "a new SpringCore coupler (M519, E518, SpringPark) is not in CCID mode: \
+const FACTORY_MODE: &str = "a new SpringCore coupler (M519, E518, SpringPark) is not in CCID mode: \
     connect it by USB, set its register 02C0 to 02 for serial or 22 for TCP with SpringCard's \
-    SpringCoreConfig, then unplug the USB cable and restart it";
+    SpringCoreConfig, then unplug the USB cable and restart it; \
+    a uFR reader is looked for only if the framing is given as ufr";
 /// An owner whose link is down locks the port for each of its attempts, and
 /// then leaves it alone for 2 s.
 const BUSY_LIMIT: Duration = Duration::from_secs(3);
+/// Likewise, but each attempt takes up to 5 s.
+const UFR_BUSY_LIMIT: Duration = Duration::from_secs(6);
 /// Also lets a device server notice that its one connection is free again.
 const PAUSE: Duration = Duration::from_millis(50);
 
@@ -47,7 +51,7 @@ pub struct Fixed {
 pub struct Found {
     pub identity: Identity,
     /// `None` where the link has no such thing.
-    pub framing: Option<Framing>,
+    pub framing: Option<Protocol>,
     pub baud: Option<u32>,
 }
 
@@ -117,6 +121,10 @@ async fn search(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
             baud: None,
         });
     }
+    // Each vendor's search keeps to its own bytes and modem lines.
+    if reader.framing == Protocol::Ufr {
+        return search_ufr(reader, fixed).await;
+    }
     let Some(port) = reader.serial_port() else {
         return try_settings(reader, fixed, None).await;
     };
@@ -154,11 +162,15 @@ async fn try_settings(
     }
     let framings = match is_serial {
         true => starting_with(
-            reader.framing,
+            reader.framing.session_framing(),
             &[Framing::Binary, Framing::Ascii],
             fixed.framing,
         ),
-        false => starting_with(reader.framing, &Framing::ALL, fixed.framing),
+        false => starting_with(
+            reader.framing.session_framing(),
+            &Framing::ALL,
+            fixed.framing,
+        ),
     };
     let all = (bauds.iter()).flat_map(|baud| framings.iter().map(|framing| (*baud, *framing)));
     let all = all.filter(|&(baud, framing)| {
@@ -174,14 +186,14 @@ async fn try_settings(
         listening_from = Instant::now() + DEAF_TIME;
         let settings = ReaderConfig {
             baud,
-            framing,
+            framing: Protocol::Ccid(framing),
             fast_baud: None,
             reset_line: reset_line.take(),
             ..reader.clone()
         };
         match attempt(&settings, port).await {
             Ok(identity) => {
-                let (framing, baud) = (Some(framing), is_serial.then_some(baud));
+                let (framing, baud) = (Some(settings.framing), is_serial.then_some(baud));
                 return Ok(Found {
                     identity,
                     framing,
@@ -205,17 +217,65 @@ async fn try_settings(
         let cause = Fault::Telnet.to_string();
         return Err(Failure::Link(io::Error::new(ErrorKind::Unsupported, cause)));
     }
-    let mut tried = Vec::from_iter(framings.iter().map(|it| it.name())).join(", ");
-    if is_serial {
-        tried += &format!(
-            " at {} bit/s",
-            Vec::from_iter(bauds.iter().map(u32::to_string)).join(", ")
-        );
+    let tried = Vec::from_iter(framings.iter().map(|it| it.name())).join(", ");
+    Err(silence(reader, &tried, &bauds, &oddity.unwrap_or_default()))
+}
+
+/// Each rate gets a connector of its own, which opens the port and sees to RTS.
+async fn search_ufr(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
+    let is_serial = reader.serial_port().is_some();
+    let bauds = starting_with(reader.baud, &ufr::BAUDS, fixed.baud || !is_serial);
+    let give_up = Instant::now() + UFR_BUSY_LIMIT;
+    for &baud in &bauds {
+        let settings = ReaderConfig {
+            baud,
+            ..reader.clone()
+        };
+        let found = loop {
+            match attempt(&settings, None).await {
+                Err(Failure::Link(error))
+                    if error.kind() == ErrorKind::ResourceBusy && Instant::now() < give_up =>
+                {
+                    tokio::time::sleep(PAUSE).await
+                }
+                found => break found,
+            }
+        };
+        match found {
+            Err(Failure::Link(error)) if UfrError::is_silence(&error) => {}
+            found => {
+                let (framing, baud) = (Some(Protocol::Ufr), is_serial.then_some(baud));
+                return found.map(|identity| Found {
+                    identity,
+                    framing,
+                    baud,
+                });
+            }
+        }
     }
-    let (device, oddity) = (&reader.device, oddity.unwrap_or_default());
-    Err(Failure::Silence(format!(
-        "no coupler answers on {device} (tried {tried}){oddity}"
-    )))
+    Err(silence(reader, "ufr", &bauds, ""))
+}
+
+fn silence(reader: &ReaderConfig, framings: &str, bauds: &[u32], oddity: &str) -> Failure {
+    let bauds = Vec::from_iter(bauds.iter().map(u32::to_string)).join(", ");
+    let rates = reader
+        .serial_port()
+        .map(|_| format!(" at {bauds} bit/s"))
+        .unwrap_or_default();
+    Failure::Silence(format!(
+        "no coupler answers on {} (tried {framings}{rates}){oddity}",
+        reader.device
+    ))
+}
+
+/// What else may keep a reader with this framing silent.
+pub fn last_hint(reader: &ReaderConfig) -> &'static str {
+    match reader.framing {
+        Protocol::Ccid(_) => FACTORY_MODE,
+        Protocol::Ufr => {
+            "a uFR Online must be set to TCP instead of UDP, and has its readers on ports 8881 and 8882"
+        }
+    }
 }
 
 fn starting_with<T: Copy + PartialEq>(first: T, others: &[T], alone: bool) -> Vec<T> {
@@ -278,6 +338,7 @@ pub async fn identify(
         failed.notified().await;
         handle.close();
     });
+    connector.closed().await;
     let status = handle.status();
     status.identity.map(Arc::unwrap_or_clone).ok_or_else(|| {
         Failure::Silence(

@@ -7,6 +7,7 @@ use crate::link::Connector;
 use crate::logging::LogFilter;
 use crate::proto::{Duplex, Framing};
 use crate::session::{Medium, Settings};
+use crate::translate::AnyConnector;
 
 /// The daemon enforces the command limit. Ours only guards against a daemon
 /// gone wrong, so it leaves room for a predecessor's command and a slow line.
@@ -19,7 +20,7 @@ const MAX_LOGGED: usize = 20;
 pub struct Target {
     pub config: ReaderConfig,
     pub settings: Settings,
-    pub connector: Connector,
+    pub connector: AnyConnector,
     /// The configuration, unless the DEVICENAME needs none.
     pub file: Option<Config>,
     pub log: LogFilter,
@@ -63,7 +64,10 @@ impl Target {
                 command_limit: 2 * config.settings().command_limit + DAEMON_MARGIN,
                 ..Settings::new(Medium::Daemon, Framing::Tcp, Duplex::Full)
             };
-            (settings, Connector::Daemon(file.socket_path(&config.name)))
+            (
+                settings,
+                AnyConnector::Direct(Connector::Daemon(file.socket_path(&config.name))),
+            )
         } else {
             let fix = "only the daemon speaks Bluetooth; configure the reader with daemon = true";
             (

@@ -9,6 +9,7 @@ pub mod tty;
 pub mod unix;
 mod wiring;
 
+use std::fmt::Display;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
@@ -31,6 +32,32 @@ pub trait Connect: Send + 'static {
     /// Why the last link ended, if the connector knows more than "it closed".
     fn last_failure(&mut self) -> Option<String> {
         None
+    }
+
+    /// After a `Link::Relayed` has been dropped: returns when the real link behind it is closed too.
+    fn closed(&mut self) -> impl Future<Output = ()> + Send {
+        async {}
+    }
+
+    /// For a connector that has more to show in a trace than the session sees.
+    fn send_remarks_to(&mut self, _: Remarks) {}
+}
+
+type Listener = dyn Fn(&dyn Display) + Send + Sync;
+
+/// Takes lines for a trace. They are formatted only while someone watches.
+#[derive(Clone)]
+pub struct Remarks(pub Arc<Listener>);
+
+impl Remarks {
+    pub fn add(&self, remark: &dyn Display) {
+        (self.0)(remark);
+    }
+}
+
+impl std::fmt::Debug for Remarks {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Remarks")
     }
 }
 
@@ -70,6 +97,8 @@ fn explain(error: &io::Error, what: std::fmt::Arguments<'_>, hint: &str) -> io::
 pub enum Link {
     Socket(Arc<OwnedFd>),
     Serial(Arc<Port>),
+    /// A socket to a translator in this process, which has the real link.
+    Relayed(Arc<OwnedFd>),
 }
 
 impl Link {
@@ -81,7 +110,7 @@ impl Link {
     pub fn port(&self) -> Option<&Arc<Port>> {
         match self {
             Self::Serial(port) => Some(port),
-            Self::Socket(_) => None,
+            Self::Socket(_) | Self::Relayed(_) => None,
         }
     }
 
@@ -89,7 +118,7 @@ impl Link {
     /// adapter would otherwise read as empty for ever.
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
         let (count, ended) = match self {
-            Self::Socket(socket) => (
+            Self::Socket(socket) | Self::Relayed(socket) => (
                 recv(socket.as_raw_fd(), buffer, MsgFlags::MSG_DONTWAIT)?,
                 "the other end closed the connection",
             ),
@@ -105,7 +134,7 @@ impl Link {
         // pcscd ignores SIGPIPE only after it has opened its readers.
         let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
         Ok(match self {
-            Self::Socket(socket) => send(socket.as_raw_fd(), bytes, flags)?,
+            Self::Socket(socket) | Self::Relayed(socket) => send(socket.as_raw_fd(), bytes, flags)?,
             Self::Serial(port) => nix::unistd::write(port, bytes)?,
         })
     }
@@ -114,7 +143,7 @@ impl Link {
 impl AsFd for Link {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match self {
-            Self::Socket(socket) => socket.as_fd(),
+            Self::Socket(socket) | Self::Relayed(socket) => socket.as_fd(),
             Self::Serial(port) => port.as_fd(),
         }
     }

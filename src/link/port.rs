@@ -58,6 +58,11 @@ impl Port {
         Ok(())
     }
 
+    /// Sets a line to the level at which a coupler with this wiring runs.
+    pub fn release(&self, reset: ResetLine) -> io::Result<()> {
+        tty::set_modem_line(self.as_fd(), reset.line, reset.inverted)
+    }
+
     pub fn set_baud(&self, baud: u32) -> io::Result<()> {
         tty::set_line_speed(self.as_fd(), baud)
     }

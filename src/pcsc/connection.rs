@@ -6,7 +6,9 @@ use pcsc::{Attribute, Card, Disposition, Error, Protocols, ShareMode, Transactio
 
 use super::{Forbidden, Reader, explain};
 use crate::card::Channel;
+use crate::card::dialect::{Dialect, UFR};
 use crate::springcard::Control;
+use crate::translate::ufr;
 
 /// PC/SC part 10.
 const GET_FEATURE_REQUEST: DWORD = 3400;
@@ -68,11 +70,17 @@ impl Connection {
             };
             let error = match card.and_then(|card| self.handle.0.insert(card).transaction()) {
                 Ok(transaction) => {
-                    return work(&mut Exchange {
+                    let mut exchange = Exchange {
                         transaction,
                         mode,
                         escape_code: None,
-                    });
+                        dialect: reader.dialect,
+                    };
+                    // Its label may be anything.
+                    if !reader.dialect_is_given && exchange.is_ufr() {
+                        exchange.dialect = &UFR;
+                    }
+                    return work(&mut exchange);
                 }
                 Err(error) => error,
             };
@@ -91,6 +99,7 @@ pub struct Exchange<'a> {
     transaction: Transaction<'a>,
     mode: (ShareMode, Protocols),
     escape_code: Option<DWORD>,
+    pub dialect: &'static Dialect,
 }
 
 impl Exchange<'_> {
@@ -108,6 +117,12 @@ impl Exchange<'_> {
         let bytes = self.transaction.get_attribute_owned(attribute).ok()?;
         let text = String::from_utf8_lossy(&bytes);
         Some(text.trim_end_matches('\0').to_owned()).filter(|text| !text.is_empty())
+    }
+
+    /// Whether this is a uFR behind our driver.
+    pub fn is_ufr(&self) -> bool {
+        self.attribute(Attribute::VendorName)
+            .is_some_and(|name| name == ufr::VENDOR)
     }
 
     fn control(&self, code: DWORD, data: &[u8]) -> Result<Vec<u8>, Error> {

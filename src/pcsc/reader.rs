@@ -39,7 +39,9 @@ pub(super) fn parts(name: &str) -> Parts<'_> {
 pub struct Reader {
     pub context: Context,
     pub pcsc_name: CString,
+    /// Unless it is given, this goes by the name, and an `Exchange` may know better.
     pub dialect: &'static Dialect,
+    pub dialect_is_given: bool,
 }
 
 impl Reader {
@@ -47,6 +49,7 @@ impl Reader {
         Self {
             context,
             dialect: Dialect::of_reader(&pcsc_name.to_string_lossy()),
+            dialect_is_given: false,
             pcsc_name,
         }
     }

@@ -239,6 +239,7 @@ slot_errors! {
     BUSY_WITH_AUTO_SEQUENCE = 0xF2, "the coupler is activating a card";
     CMD_SLOT_BUSY = 0xE0, "another command is running";
     FORBIDDEN = 0xBF, "the daemon's own code for a command that the configuration forbids";
+    TOO_LONG = 0xBE, "the APDU or its reply is too long for a uFR, whose limit is 254 bytes";
     BAD_SLOT = 0x05, "there is no such slot";
     CMD_NOT_SUPPORTED = 0x00, "the coupler lacks this command";
 }

@@ -40,6 +40,8 @@ pub enum IoJob {
     /// No event is carried out until `Core::resume` says that this is done.
     ClosePort(Arc<Port>),
     /// Likewise.
+    AwaitRelay,
+    /// Likewise.
     HoldReset(Arc<Port>, bool),
     /// Likewise.
     SetBaud(Arc<Port>, u32),
@@ -124,6 +126,10 @@ impl Core {
     pub fn trace(&mut self, shown: Shown) -> mpsc::Receiver<Record> {
         self.session.tap().set_open(true);
         self.viewers.add(shown)
+    }
+
+    pub fn remark(&mut self, remark: &dyn std::fmt::Display) {
+        self.viewers.on_remark(Instant::now(), remark);
     }
 
     pub fn cancel(&mut self, ticket: Ticket) {
@@ -428,10 +434,14 @@ impl Core {
             .link
             .take()
             .inspect(|link| self.registration.remove(link));
-        if let Some(Link::Serial(port)) = link {
-            self.port_stalled = port.has_unsent_bytes();
-            port.flush();
-            self.suspend_for(IoJob::ClosePort(port));
+        match link {
+            Some(Link::Serial(port)) => {
+                self.port_stalled = port.has_unsent_bytes();
+                port.flush();
+                self.suspend_for(IoJob::ClosePort(port));
+            }
+            Some(Link::Relayed(_)) => self.suspend_for(IoJob::AwaitRelay),
+            Some(Link::Socket(_)) | None => {}
         }
     }
 

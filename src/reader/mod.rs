@@ -27,7 +27,7 @@ pub use poller::Poller;
 pub use status::{LinkState, SlotState, Status};
 
 use self::core::{Core, IoJob};
-use crate::link::{Connect, PORT_LIMIT, close_port, port_call};
+use crate::link::{Connect, PORT_LIMIT, Remarks, close_port, port_call};
 use crate::session::{Request, RequestError, Response, Settings, Ticket};
 use key_source::KeySource;
 use poller::Wakeup;
@@ -136,7 +136,8 @@ impl Reader {
 
     async fn run(&self, mut connector: impl Connect, mut key: Option<KeySource>) {
         let Shared { core, wakeup } = &*self.0;
-        let mut has_turn = false;
+        let (mut has_turn, shared) = (false, self.0.clone());
+        connector.send_remarks_to(Remarks(Arc::new(move |it| shared.core.lock().remark(it))));
         loop {
             let job = core.lock().take_job();
             // Waiting for a job may use up a wake-up.
@@ -151,13 +152,11 @@ impl Reader {
                     core.lock().link_failed(cause);
                 }
                 Some(IoJob::ClosePort(port)) => {
-                    let is_last = core.lock().session_has_ended();
-                    let limit = if is_last {
-                        LAST_CLOSE_LIMIT
-                    } else {
-                        PORT_LIMIT
-                    };
-                    close_port(port, limit).await;
+                    close_port(port, self.close_limit()).await;
+                    core.lock().resume(Ok(()));
+                }
+                Some(IoJob::AwaitRelay) => {
+                    let _ = tokio::time::timeout(self.close_limit(), connector.closed()).await;
                     core.lock().resume(Ok(()));
                 }
                 Some(IoJob::HoldReset(port, hold)) => {
@@ -181,6 +180,13 @@ impl Reader {
                     has_turn = true;
                 }
             }
+        }
+    }
+
+    fn close_limit(&self) -> Duration {
+        match self.0.core.lock().session_has_ended() {
+            true => LAST_CLOSE_LIMIT,
+            false => PORT_LIMIT,
         }
     }
 

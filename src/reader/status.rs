@@ -9,7 +9,7 @@ use tracing::{debug, error, info, warn};
 
 use super::outage::Outage;
 use crate::logging::APDU;
-use crate::proto::{Identity, Op, holds_a_key};
+use crate::proto::{Identity, Op, SlotError, holds_a_key};
 use crate::session::{Event, Fault, Medium, Request, RequestError, Settings};
 use crate::text::{printable, spaced_hex};
 
@@ -146,6 +146,7 @@ impl Journal {
                 match error {
                     RequestError::Length { .. }
                     | RequestError::BadAtr(_)
+                    | RequestError::Failed(Some(SlotError::TOO_LONG))
                     | RequestError::Forbidden => {
                         warn!("{name}: {error}")
                     }

@@ -161,6 +161,12 @@ impl Viewers {
         self.tell(at, |_| Entry::Link(text.clone()));
     }
 
+    pub fn on_remark(&mut self, at: Instant, remark: &dyn std::fmt::Display) {
+        if !self.is_empty() {
+            self.tell(at, |_| Entry::Link(remark.to_string()));
+        }
+    }
+
     fn tell(&mut self, at: Instant, entry: impl Fn(Shown) -> Entry) {
         let now = SystemTime::now().duration_since(UNIX_EPOCH);
         let time = now.unwrap_or_default().saturating_sub(at.elapsed());

@@ -126,7 +126,9 @@ impl Session {
 
     /// The rate that the serial port is at.
     pub fn baud(&self) -> Option<u32> {
-        Some(self.rates.current()).filter(|_| self.wire.settings.medium == Medium::Serial)
+        let medium = self.wire.settings.medium;
+        matches!(medium, Medium::Serial | Medium::Ufr { is_serial: true })
+            .then(|| self.rates.current())
     }
 
     /// `fast_baud`, if it is set and not in force.

@@ -70,6 +70,10 @@ pub enum Medium {
     /// The daemon's Unix socket.
     Daemon,
     Ble,
+    /// A translator, on a serial port or on TCP.
+    Ufr {
+        is_serial: bool,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -150,7 +154,7 @@ impl Settings {
             // A USB adapter holds input for up to 16 ms.
             Medium::Serial => 50,
             // Room for a retransmission.
-            Medium::Tcp | Medium::Daemon => 500,
+            Medium::Tcp | Medium::Daemon | Medium::Ufr { .. } => 500,
             // A long write and a long read take dozens of connection intervals.
             Medium::Ble => 3000,
         })
@@ -209,7 +213,7 @@ impl Settings {
 
     pub(super) fn retry_delay(&self) -> Duration {
         match self.medium {
-            Medium::Serial => SERIAL_RETRY_DELAY,
+            Medium::Serial | Medium::Ufr { .. } => SERIAL_RETRY_DELAY,
             Medium::Tcp => TCP_RETRY_DELAY,
             Medium::Daemon => DAEMON_RETRY_DELAY,
             Medium::Ble => BLE_RETRY_DELAY,

@@ -3,6 +3,7 @@
 use bytes::{Bytes, BytesMut};
 
 use crate::proto::{Block, BulkReply, DescriptorId, Framing, Identity, LinkStatus};
+use crate::translate::Protocol;
 
 /// No start byte, start mark, NAK or endpoint is among these.
 pub const NOISE: &[u8] = &[0xFE, 0x55, 0xAA];
@@ -69,6 +70,20 @@ pub enum Fault {
 }
 
 impl Fault {
+    pub fn can_occur_with(self, protocol: Protocol) -> bool {
+        use Fault::*;
+        match protocol {
+            Protocol::Ccid(framing) => self.can_occur_in(framing),
+            // Its heads have a checksum and no tag, and it answers in order.
+            Protocol::Ufr => {
+                !matches!(
+                    self,
+                    Stale | BadLength | HugeLength | BadSlot | BadSequence | Nak
+                ) && self.fatal_status().is_none()
+            }
+        }
+    }
+
     pub fn can_occur_in(self, framing: Framing) -> bool {
         match self {
             Self::BadChecksum => framing == Framing::Binary,

@@ -190,7 +190,7 @@ impl Order {
                 coupler.sealing.is_impostor = on;
                 coupler.restart(true);
             }
-            Self::Fault { fault, power_on } if fault.can_occur_in(coupler.framing()) => {
+            Self::Fault { fault, power_on } if fault.can_occur_with(coupler.protocol()) => {
                 match power_on {
                     true => coupler.inject_into_power_on(fault),
                     false => coupler.inject(fault),
@@ -199,7 +199,7 @@ impl Order {
             Self::Fault { .. } => {
                 return Err(format!(
                     "the {} framing cannot show that fault",
-                    coupler.framing().name()
+                    coupler.protocol().name()
                 ));
             }
             Self::Noise => coupler.babble(NOISE),

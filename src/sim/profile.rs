@@ -5,6 +5,7 @@ use crate::proto::{
     Capabilities, DeviceDescriptor, Duplex, EXTENDED_DATA_MAX, Framing, Identity, Key, KeyRole,
     SHORT_DATA_MAX, StartFlag,
 };
+use crate::translate::Protocol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 #[value(rename_all = "verbatim")]
@@ -31,6 +32,8 @@ impl Model {
 #[derive(Clone, Debug)]
 pub struct Profile {
     pub framing: Framing,
+    /// It then speaks the uFR's protocol, and is otherwise like a binary serial coupler.
+    pub is_ufr: bool,
     pub identity: Identity,
     /// Where this coupler looks for the start flag.
     pub start_flag: StartFlag,
@@ -51,6 +54,16 @@ impl Profile {
         profile
     }
 
+    pub fn speaking(protocol: Protocol) -> Self {
+        match protocol {
+            Protocol::Ccid(framing) => Self::new(framing),
+            Protocol::Ufr => Self {
+                is_ufr: true,
+                ..Self::new(Framing::Binary)
+            },
+        }
+    }
+
     /// The ids and sizes are from libccid's records and the vendor's .NET library,
     /// where the K663 has none: it is given the H663's.
     pub fn of(model: Model, framing: Framing) -> Self {
@@ -69,6 +82,7 @@ impl Profile {
         );
         Self {
             framing,
+            is_ufr: false,
             identity: Identity {
                 vendor: "SpringCard".into(),
                 product: format!("{model:?}"),

@@ -46,6 +46,10 @@ pub enum Quirk {
     MutePowerOn,
     /// The first power-on of each card fails with F2
     BusyPowerOn,
+    /// As a uFR: it does not know command 91, by which the driver checks for a smart card
+    NoProbe,
+    /// As a uFR: it gives a Type 2 tag's page as 4 bytes instead of 16
+    ShortPages,
 }
 
 #[derive(Clone, Debug, Default)]

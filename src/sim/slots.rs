@@ -87,6 +87,10 @@ impl Slots {
         Some(self.slots.get(usize::from(slot))?.card.as_ref()?.uid())
     }
 
+    pub fn card(&mut self, slot: u8) -> Option<&mut (dyn Card + 'static)> {
+        self.slots.get_mut(usize::from(slot))?.card.as_deref_mut()
+    }
+
     /// Puts a card in, or none, in place of whatever was there.
     pub fn set(&mut self, now: Instant, slot: u8, card: Option<Box<dyn Card>>) {
         if let Some(slot) = self.slots.get_mut(usize::from(slot))

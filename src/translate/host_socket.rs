@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
@@ -46,6 +47,15 @@ impl HostSocket {
         let mut ours = Self::new(ours)?;
         ours.decoder = ours.decoder.taking_sealed(true);
         Ok((ours, Link::socket(theirs.into_std()?)))
+    }
+
+    /// Likewise, where the session must wait for `Connect::closed` before it fails a command.
+    pub fn relayed_pair() -> io::Result<(Self, Link)> {
+        let (ours, theirs) = UnixStream::pair()?;
+        Ok((
+            Self::new(ours)?,
+            Link::Relayed(Arc::new(theirs.into_std()?.into())),
+        ))
     }
 
     /// From now on, takes commands as long as this coupler does.

@@ -6,9 +6,10 @@
 #[cfg(feature = "program")]
 pub mod ble;
 mod ble_coupler;
-#[cfg(feature = "program")]
 mod host_socket;
+mod protocol;
+pub mod ufr;
 
 pub use ble_coupler::{BleAddress, BleCoupler};
-#[cfg(feature = "program")]
 pub use host_socket::HostSocket;
+pub use protocol::{AnyConnector, Protocol};

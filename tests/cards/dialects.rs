@@ -202,7 +202,6 @@ fn ufr_always_gets_a_length_and_may_refuse_a_key_in_three_ways() {
         let transcript = format!(
             "FF 82 00 00 06 {KEY} > 90 00
              FF 86 00 00 05 01 00 04 60 00 > {refusal}
-             reset
              FF 82 00 00 06 {KEY} > 90 00
              FF 86 00 00 05 01 00 04 61 00 > 90 00
              FF B0 00 04 30 > 6C 10

@@ -29,4 +29,5 @@ mod tearing;
 mod transcript;
 mod transfer;
 mod twn4;
+mod ufr;
 mod watch;

@@ -11,6 +11,7 @@ use ccid_bridge::proto::{Duplex, Framing, KeyRole};
 use ccid_bridge::reader::Status;
 use ccid_bridge::reader::monitor::{self, Owner};
 use ccid_bridge::sim::{Executed, Model, Options, Place, Profile, Simulator, Stats};
+use ccid_bridge::translate::Protocol;
 
 use super::*;
 
@@ -20,13 +21,14 @@ pub struct Link {
     pub framing: Framing,
     pub duplex: Duplex,
     pub sealed: bool,
+    pub is_ufr: bool,
 }
 
 macro_rules! links {
     ($($name:ident: $serial:literal, $framing:ident, $duplex:ident;)+) => {
         impl Link {$(
             pub fn $name() -> Self {
-                Self { serial: $serial, framing: Framing::$framing, duplex: Duplex::$duplex, sealed: false }
+                Self { serial: $serial, framing: Framing::$framing, duplex: Duplex::$duplex, sealed: false, is_ufr: false }
             }
         )+}
     };
@@ -46,6 +48,36 @@ links! {
 }
 
 impl Link {
+    pub fn ufr() -> Self {
+        Self {
+            is_ufr: true,
+            ..Self::binary()
+        }
+    }
+
+    pub fn ufr_over_tcp() -> Self {
+        Self {
+            is_ufr: true,
+            ..Self::binary_over_tcp()
+        }
+    }
+
+    pub fn echo_atr(self) -> Vec<u8> {
+        hex(if self.is_ufr {
+            "3B 80 80 01 01"
+        } else {
+            ECHO_ATR
+        })
+    }
+
+    pub fn protocol(self) -> Protocol {
+        if self.is_ufr {
+            Protocol::Ufr
+        } else {
+            Protocol::Ccid(self.framing)
+        }
+    }
+
     pub fn sealed_binary() -> Self {
         Self {
             sealed: true,
@@ -115,7 +147,7 @@ impl Setup {
             false => Place::Tcp((Ipv4Addr::LOCALHOST, 0).into()),
         };
         let mut options = Options {
-            profile: Profile::new(self.link.framing),
+            profile: Profile::speaking(self.link.protocol()),
             place,
             baud: None,
         };
@@ -165,7 +197,7 @@ impl Coupler {
             "[reader.{}]\ndevice = \"{}\"\nframing = \"{}\"\nduplex = \"{}\"\ndaemon = {}\n{}",
             self.name,
             self.device,
-            link.framing.name(),
+            link.protocol().name(),
             link.duplex.name(),
             mode == Mode::InDaemon,
             key.unwrap_or_default(),

@@ -8,13 +8,13 @@ use crate::common::*;
 
 cases! {
     a_tap_is_seen_from_arrival_to_removal: binary binary_half lpcd ascii ascii_half tcp tcp_half
-        binary_over_tcp ascii_over_tcp tcp_over_serial;
+        binary_over_tcp ascii_over_tcp tcp_over_serial ufr ufr_over_tcp;
     every_short_apdu_length_passes_both_ways: binary binary_half ascii ascii_half tcp;
     extended_apdus_pass_where_the_coupler_declares_them: binary ascii tcp;
     an_apdu_too_long_is_refused_unsent_and_the_link_stays_up: binary ascii tcp;
     six_slots_keep_their_cards_apart: binary binary_half ascii ascii_half tcp;
     a_slow_apdu_holds_up_no_other_reader: binary tcp;
-    cards_can_be_reset_and_powered_down: binary binary_half ascii tcp;
+    cards_can_be_reset_and_powered_down: binary binary_half ascii tcp ufr;
     both_card_protocols_work: binary tcp;
     escapes_work_under_all_three_codes_with_no_card: binary ascii tcp;
     part_10_features_and_properties_are_reported: tcp;
@@ -22,7 +22,7 @@ cases! {
     repeated_insertion_notices_are_one_insertion: binary tcp;
     a_coupler_that_follows_the_printed_start_flag_works: binary ascii tcp;
     a_coupler_that_starts_by_itself_works: binary ascii;
-    shutting_down_powers_the_card_down_and_stops_the_coupler: binary binary_half ascii tcp;
+    shutting_down_powers_the_card_down_and_stops_the_coupler: binary binary_half ascii tcp ufr;
     apdu_data_is_logged_only_when_asked_for_by_name: tcp;
 }
 
@@ -33,7 +33,7 @@ fn a_tap_is_seen_from_arrival_to_removal(setup: Setup) {
     client.await_empty();
     for _ in 0..3 {
         let uid = coupler.order("insert");
-        assert_eq!(client.await_card(), hex(ECHO_ATR));
+        assert_eq!(client.await_card(), setup.link.echo_atr());
         let card = client.connect();
         assert_eq!(card.uid(), uid);
         coupler.order("remove");
@@ -46,7 +46,7 @@ fn a_tap_is_seen_from_arrival_to_removal(setup: Setup) {
     } else {
         setup.link.duplex
     };
-    assert_eq!(stats.mode, Some(mode.name()));
+    assert_eq!(stats.mode, (!setup.link.is_ufr).then_some(mode.name()));
     assert_eq!(
         (stats.starts, stats.violations, stats.collisions),
         (1, 0, 0)
@@ -337,7 +337,7 @@ fn shutting_down_powers_the_card_down_and_stops_the_coupler(setup: Setup) {
         let stats = coupler.stats();
         assert_eq!(
             (stats.mode, stats.stops, stats.power_offs),
-            (None, round, round)
+            (None, if setup.link.is_ufr { 0 } else { round }, round)
         );
         rig.start_all();
     }

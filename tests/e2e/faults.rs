@@ -87,37 +87,40 @@ macro_rules! faults {
 use Expect::*;
 
 faults! {
-    a_cut_before_the_command: "cut-before", |_| Outage("the link broke"), binary ascii tcp;
-    a_cut_during_the_reply: "cut-during", |_| Outage("the link broke"), binary binary_half ascii tcp binary_over_tcp;
-    a_cut_after_the_reply: "cut-after", |_| Either, binary ascii tcp;
-    a_reply_that_never_comes: "no-reply", |_| Outage("does not answer"), binary binary_half lpcd ascii tcp;
-    a_late_reply: "late", |_| Outage("does not answer"), binary ascii ascii_half tcp;
+    a_cut_before_the_command: "cut-before", |_| Outage("the link broke"), binary ascii tcp ufr ufr_over_tcp;
+    a_cut_during_the_reply: "cut-during", |_| Outage("the link broke"), binary binary_half ascii tcp binary_over_tcp ufr ufr_over_tcp;
+    a_cut_after_the_reply: "cut-after", |_| Either, binary ascii tcp ufr ufr_over_tcp;
+    a_reply_that_never_comes: "no-reply", |_| Outage("does not answer"), binary binary_half lpcd ascii tcp ufr;
+    a_late_reply: "late", |_| Outage("does not answer"), binary ascii ascii_half tcp ufr ufr_over_tcp;
     a_reply_from_before_the_recovery: "stale", |_| Outage("does not answer"), binary tcp;
     a_doubled_reply: "double", |it| if it == Framing::Ascii { Either } else { Unharmed }, binary binary_half ascii ascii_half tcp;
     a_reply_doubled_into_the_next_command: "double-late", |it| if it == Framing::Ascii { Either } else { Unharmed }, binary ascii ascii_half tcp;
-    a_bad_checksum: "bad-checksum", |_| Outage("wrong checksum"), binary binary_half binary_over_tcp;
+    a_doubled_reply_with_no_sequence_number: "double", |_| Outage("belongs to no command"), ufr;
+    a_late_double_with_no_sequence_number: "double-late", |_| Either, ufr;
+    a_bad_header: "bad-endpoint", |_| Outage("noise arrived"), ufr;
+    a_bad_checksum: "bad-checksum", |_| Outage("wrong checksum"), binary binary_half binary_over_tcp ufr;
     a_bad_endpoint: "bad-endpoint", |_| Outage("a damaged frame"), binary ascii tcp;
     a_bad_length: "bad-length", |_| Outage("frame"), binary ascii tcp;
     a_huge_length: "huge-length", |_| Outage("more than 262 data bytes"), binary ascii tcp;
     a_bad_slot: "bad-slot", |_| Outage("belongs to no command"), binary tcp;
     a_bad_sequence: "bad-sequence", |_| Outage("belongs to no command"), binary tcp;
-    a_frame_that_stops_halfway: "half-frame", |_| Outage("stopped halfway"), binary ascii tcp;
-    line_noise: "noise", |it| if it == Framing::Tcp { Outage("invalid endpoint") } else { Unharmed }, binary binary_half ascii tcp;
+    a_frame_that_stops_halfway: "half-frame", |_| Outage("stopped halfway"), binary ascii tcp ufr;
+    line_noise: "noise", |it| if it == Framing::Tcp { Outage("invalid endpoint") } else { Unharmed }, binary binary_half ascii tcp ufr;
     a_nak: "nak", |_| Outage("NAK"), ascii ascii_half;
     status_fc: "overrun", |_| Outage("status FC (overrun"), binary ascii tcp;
     status_fd: "denied", |_| Outage("status FD (denied"), binary ascii tcp;
     status_fe: "overflow", |_| Outage("status FE (overflow"), binary ascii tcp;
     status_ff: "protocol-error", |_| Outage("status FF (protocol error"), binary ascii tcp;
-    endless_time_extensions: "endless", |_| Outage("over 4 s (command_timeout_s)"), binary ascii tcp;
-    a_restart_during_the_command: "restart", |it| Outage(if it == Framing::Tcp { "the link broke" } else { "restarted" }), binary ascii tcp;
+    endless_time_extensions: "endless", |_| Outage("over 4 s (command_timeout_s)"), binary ascii tcp ufr;
+    a_restart_during_the_command: "restart", |it| Outage(if it == Framing::Tcp { "the link broke" } else { "restarted" }), binary ascii tcp ufr;
 }
 
 cases! {
     a_card_that_goes_mute_costs_one_apdu: binary binary_half ascii tcp;
     a_card_without_a_usable_atr_is_mute_and_the_link_stays_up: binary binary_half ascii tcp;
-    replies_may_come_byte_by_byte: binary ascii tcp;
+    replies_may_come_byte_by_byte: binary ascii tcp ufr;
     a_line_may_echo: binary binary_half ascii ascii_half binary_over_tcp;
-    noise_on_an_idle_line_changes_nothing: binary binary_half ascii;
+    noise_on_an_idle_line_changes_nothing: binary binary_half ascii ufr;
     a_flood_of_notifications_harms_neither_this_reader_nor_another: binary ascii tcp;
     tamper_changes_are_logged: binary tcp;
 }
@@ -155,7 +158,7 @@ fn works_undisturbed(setup: Setup, before_start: &str, between_apdus: &str) {
     coupler.order("insert");
     let rig = Rig::start(&coupler.table());
     let client = rig.client("reader", 0);
-    assert_eq!(client.await_card(), hex(ECHO_ATR));
+    assert_eq!(client.await_card(), setup.link.echo_atr());
     let card = client.connect();
     for mark in [1, 2, 2, 3] {
         coupler.order(between_apdus);

@@ -8,16 +8,16 @@ use pcsc::{Disposition, Error, Protocols, ShareMode};
 use crate::common::*;
 
 cases! {
-    a_swapped_card_invalidates_the_old_handle: binary binary_half lpcd ascii ascii_half tcp sealed_tcp;
-    a_card_that_leaves_or_is_swapped_during_an_apdu_fails_it: binary binary_half ascii tcp sealed_tcp;
-    a_reset_by_one_client_does_not_hand_the_new_card_to_another: binary binary_half tcp;
+    a_swapped_card_invalidates_the_old_handle: binary binary_half lpcd ascii ascii_half tcp sealed_tcp ufr;
+    a_card_that_leaves_or_is_swapped_during_an_apdu_fails_it: binary binary_half ascii tcp sealed_tcp ufr;
+    a_reset_by_one_client_does_not_hand_the_new_card_to_another: binary binary_half tcp ufr;
     an_old_handle_can_reconnect_to_a_card_that_pcscd_has_powered_down: tcp;
-    a_card_pulled_during_resets_leaves_an_empty_slot: tcp;
-    busy_clients_never_reach_the_next_card: binary binary_half ascii tcp sealed_tcp;
+    a_card_pulled_during_resets_leaves_an_empty_slot: tcp ufr;
+    busy_clients_never_reach_the_next_card: binary binary_half ascii tcp sealed_tcp ufr;
     nor_do_they_when_the_cards_speak_t0: binary tcp;
     an_old_handles_disconnect_spares_the_next_card: binary tcp;
     a_transaction_shields_a_card_in_use_from_an_old_handle: tcp;
-    a_fresh_direct_handle_reaches_the_next_card: binary tcp;
+    a_fresh_direct_handle_reaches_the_next_card: binary tcp ufr;
 }
 
 fn a_swapped_card_invalidates_the_old_handle(setup: Setup) {

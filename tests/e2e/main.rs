@@ -20,4 +20,5 @@ mod sealing;
 mod simulate;
 mod third_party;
 mod trace;
+mod ufr;
 mod usb;

@@ -6,14 +6,14 @@ use crate::common::*;
 
 cases! {
     a_coupler_that_is_off_at_the_start_appears_when_it_is_on: binary binary_half ascii tcp;
-    an_unplugged_link_comes_back: binary binary_half ascii tcp sealed_binary;
-    a_peer_that_goes_silent_is_noticed: binary binary_half ascii tcp binary_over_tcp sealed_binary;
-    a_restart_is_noticed: binary binary_half ascii tcp binary_over_tcp sealed_binary;
+    an_unplugged_link_comes_back: binary binary_half ascii tcp sealed_binary ufr ufr_over_tcp;
+    a_peer_that_goes_silent_is_noticed: binary binary_half ascii tcp binary_over_tcp sealed_binary ufr ufr_over_tcp;
+    a_restart_is_noticed: binary binary_half ascii tcp binary_over_tcp sealed_binary ufr ufr_over_tcp;
     a_restart_without_the_startup_string_is_noticed: binary binary_half ascii;
     a_coupler_with_broken_descriptors_works_with_short_apdus: binary ascii tcp;
     a_different_coupler_is_taken_as_it_is: binary tcp;
-    a_different_coupler_is_refused_if_the_serial_number_is_pinned: binary tcp;
-    fifteen_silent_readers_do_not_keep_the_live_one_from_its_first_client: binary tcp;
+    a_different_coupler_is_refused_if_the_serial_number_is_pinned: binary tcp ufr;
+    fifteen_silent_readers_do_not_keep_the_live_one_from_its_first_client: binary tcp ufr;
     a_coupler_taken_by_another_host_is_taken_back: tcp;
 }
 
@@ -135,7 +135,9 @@ fn a_different_coupler_is_refused_if_the_serial_number_is_pinned(setup: Setup) {
     rig.await_log("serial number is \"CAFE0002\", not the configured \"0123ABCD\"");
     let client = rig.client("reader", 0);
     client.await_empty();
-    assert_eq!(coupler.stats().starts, 0);
+    let stats = coupler.stats();
+    assert_eq!((stats.mode, stats.checks), (None, 0));
+    assert!(stats.starts == 0 || setup.link.is_ufr);
     coupler.order("replace 0123ABCD");
     client.await_card();
 }
@@ -158,6 +160,10 @@ fn fifteen_silent_readers_do_not_keep_the_live_one_from_its_first_client(setup: 
             .collect::<String>(),
     );
     assert_eq!(reader_names().len(), 16);
+    // Waking a uFR takes longer than pcscd is kept waiting.
+    if setup.link.is_ufr {
+        rig.client("live", 0).await_card();
+    }
     rig.client("live", 0).connect().assert_echoes(1);
     rig.client("silent14", 0).await_empty();
 }

@@ -8,15 +8,17 @@ use nix::sys::signal::Signal;
 use crate::common::*;
 
 cases! {
-    a_busy_port_is_taken_when_it_is_free: binary;
-    a_port_is_usable_again_after_its_owner_was_killed: binary;
+    a_busy_port_is_taken_when_it_is_free: binary ufr;
+    a_port_is_usable_again_after_its_owner_was_killed: binary ufr;
     the_configured_baud_rate_is_the_one_on_the_line: binary ascii;
     names_that_fail_or_hang_hold_nothing_up_and_are_tried_again: tcp;
     the_reset_line_is_pulsed_after_a_fault: binary;
     a_port_without_modem_lines_recovers_the_slow_way: binary;
+    a_ufr_is_let_out_of_reset_and_never_put_into_it: ufr;
+    a_silent_ufr_gets_the_other_level_of_rts_unless_its_wiring_is_given: ufr;
     rs485_and_low_latency_are_asked_of_the_kernel: binary_half;
     a_port_without_rs485_says_so: binary_half;
-    an_outage_is_logged_again_when_its_cause_changes: binary tcp;
+    an_outage_is_logged_again_when_its_cause_changes: binary tcp ufr;
 }
 
 fn with_shim(tables: &str) -> Rig {
@@ -158,6 +160,39 @@ fn the_reset_line_is_pulsed_after_a_fault(setup: Setup) {
             coupler.stats().starts == 2
         });
         client.await_card();
+    }
+}
+
+fn moves_of_rts(rig: &Rig) -> Vec<String> {
+    let log = rig.log();
+    let moves = log
+        .lines()
+        .filter_map(|it| it.strip_prefix("shim: ")?.strip_suffix(" RTS"));
+    moves.map(String::from).collect()
+}
+
+fn a_ufr_is_let_out_of_reset_and_never_put_into_it(setup: Setup) {
+    let coupler = setup.coupler_with("reader", |it| it.baud = Some(1_000_000));
+    coupler.order("insert");
+    let rig = with_shim(&coupler.table());
+    rig.client("reader", 0).await_card();
+    assert_eq!(moves_of_rts(&rig), ["clear"]);
+    assert_eq!(rig.status("reader").baud, Some(1_000_000));
+}
+
+fn a_silent_ufr_gets_the_other_level_of_rts_unless_its_wiring_is_given(setup: Setup) {
+    let coupler = setup.coupler("reader");
+    coupler.order("freeze");
+    for (keys, moves) in [
+        ("", &["clear", "assert"][..]),
+        ("reset_line = \"rts-inverted\"", &["assert"]),
+    ] {
+        for log in ["pcscd.log", "daemon.log"] {
+            let _ = fs::remove_file(folder().join(log));
+        }
+        let rig = with_shim(&(coupler.table() + keys));
+        rig.await_log("link down: the coupler does not answer");
+        assert_eq!(moves_of_rts(&rig)[..moves.len()], *moves);
     }
 }
 

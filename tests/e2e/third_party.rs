@@ -11,8 +11,8 @@ cases! {
     opensc_tool_reads_the_atr_and_sends_an_apdu: binary ascii tcp;
     pcsc_scan_sees_a_card_come_and_go: binary_half tcp;
     pyscard_sends_apdus_and_escapes: binary tcp;
-    opensc_tool_talks_to_the_vicc_card: binary tcp;
-    a_serial_coupler_works_behind_ser2net: binary binary_half ascii;
+    opensc_tool_talks_to_the_vicc_card: binary tcp ufr;
+    a_serial_coupler_works_behind_ser2net: binary binary_half ascii ufr;
     ser2net_in_telnet_mode_is_named_as_the_cause: binary;
 }
 
@@ -141,7 +141,12 @@ fn a_serial_coupler_works_behind_ser2net(setup: Setup) {
     client.await_card();
     let card = client.connect();
     assert_eq!(card.uid(), uid);
-    assert_eq!(card.send(&hex("FF FD FF 00 00")).unwrap().len(), 257);
+    // A uFR has no TEST instruction.
+    let (apdu, len) = match setup.link.is_ufr {
+        true => (vec![0x80; 254], 252),
+        false => (hex("FF FD FF 00 00"), 257),
+    };
+    assert_eq!(card.send(&apdu).unwrap().len(), len);
 
     ser2net.stop(nix::sys::signal::Signal::SIGTERM);
     client.await_empty();

@@ -10,7 +10,8 @@ use crate::common::*;
 cases! {
     an_apdu_in_a_stalled_adapter_never_goes_out_after_its_error: binary ascii;
     an_apdu_cut_short_by_a_stop_never_goes_out_after_its_error: binary;
-    a_stalled_adapter_is_named_and_holds_up_no_stop: binary;
+    an_apdu_for_a_ufr_never_goes_out_after_its_error: ufr;
+    a_stalled_adapter_is_named_and_holds_up_no_stop: binary ufr;
 }
 
 fn stall_file() -> PathBuf {
@@ -19,9 +20,13 @@ fn stall_file() -> PathBuf {
 
 /// With no heartbeat, the next thing that is written is the test's.
 fn behind_an_adapter(setup: Setup) -> (Coupler, Rig, Client) {
+    behind_an_adapter_with(setup, "")
+}
+
+fn behind_an_adapter_with(setup: Setup, keys: &str) -> (Coupler, Rig, Client) {
     let coupler = setup.coupler("reader");
     coupler.order("insert");
-    let mut rig = Rig::prepare(&(coupler.table() + "heartbeat_s = 0\n"));
+    let mut rig = Rig::prepare(&(coupler.table() + "heartbeat_s = 0\n" + keys));
     rig.preload("usb.so", include_str!("usb_shim.c"));
     rig.environment
         .push(("SHIM_STALL".into(), stall_file().into()));
@@ -48,6 +53,23 @@ fn an_apdu_in_a_stalled_adapter_never_goes_out_after_its_error(setup: Setup) {
     let card = client.connect();
     write_public("stall", "");
     card.send(&marked(1)).unwrap_err();
+    fs::remove_file(stall_file()).unwrap();
+    assert_only_the_next_apdu_arrives(&coupler, &client);
+}
+
+/// It is the session that gives up here, and not the translator, which has the port.
+fn an_apdu_for_a_ufr_never_goes_out_after_its_error(setup: Setup) {
+    let keys = "poll_interval_ms = 5000\nreply_timeout_ms = 30000\ncommand_timeout_s = 2\n";
+    let (coupler, rig, client) = behind_an_adapter_with(setup, keys);
+    let card = client.connect();
+    card.assert_echoes(0);
+    coupler.journal();
+    write_public("stall", "");
+    card.send(&marked(1)).unwrap_err();
+    assert!(
+        rig.log().contains("exclusive mode ends"),
+        "the port is closed first"
+    );
     fs::remove_file(stall_file()).unwrap();
     assert_only_the_next_apdu_arrives(&coupler, &client);
 }

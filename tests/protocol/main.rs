@@ -16,6 +16,8 @@ mod sealing;
 mod simulator;
 mod slots;
 mod timing;
+mod ufr;
+mod ufr_packets;
 mod vectors;
 mod vendors_channel;
 mod world;

@@ -93,7 +93,7 @@ impl Model {
     fn inject(&mut self) {
         let fault = self.faults[self.rng.usize(..self.faults.len())];
         // In ASCII, a doubled reply and then a lost one look exactly like two equal replies.
-        let hidden = self.world.coupler.framing() == Framing::Ascii
+        let hidden = self.world.coupler.protocol().session_framing() == Framing::Ascii
             && matches!(
                 (self.last_fault, fault),
                 (Some(Fault::Double | Fault::DoubleLate), Fault::NoReply)

@@ -20,4 +20,5 @@ mod released;
 mod selftest;
 mod service;
 mod status;
+mod ufr;
 mod unit;

@@ -19,7 +19,7 @@ tests! { on_a_machine:
 }
 
 /// Does what it is asked to, as the person at the coupler would.
-fn selftest(coupler: &Coupler, options: &str) -> Ran {
+pub fn selftest_with(card: &str, coupler: &Coupler, options: &str) -> Ran {
     let mut command = program(&["selftest", &coupler.device]);
     let command = command
         .args(options.split_whitespace())
@@ -31,7 +31,7 @@ fn selftest(coupler: &Coupler, options: &str) -> Ran {
         .map(Result::unwrap)
     {
         if line.contains("put a card") {
-            coupler.order("insert classic-1k --uid 11223344");
+            coupler.order(&format!("insert {card} --uid 11223344"));
         } else if line.contains("take the card") {
             coupler.order("remove");
         }
@@ -45,8 +45,12 @@ fn selftest(coupler: &Coupler, options: &str) -> Ran {
     }
 }
 
+fn selftest(coupler: &Coupler, options: &str) -> Ran {
+    selftest_with("classic-1k", coupler, options)
+}
+
 /// The verdict and subject of each line that is neither "ok" nor "skipped".
-fn remarks(ran: &Ran) -> Vec<String> {
+pub fn remarks(ran: &Ran) -> Vec<String> {
     let lines = ran
         .stdout
         .lines()
@@ -113,6 +117,8 @@ fn noticed_as(quirk: Quirk) -> &'static [&'static str] {
         Quirk::ChangesOnly => &["differs other slots"],
         Quirk::OtherNotices => &["differs other interrupts"],
         Quirk::MutePowerOn | Quirk::BusyPowerOn => &["differs power-on"],
+        // A uFR's, which mean nothing to a coupler.
+        Quirk::NoProbe | Quirk::ShortPages => &[],
     }
 }
 
@@ -126,7 +132,7 @@ fn each_quirk_is_noticed() {
         coupler.order("insert echo-t0 --slot 1");
         let (ran, expected) = (selftest(&coupler, ""), noticed_as(*quirk));
         assert_eq!(remarks(&ran), expected, "{quirk:?}\n{}", ran.stdout);
-        ran.exits(expected[0].starts_with("FAIL").into());
+        ran.exits(expected.iter().any(|it| it.starts_with("FAIL")).into());
     });
 }
 

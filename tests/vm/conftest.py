@@ -52,10 +52,12 @@ def wired(request):
         "twin1": ftdi("twin1", "TWIN", 2),
         "twin2": ftdi("twin2", "TWIN", 3),
         "uart": ("-device", "isa-serial,chardev=uart,index=1"),
+        "ufr": ftdi("ufr", "UFR", 4),
+        "ufr232": ("-device", "isa-serial,chardev=ufr232,index=2"),
         "gadget": ("-device", "virtserialport,chardev=gadget,name=gadget"),
     }
     with wired_machine(request.param, os.environ["VM_PACKAGE"], ports) as machine:
-        machine.expect("ls /dev/serial/by-path/*usb-0:*port0 | wc -l", "^3", PATIENCE)
+        machine.expect("ls /dev/serial/by-path/*usb-0:*port0 | wc -l", "^4", PATIENCE)
         machine.ftdi = machine.sh("realpath /dev/serial/by-id/*ALONE*").strip()
         yield machine
 

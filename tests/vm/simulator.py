@@ -8,7 +8,8 @@ import subprocess
 class Simulator:
     def __init__(self, name):
         self.name = name
-        command = [os.environ["VM_PROGRAM"], "simulate", "--tcp", "0", "--framing", "binary"]
+        framing = "ufr" if name.startswith("ufr") else "binary"
+        command = [os.environ["VM_PROGRAM"], "simulate", "--tcp", "0", "--framing", framing]
         self.process = subprocess.Popen(
             ["setpriv", "--pdeathsig=KILL", *command],
             stdin=subprocess.PIPE,

@@ -118,7 +118,7 @@ fn by_reading(card: &mut Interpreter, may_be_known: bool, clues: Clues) -> Resul
     extent.user_end = extent.user_end.min(copied_end).min(extent.blocks);
     // With no version, an Ultralight or NTAG203 has no password to hide anything behind.
     let is_sure =
-        is_certain || (card.dialect.springcard && extent.model.is_some() && !clues.only_looks);
+        is_certain || (card.dialect.asks_version && extent.model.is_some() && !clues.only_looks);
     extent.doubt = (!is_sure).then_some(Extent::READ_UNTIL_REFUSED);
     Ok(extent)
 }

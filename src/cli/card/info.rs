@@ -37,9 +37,9 @@ fn known_as(atr: &[u8]) -> Vec<String> {
 
 pub fn run(keys: &ClassicKeys, target: &Target, output: Output) -> Result<()> {
     let (keys, mut connection) = (keys.load()?, target.connect()?);
-    let (reader, mut has_begun) = (connection.reader.clone(), false);
+    let (mut reader, mut has_begun) = (connection.reader.clone(), false);
     let found = connection.transaction(|exchange| {
-        has_begun = true;
+        (has_begun, reader.dialect) = (true, exchange.dialect);
         let bytes = exchange.atr()?;
         let (atr, mut card) = (
             Atr::parse(&bytes),

@@ -120,10 +120,8 @@ impl Target<'_> {
         &self,
         work: impl FnOnce(&mut Interpreter, &Atr) -> Result<T>,
     ) -> Result<T> {
-        let mut connection = self.connect()?;
-        let dialect = connection.reader.dialect;
-        connection.transaction(|exchange| {
-            let atr = Atr::parse(&exchange.atr()?);
+        self.connect()?.transaction(|exchange| {
+            let (atr, dialect) = (Atr::parse(&exchange.atr()?), exchange.dialect);
             work(&mut Interpreter::new(exchange, dialect), &atr)
         })
     }

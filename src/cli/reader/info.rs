@@ -75,10 +75,18 @@ fn from_driver(driver: &Exchange) -> Facts {
 }
 
 pub fn run(mut connection: Connection, output: Output) -> Result<()> {
-    let reader = connection.reader.clone();
+    let mut reader = connection.reader.clone();
     let facts = connection.transaction(|exchange| {
+        reader.dialect = exchange.dialect;
         if !reader.dialect.springcard {
-            return Ok(from_driver(exchange));
+            let is_ours = exchange.is_ufr();
+            let firmware = is_ours
+                .then(|| escape::text(exchange, Item::Version).ok()?)
+                .flatten();
+            return Ok(Facts {
+                firmware,
+                ..from_driver(exchange)
+            });
         }
         match from_coupler(exchange, reader.slot()) {
             Err(error) if !exchange.offers_escapes() || error.is::<Forbidden>() => Ok(Facts {

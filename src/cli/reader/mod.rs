@@ -9,7 +9,9 @@ mod restart;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use ccid_bridge::card::dialect::{Dialect, UFR};
 use ccid_bridge::card::script::Kind;
+use ccid_bridge::proto::Generation;
 use ccid_bridge::springcard::action::{Action, Led, MAX_BEEP_MS};
 use ccid_bridge::springcard::model::Model;
 
@@ -93,15 +95,21 @@ enum Switch {
 pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
     let connect = || Ok(Connection::to_reader(&args.choice.find(config)?));
     // To another vendor's reader the same bytes could mean anything.
-    let springcard = || {
-        let connection: Connection = connect()?;
+    let check = |dialect: &Dialect, name: &str| {
         ensure!(
-            connection.reader.dialect.springcard,
-            "only SpringCard's couplers have this command, and {} is taken for a {} (see --dialect)",
-            connection.reader.name(),
-            connection.reader.dialect.name
+            dialect.springcard,
+            "only SpringCard's couplers have this command, and {name} is taken for a {} (see --dialect)",
+            dialect.name
         );
-        Ok(connection)
+        Ok(())
+    };
+    let springcard = || {
+        let mut connection: Connection = connect()?;
+        check(
+            connection.transaction(|it| Ok(it.dialect))?,
+            &connection.reader.name(),
+        )?;
+        anyhow::Ok(connection)
     };
     let action = match &args.command {
         Command::Info => return info::run(connect()?, args.output),
@@ -133,10 +141,21 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
         } => Action::SuspendTracking,
         Command::Tracking { action: Switch::On } => Action::ResumeTracking,
     };
-    let mut connection = springcard()?;
+    let mut connection = connect()?;
     let name = connection.reader.name();
     connection.transaction(|coupler| {
-        let done = Model::of(coupler).and_then(|model| action.run(coupler, model.generation()));
-        done.context(name)
+        // Our translator takes a K663's escapes for these.
+        let generation = match action {
+            Action::Leds(.., None) | Action::LedsAuto | Action::Beep(_) | Action::BeepAuto
+                if *coupler.dialect == UFR && coupler.is_ufr() =>
+            {
+                Generation::Classic
+            }
+            _ => {
+                check(coupler.dialect, &name)?;
+                Model::of(coupler).context(name.clone())?.generation()
+            }
+        };
+        action.run(coupler, generation).context(name)
     })
 }

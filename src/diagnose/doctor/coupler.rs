@@ -12,7 +12,7 @@ use nix::unistd::{Gid, Group};
 use super::{Report, bluetooth, speed};
 use crate::config::{Config, Device, ReaderConfig, SERVICE_USER};
 use crate::diagnose::in_service;
-use crate::diagnose::search::{self, FACTORY_MODE, Failure, Fixed, Found};
+use crate::diagnose::search::{self, Failure, Fixed, Found};
 use crate::link::tty::PTY_MAJORS;
 use crate::reader::monitor::{self, Owner};
 use crate::reader::{LinkState, Status};
@@ -20,6 +20,7 @@ use crate::system::Host;
 use crate::system::account::{Account, READ_WRITE};
 use crate::system::holders::Holder;
 use crate::text::counted;
+use crate::translate::Protocol;
 
 /// For a pcscd that has only just been started, or a daemon just reloaded.
 const SETTLE_LIMIT: Duration = Duration::from_secs(3);
@@ -310,6 +311,7 @@ impl ReaderCheck<'_> {
 
     fn explain(&mut self, failure: &Failure) {
         let is_serial = matches!(self.reader.device, Device::Serial(_));
+        let is_ufr = self.reader.framing == Protocol::Ufr;
         let unreachable = match is_serial {
             true => "check that `device` is the coupler's serial port",
             false => {
@@ -322,6 +324,9 @@ impl ReaderCheck<'_> {
                     return self.blame(&in_service::holders(&self.reader.device));
                 }
                 ErrorKind::PermissionDenied => "run this as root",
+                ErrorKind::ConnectionRefused if is_ufr => {
+                    "check that the reader is on, and the port in `device`"
+                }
                 ErrorKind::ConnectionRefused => {
                     "check that the coupler is on, and the port in `device`; couplers use 3999"
                 }
@@ -331,6 +336,9 @@ impl ReaderCheck<'_> {
                 }
                 _ => unreachable,
             },
+            Failure::Silence(_) if is_serial && is_ufr => {
+                "check the reader's power and cable, and `baud` if its speed has been changed"
+            }
             Failure::Silence(_) if is_serial => {
                 "check the coupler's power, that RX and TX are crossed, and that it is set to CCID mode"
             }
@@ -342,7 +350,7 @@ impl ReaderCheck<'_> {
             Failure::Link(error) => error.kind() == ErrorKind::ConnectionRefused,
             Failure::Silence(_) => true,
         };
-        let factory = may_be_new.then(|| format!("; {FACTORY_MODE}"));
+        let factory = may_be_new.then(|| format!("; {}", search::last_hint(self.reader)));
         self.fail(
             failure.to_string(),
             fix.to_owned() + &factory.unwrap_or_default(),

@@ -39,7 +39,7 @@ pub fn check(trial: &mut Trial, patience: Duration, prompt: impl Fn(Prompt), rep
         return report.add(Verdict::Fail, "card", finding);
     };
     trial.listen(REPEAT_WINDOW);
-    let is_announced = trial.settings.duplex != Duplex::Half;
+    let is_announced = trial.settings.duplex != Duplex::Half && !trial.is_ufr();
     if is_announced {
         let neighbour = before
             .iter()

@@ -6,6 +6,7 @@ mod escapes;
 mod handshake;
 mod report;
 mod trial;
+mod ufr;
 mod waits;
 
 use std::time::Duration;
@@ -35,9 +36,16 @@ pub fn run(
     let mut report = Report::default();
     let trial = Trial::run(reader, |trial| {
         if let Some(identity) = trial.identity.clone() {
-            handshake::check(trial, &identity, &mut report);
-            escapes::check(trial, &identity, &mut report);
+            if trial.is_ufr() {
+                ufr::check_firmware(trial, &mut report);
+            } else {
+                handshake::check(trial, &identity, &mut report);
+                escapes::check(trial, &identity, &mut report);
+            }
             match patience {
+                Some(patience) if trial.is_ufr() => {
+                    ufr::check_card(trial, patience, &prompt, &mut report)
+                }
                 Some(patience) => card::check(trial, patience, &prompt, &mut report),
                 None => report.add(Verdict::Skipped, "card", "no card was asked for"),
             }
@@ -68,7 +76,8 @@ fn check_line(trial: &Trial, report: &mut Report) {
         None => report.add(Verdict::Ok, "link", "it stayed up"),
         Some(cause) => report.add(Verdict::Fail, "link", format!("it went down: {cause}")),
     }
-    if trial.identity.is_none() {
+    // The rest would be about the translator.
+    if trial.identity.is_none() || trial.is_ufr() {
         return;
     }
     let unusual = |count: usize, text: String| (count > 0).then_some(text);

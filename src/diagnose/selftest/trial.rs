@@ -36,6 +36,8 @@ pub struct Log {
     pub said: Vec<(Duration, Said)>,
     pub stray_bytes: usize,
     pub echoes: usize,
+    /// What a translator has said of its own exchanges.
+    pub remarks: Vec<String>,
     /// The causes, after the link had come up.
     pub outages: Vec<String>,
     /// The last cause before that.
@@ -99,7 +101,8 @@ impl Log {
                     false => self.refusal = Some(cause),
                 };
             }
-            Entry::Nak | Entry::Link(_) => None,
+            Entry::Link(remark) => return self.remarks.push(remark),
+            Entry::Nak => None,
         };
         self.said.extend(said.map(|said| (record.time, said)));
     }
@@ -204,9 +207,13 @@ impl Trial {
         self.log.said.len()
     }
 
-    /// Bluetooth has no descriptors and no start: there they are the translator's.
+    /// The descriptors and the start are then the translator's.
     pub fn is_translated(&self) -> bool {
-        self.settings.medium == Medium::Ble
+        self.settings.medium == Medium::Ble || self.is_ufr()
+    }
+
+    pub fn is_ufr(&self) -> bool {
+        matches!(self.settings.medium, Medium::Ufr { .. })
     }
 
     pub fn is_up(&self) -> bool {

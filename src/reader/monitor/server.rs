@@ -16,10 +16,10 @@ use tokio::time::{sleep, timeout};
 
 use super::{Key, MAX_VIEWERS, Owner, Reply, Status, TIMEOUT, key_of, shown_to};
 use crate::config::{Config, ReaderConfig};
-use crate::proto::Framing;
 use crate::reader::Reader;
 use crate::reader::access::Access;
 use crate::reader::trace::Shown;
+use crate::translate::Protocol;
 
 /// Queries under way from admitted users, and as many from others, who are never waited for.
 const MAX_AT_ONCE: usize = 8;
@@ -29,7 +29,7 @@ const RECORDS_AT_ONCE: usize = 16;
 struct Source {
     status: Box<dyn Fn() -> Status + Send + Sync>,
     reader: Reader,
-    framing: Framing,
+    framing: Protocol,
 }
 
 /// Clones share their readers.

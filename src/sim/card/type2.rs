@@ -102,6 +102,10 @@ impl Type2 {
         }
     }
 
+    pub fn pages(&self) -> usize {
+        self.pages.len()
+    }
+
     pub fn close(&mut self) {
         (self.is_open, self.is_challenged) = (false, false);
     }

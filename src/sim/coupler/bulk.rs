@@ -40,6 +40,10 @@ impl Busy {
         self.ready_at.into_iter().chain(self.extend_at).min()
     }
 
+    pub fn next_reply(&self) -> Option<Instant> {
+        self.ready_at
+    }
+
     pub fn survives_a_start(&self) -> bool {
         self.fault == Some(Fault::Late)
     }
@@ -120,9 +124,13 @@ impl Coupler {
         }
         if busy.extend_at.is_some_and(|at| at <= now) {
             busy.extend_at = self.next_extension(now);
-            let extension = self.quirks.time_extension(&busy.command);
-            let extension = self.sealing.seal_extension(extension);
-            self.send(busy.client, &extension);
+            if self.is_ufr {
+                self.send_raw(busy.client, super::ufr::keep_alive());
+            } else {
+                let extension = self.quirks.time_extension(&busy.command);
+                let extension = self.sealing.seal_extension(extension);
+                self.send(busy.client, &extension);
+            }
         }
         self.busy = Some(busy);
     }
@@ -147,13 +155,16 @@ impl Coupler {
                 Err(TryRecvError::Disconnected) => return mute,
             },
         };
-        if reply.data.len() > self.identity().capabilities.max_reply() {
+        if !self.is_ufr && reply.data.len() > self.identity().capabilities.max_reply() {
             return Some(command.failed(card, SlotError::XFR_OVERRUN));
         }
         Some(reply)
     }
 
-    fn finish(&mut self, busy: &Busy, reply: BulkReply) {
+    fn encode(&mut self, busy: &Busy, reply: BulkReply) -> Bytes {
+        if self.is_ufr {
+            return self.ufr_reply(busy.command.op, &reply, busy.fault);
+        }
         let reply = fault::mistag(self.quirks.reply(busy.command.op, reply), busy.fault);
         let blocks = self
             .sealing
@@ -161,13 +172,17 @@ impl Coupler {
         let frames = blocks
             .into_iter()
             .map(|block| fault::encode(self.framing, block, busy.fault));
-        let bytes = frames
+        frames
             .reduce(|mut all, next| {
                 all.unsplit(next);
                 all
             })
             .unwrap_or_default()
-            .freeze();
+            .freeze()
+    }
+
+    fn finish(&mut self, busy: &Busy, reply: BulkReply) {
+        let bytes = self.encode(busy, reply);
         if let Some(fault @ (Fault::Stale | Fault::DoubleLate)) = busy.fault {
             self.held = Some((fault, bytes.clone()));
         }

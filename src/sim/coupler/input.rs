@@ -75,6 +75,9 @@ impl Coupler {
         let Some(input) = self.clients.get_mut(&client).filter(|_| !is_deaf) else {
             return;
         };
+        if self.is_ufr {
+            return self.receive_as_ufr(now, client, bytes);
+        }
         if self.framing == Framing::Binary && now > input.heard + FRAME_WINDOW {
             input.clear();
         }

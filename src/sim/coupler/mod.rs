@@ -5,6 +5,7 @@ mod bulk;
 mod control;
 mod input;
 mod sealing;
+mod ufr;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -21,9 +22,11 @@ use crate::proto::{
     CardStatus, Duplex, Framing, Identity, LinkStatus, Message, NAK, Notification, STARTUP_STRING,
     StartFlag,
 };
+use crate::translate::Protocol;
 use bulk::Busy;
 use input::Input;
 use sealing::Sealing;
+use ufr::Ufr;
 
 /// §4.5.1.
 const IDLE_LIMIT: Duration = Duration::from_secs(120);
@@ -63,11 +66,16 @@ pub struct Stats {
     pub collisions: u64,
     /// Frames and commands that the specification does not allow.
     pub violations: u64,
+    /// As a uFR: keys written to its EEPROM, and passwords sent to Type 2 tags.
+    pub stored_keys: u64,
+    pub password_attempts: u64,
 }
 
 #[derive(Debug)]
 pub struct Coupler {
     framing: Framing,
+    is_ufr: bool,
+    ufr: Ufr,
     start_flag: StartFlag,
     auto_start: Option<Duplex>,
     slots: Slots,
@@ -99,6 +107,8 @@ impl Coupler {
         sealing.key = profile.key;
         Self {
             framing: profile.framing,
+            is_ufr: profile.is_ufr,
+            ufr: Ufr::default(),
             start_flag: profile.start_flag,
             auto_start: profile.auto_start,
             slots: Slots::new(Firmware::new(profile.identity, profile.framing)),
@@ -120,8 +130,12 @@ impl Coupler {
         }
     }
 
-    pub fn framing(&self) -> Framing {
-        self.framing
+    pub fn protocol(&self) -> Protocol {
+        if self.is_ufr {
+            Protocol::Ufr
+        } else {
+            Protocol::Ccid(self.framing)
+        }
     }
 
     pub fn identity(&mut self) -> &mut Identity {
@@ -214,8 +228,13 @@ impl Coupler {
                 self.close(client);
             }
         } else if startup_string && self.slots.firmware.springcore.is_none() {
-            self.babble(STARTUP_STRING);
+            self.babble(if self.is_ufr {
+                ufr::BOOT_BYTES
+            } else {
+                STARTUP_STRING
+            });
         }
+        self.ufr.restart();
         self.clients.values_mut().for_each(Input::clear);
         self.left_over = None;
         self.owner = self.clients.keys().next().copied().zip(self.auto_start);
@@ -262,6 +281,9 @@ impl Coupler {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.notify(now, false);
         self.work(now);
+        if let Some(&client) = self.clients.keys().next_back().filter(|_| self.is_ufr) {
+            self.run_ufr_input(now, client);
+        }
         while self.framing == Framing::Tcp
             && let Some((&idle, _)) = self
                 .clients
@@ -341,6 +363,13 @@ impl Coupler {
     }
 
     fn send_raw(&mut self, client: ClientId, bytes: Bytes) {
+        // A uFR knows nothing of connections, so a late reply goes to the next one.
+        let client = self
+            .clients
+            .keys()
+            .next_back()
+            .filter(|_| self.is_ufr)
+            .map_or(client, |it| *it);
         if !self.is_deaf() && !bytes.is_empty() {
             self.outputs.push_back(Output::Send(client, bytes));
         }

@@ -1,0 +1,50 @@
+//! What is peculiar to a uFR: its firmware's age, and our guess at a presence check.
+
+use std::time::Duration;
+
+use super::trial::Trial;
+use super::{Prompt, Report, Verdict, card};
+use crate::springcard::escape::{Item, text};
+use crate::translate::ufr::Remark;
+
+/// The first to take APDUs, and the first to take them at full length.
+const HAS_APDUS: [u8; 3] = [3, 9, 39];
+const HAS_LONG_APDUS: [u8; 3] = [3, 9, 44];
+
+pub fn check_firmware(trial: &mut Trial, report: &mut Report) {
+    let version = text(trial, Item::Version)
+        .ok()
+        .flatten()
+        .unwrap_or_default();
+    let numbers = Vec::from_iter(version.split('.').filter_map(|it| it.parse::<u8>().ok()));
+    let (verdict, remark) = match &numbers[..] {
+        it if *it < HAS_APDUS[..] => (Verdict::Differs, "takes storage cards only"),
+        it if *it < HAS_LONG_APDUS[..] => (Verdict::Differs, "takes APDUs of 192 bytes"),
+        _ => (Verdict::Ok, "takes APDUs of 254 bytes"),
+    };
+    report.add(verdict, "firmware", format!("{version} {remark}"));
+}
+
+pub fn check_card(
+    trial: &mut Trial,
+    patience: Duration,
+    prompt: impl Fn(Prompt),
+    report: &mut Report,
+) {
+    const SUBJECT: &str = "presence check";
+    card::check(trial, patience, prompt, report);
+    let has = |start: &str| trial.log.remarks.iter().any(|it| it.starts_with(start));
+    match (has(Remark::PROBE), has(Remark::PROBE_WORKS)) {
+        (_, true) => report.add(
+            Verdict::Ok,
+            SUBJECT,
+            "a smart card answers command 91, as the driver guesses",
+        ),
+        (true, _) => report.add(
+            Verdict::Differs,
+            SUBJECT,
+            "command 91 fails, so a smart card's removal may show only at its next APDU",
+        ),
+        _ => report.add(Verdict::Skipped, SUBJECT, "it needs an ISO 14443-4 card"),
+    }
+}

@@ -1,0 +1,55 @@
+//! From the reader's type codes to the ATRs of its PC/SC manual.
+
+use crate::proto::xor;
+
+const TYPE_A: u8 = 0x03;
+const TYPE_B: u8 = 0x07;
+/// In a SAK.
+const IS_4K: u8 = 0x10;
+const HAS_PART_4: u8 = 0x20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CardType {
+    /// With its name in the ATR, and how many blocks it has.
+    Classic(u8, usize),
+    /// With its name.
+    Type2(u8),
+    /// ISO 14443-4.
+    Smart,
+    /// It has only a UID. With its standard.
+    Other(u8),
+}
+
+impl CardType {
+    pub fn of(code: u8, sak: u8) -> Self {
+        match code {
+            0x02 | 0x03 => Self::Type2(0x3D),
+            0x04 => Self::Type2(0x3A),
+            0x01..=0x10 => Self::Type2(0x03),
+            0x20 => Self::Classic(0x26, 20),
+            0x21 => Self::Classic(0x01, 64),
+            0x22 => Self::Classic(0x02, 256),
+            // A MIFARE Plus at level 1. The manual has no name for it.
+            0x2E..=0x30 | 0x35..=0x37 | 0x3D => {
+                Self::of(if sak & IS_4K == 0 { 0x21 } else { 0x22 }, sak)
+            }
+            0x11..=0x13 | 0x23..=0x41 => Self::Smart,
+            0x42 => Self::Other(TYPE_B),
+            _ if sak & HAS_PART_4 != 0 => Self::Smart,
+            _ => Self::Other(TYPE_A),
+        }
+    }
+
+    pub fn atr(self) -> Vec<u8> {
+        let (standard, name) = match self {
+            // No known command gives its ATS, so there are no historical bytes.
+            Self::Smart => return vec![0x3B, 0x80, 0x80, 0x01, 0x01],
+            Self::Classic(name, _) | Self::Type2(name) => (TYPE_A, name),
+            Self::Other(standard) => (standard, 0),
+        };
+        let body = [
+            0x8F, 0x80, 0x01, 0x80, 0x4F, 0x0C, 0xA0, 0, 0, 3, 6, standard, 0, name, 0, 0, 0, 0,
+        ];
+        [&[0x3B], &body[..], &[xor(&body)]].concat()
+    }
+}

@@ -1,0 +1,116 @@
+//! Opens a uFR's link, lets the reader out of reset, and runs a translator beside the session.
+
+use std::io::{self, ErrorKind};
+
+use tokio::task::JoinHandle;
+
+use super::Timing;
+use super::error::UfrError;
+use super::transport::Transport;
+use crate::link::{Connect, Connector, Link, ModemLine, Remarks, ResetLine, port_call};
+use crate::proto::Identity;
+use crate::session::Fault;
+use crate::translate::HostSocket;
+
+#[derive(Debug)]
+pub struct UfrConnector {
+    real: Connector,
+    timing: Timing,
+    /// The wirings to try. The one that worked last comes first.
+    wirings: Vec<ResetLine>,
+    remarks: Option<Remarks>,
+    relay: Option<JoinHandle<io::Result<()>>>,
+    failure: Option<String>,
+}
+
+impl UfrConnector {
+    /// RTS holds a USB model in reset while it is asserted, and the vendor's RS-232 converter while
+    /// it is not. Without a `reset_line`, both are tried.
+    pub fn new(real: Connector, timing: Timing, reset_line: Option<ResetLine>) -> Self {
+        let on_rts = [false, true].map(|inverted| ResetLine {
+            line: ModemLine::Rts,
+            inverted,
+        });
+        let wirings = reset_line.map_or(on_rts.into(), |known| vec![known]);
+        Self {
+            real,
+            timing,
+            wirings,
+            remarks: None,
+            relay: None,
+            failure: None,
+        }
+    }
+
+    async fn wake(&mut self, transport: &mut Transport) -> io::Result<Identity> {
+        let mut tried = 0;
+        loop {
+            let wiring = self.wirings[0];
+            let has_lines = match transport.port().cloned() {
+                Some(port) => match port_call(move || port.release(wiring)).await {
+                    Err(error) if error.kind() == ErrorKind::TimedOut => return Err(error),
+                    moved => moved.is_ok(),
+                },
+                None => false,
+            };
+            tried += 1;
+            match transport.greet(self.timing).await {
+                Err(error) if UfrError::is_silence(&error) && has_lines => {
+                    self.wirings.rotate_left(1);
+                    if tried == self.wirings.len() {
+                        return Err(error);
+                    }
+                }
+                result => return result,
+            }
+        }
+    }
+}
+
+/// Closes the link after `result`, and gives a stalled port the blame for a silence.
+async fn conclude<T>(transport: Transport, result: io::Result<T>) -> io::Result<T> {
+    let is_stalled = transport.port().is_some_and(|port| port.has_unsent_bytes());
+    transport.close().await;
+    result.map_err(|error| match is_stalled && UfrError::is_silence(&error) {
+        true => io::Error::new(ErrorKind::TimedOut, Fault::PortStalled),
+        false => error,
+    })
+}
+
+impl Connect for UfrConnector {
+    async fn connect(&mut self) -> io::Result<Link> {
+        self.closed().await;
+        self.failure = None;
+        let (mut socket, link) = HostSocket::relayed_pair()?;
+        let mut transport = Transport::new(self.real.connect().await?, self.remarks.clone())?;
+        match self.wake(&mut transport).await {
+            Ok(identity) => socket.play(&identity),
+            Err(error) => return conclude(transport, Err(error)).await,
+        }
+        self.relay = Some(tokio::spawn(async move {
+            let result = transport.relay(&mut socket).await;
+            // The session learns of it only after this, when the socket is dropped.
+            conclude(transport, result).await
+        }));
+        Ok(link)
+    }
+
+    async fn closed(&mut self) {
+        if let Some(relay) = &mut self.relay {
+            self.failure = relay
+                .await
+                .ok()
+                .and_then(Result::err)
+                .map(|it| it.to_string());
+            self.relay = None;
+        }
+    }
+
+    fn last_failure(&mut self) -> Option<String> {
+        self.failure.take()
+    }
+
+    fn send_remarks_to(&mut self, remarks: Remarks) {
+        self.remarks = Some(remarks);
+    }
+}

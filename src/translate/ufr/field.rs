@@ -1,0 +1,249 @@
+//! Which card is on the reader, and a smart card's activation and APDUs.
+
+use std::time::{Duration, Instant};
+
+use super::card_type::CardType;
+use super::error::UfrError;
+use super::greeting::{DESELECT, PING};
+use super::line::Line;
+use super::packet::{Request, code};
+use crate::proto::{CardStatus, Message, Notification, SlotChange, SlotError};
+
+const NO_CARD: u8 = 0x08;
+const SIZE_ERRORS: [u8; 3] = [0x05, 0x10, 0x71];
+/// An R(NAK), which ISO 14443-4 gives as the way to check for a card without disturbing it.
+/// That the reader's command does just that is a guess.
+const PROBE: Request<'_> = Request::new(code::R_BLOCK, [0, 50]);
+/// A card at the edge of the field may miss one.
+const TRIES: usize = 3;
+/// The longest that the reader can be asked to wait for a card, in milliseconds.
+const APDU_TIMEOUT: u8 = 0xFF;
+
+/// Why a command for the card has no reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    Link(UfrError),
+    Slot(SlotError),
+}
+
+impl Failure {
+    pub const MUTE: Self = Self::Slot(SlotError::ICC_MUTE);
+}
+
+impl From<UfrError> for Failure {
+    fn from(error: UfrError) -> Self {
+        Self::Link(error)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Card {
+    pub uid: Vec<u8>,
+    pub kind: CardType,
+    pub is_powered: bool,
+}
+
+#[derive(Debug)]
+pub struct Field {
+    pub line: Line,
+    pub card: Option<Card>,
+    /// The reader then stops looking for cards, and may go on giving the old UID.
+    is_activated: bool,
+    /// Whether a card has ever answered `PROBE` on this link.
+    probe_works: bool,
+    poll_interval: Duration,
+    pub next_poll: Instant,
+}
+
+impl Field {
+    pub fn new(line: Line, poll_interval: Duration) -> Self {
+        Self {
+            next_poll: line.now(),
+            line,
+            card: None,
+            is_activated: false,
+            probe_works: false,
+            poll_interval,
+        }
+    }
+
+    pub fn status(&self) -> CardStatus {
+        match &self.card {
+            None => CardStatus::Absent,
+            Some(card) if card.is_powered => CardStatus::Active,
+            Some(_) => CardStatus::Inactive,
+        }
+    }
+
+    /// A swap is a removal and then an insertion.
+    fn show(&mut self, new: Option<(Vec<u8>, CardType)>) {
+        let new = new.map(|(uid, kind)| Card {
+            uid,
+            kind,
+            is_powered: false,
+        });
+        let old = std::mem::replace(&mut self.card, new);
+        for present in [old.map(|_| false), self.card.as_ref().map(|_| true)]
+            .into_iter()
+            .flatten()
+        {
+            let notice = Notification::new(
+                0,
+                &[SlotChange {
+                    present,
+                    changed: true,
+                }],
+            );
+            self.line.state().messages.push(Message::Notify(notice));
+        }
+    }
+
+    fn has_uid(&self, uid: &[u8]) -> bool {
+        self.card.as_ref().is_some_and(|card| card.uid == uid)
+    }
+
+    /// With the SAK.
+    async fn read_uid(&self) -> Result<Option<(Vec<u8>, u8)>, UfrError> {
+        for _ in 0..TRIES {
+            match self.line.exchange(Request::new(code::UID, [0, 0])).await? {
+                Ok(reply) => {
+                    let [sak, len] = reply.parameters;
+                    let uid = reply.data.get(..len.into()).filter(|uid| !uid.is_empty());
+                    return Ok(Some((
+                        uid.ok_or(UfrError::Nonsense(code::UID))?.into(),
+                        sak,
+                    )));
+                }
+                Err(NO_CARD) => break,
+                Err(_) => {}
+            }
+        }
+        Ok(None)
+    }
+
+    async fn answers_probe(&self, tries: usize) -> Result<bool, UfrError> {
+        for _ in 0..tries {
+            if self.line.exchange(PROBE).await?.is_ok() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub async fn poll(&mut self) -> Result<(), UfrError> {
+        self.next_poll = self.line.now() + self.poll_interval;
+        if self.is_activated && self.probe_works {
+            if self.answers_probe(TRIES).await? {
+                return Ok(());
+            }
+            self.lose_card().await?;
+        }
+        let found = self.read_uid().await?;
+        if found.as_ref().is_some_and(|(uid, _)| self.has_uid(uid)) {
+            return Ok(());
+        }
+        self.lose_card().await?;
+        if let Some((uid, sak)) = found
+            && let Ok(reply) = self.line.exchange(Request::new(code::CARD_TYPE, [0, 0])).await?
+            // Or the type may be another card's.
+            && self.read_uid().await?.is_some_and(|(again, _)| again == uid)
+        {
+            self.show(Some((uid, CardType::of(reply.parameters[0], sak))));
+        }
+        Ok(())
+    }
+
+    /// Fails unless the card that was powered is still the one that the reader sees.
+    pub async fn confirm(&mut self) -> Result<(), Failure> {
+        self.poll().await?;
+        (self.status() == CardStatus::Active)
+            .then_some(())
+            .ok_or(Failure::MUTE)
+    }
+
+    async fn lose_card(&mut self) -> Result<(), UfrError> {
+        self.show(None);
+        self.power_off().await
+    }
+
+    /// Without this the reader would see no further card.
+    pub async fn deselect(&mut self) -> Result<(), UfrError> {
+        self.is_activated = false;
+        self.line.exchange(DESELECT).await.map(drop)
+    }
+
+    pub async fn power_off(&mut self) -> Result<(), UfrError> {
+        self.card
+            .iter_mut()
+            .for_each(|card| card.is_powered = false);
+        match self.is_activated {
+            true => self.deselect().await,
+            false => Ok(()),
+        }
+    }
+
+    /// Returns the ATR.
+    pub async fn power_on(&mut self) -> Result<Vec<u8>, Failure> {
+        if self.status() == CardStatus::Active {
+            self.power_off().await?;
+        }
+        let kind = self.card.as_ref().ok_or(Failure::MUTE)?.kind;
+        if kind == CardType::Smart && !self.is_activated {
+            self.activate().await?;
+        }
+        self.card.iter_mut().for_each(|card| card.is_powered = true);
+        if kind != CardType::Smart {
+            self.confirm().await?;
+        }
+        Ok(kind.atr())
+    }
+
+    async fn activate(&mut self) -> Result<(), Failure> {
+        if self
+            .line
+            .exchange(Request::new(code::ACTIVATE, [0, 0]))
+            .await?
+            .is_err()
+        {
+            self.deselect().await?;
+            self.poll().await?;
+            return Err(Failure::MUTE);
+        }
+        self.is_activated = true;
+        self.probe_works = self.probe_works || self.answers_probe(1).await?;
+        match self.read_uid().await? {
+            // It stays activated: a card with a random UID would have yet another one next time.
+            Some((uid, _)) if !self.has_uid(&uid) => {
+                self.show(Some((uid, CardType::Smart)));
+                Err(Failure::MUTE)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub async fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>, Failure> {
+        let request = Request {
+            data: apdu,
+            ..Request::new(code::APDU, [0, APDU_TIMEOUT])
+        };
+        match self.line.exchange(request).await? {
+            Ok(reply) => {
+                self.next_poll = self.line.now() + self.poll_interval;
+                Ok(reply.data)
+            }
+            Err(error) if SIZE_ERRORS.contains(&error) => {
+                // An error names no command, so only a reply shows that we are still in step.
+                self.line
+                    .exchange(PING)
+                    .await?
+                    .map_err(|_| UfrError::Mismatch)?;
+                Err(Failure::Slot(SlotError::TOO_LONG))
+            }
+            // The card may yet answer, and that would pass for the next APDU's reply.
+            Err(_) => {
+                self.lose_card().await?;
+                Err(Failure::MUTE)
+            }
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The start of a link: brings the reader and the host into step, and learns who the reader is.
+
+use std::time::Duration;
+
+use super::VENDOR;
+use super::error::UfrError;
+use super::line::{Line, State};
+use super::packet::{MAX_DATA, Request, code};
+use crate::proto::{Capabilities, DeviceDescriptor, Identity};
+use crate::text::printable;
+
+/// A guess, from a sample that waits 1.1 s for the reader to start.
+const BOOT_LIMIT: Duration = Duration::from_secs(2);
+/// Spoken to sooner after waking, it may hang.
+const WAKE_PAUSE: Duration = Duration::from_millis(100);
+const PING_PATIENCE: Duration = Duration::from_millis(300);
+
+pub const PING: Request<'_> = Request::new(code::READER_TYPE, [0, 0]);
+pub const DESELECT: Request<'_> = Request::new(code::DESELECT, [0x64, 0]);
+
+/// Also returns the firmware's whole version. It changes nothing in a reader that answers at once.
+pub async fn greet(line: &Line) -> Result<(Identity, String), UfrError> {
+    let (give_up, mut is_first) = (line.now() + BOOT_LIMIT, true);
+    loop {
+        // Zeros wake it. They also fill up any extension that it still waits for, and fail its
+        // checksum. A command would not: it has the same checksum, and would pass for a key.
+        let mut burst = [
+            vec![0; MAX_DATA + 1],
+            Request::new(code::WAKE, [0, 0]).head(),
+        ]
+        .concat();
+        // An earlier host may have left it blocked by a smart card.
+        if !std::mem::take(&mut is_first) {
+            burst.extend(DESELECT.head());
+        }
+        line.state().output.extend(burst);
+        let discard = |state: &mut State| {
+            state.input.clear();
+            None::<()>
+        };
+        line.wait(Some(line.now() + WAKE_PAUSE), discard).await;
+        if line.catch_up(PING, PING_PATIENCE).await.is_some() {
+            break;
+        }
+        if line.now() >= give_up {
+            return Err(UfrError::NoAnswer);
+        }
+    }
+    // Each has another code, so that no reply to an earlier ping is left after these.
+    let ask = |code| async move {
+        let reply = line
+            .catch_up(Request::new(code, [0, 0]), line.reply_timeout)
+            .await;
+        reply.ok_or(UfrError::NoAnswer)
+    };
+    let serial_number = ask(code::SERIAL_TEXT).await?.data;
+    let [major, minor] = ask(code::FIRMWARE).await?.parameters;
+    let [build, _] = ask(code::BUILD).await?.parameters;
+    let decimal = |number: u8| ((number / 10 % 10) << 4) | (number % 10);
+    let identity = Identity {
+        vendor: VENDOR.into(),
+        product: "uFR".into(),
+        serial_number: printable(String::from_utf8_lossy(&serial_number).trim_end_matches('\0')),
+        device: DeviceDescriptor {
+            version: u16::from_be_bytes([decimal(major), decimal(minor)]),
+            ..DeviceDescriptor::default()
+        },
+        capabilities: Capabilities {
+            slots: 1,
+            max_command: MAX_DATA,
+        },
+        capabilities_assumed: false,
+    };
+    Ok((identity, format!("{major}.{minor}.{build}")))
+}

@@ -1,0 +1,237 @@
+//! One exchange at a time with the reader.
+//!
+//! An APDU may take many exchanges, which read best as `async` code. It awaits nothing
+//! but this shared state, so it needs no runtime and no clock: `Translator` polls it.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::error::UfrError;
+use super::packet::{Decoder, Item, Kind, Packet, Request, code};
+use crate::proto::{BulkCommand, Identity, Message};
+
+/// What the reader sends when it has started.
+const BOOT_BYTES: [u8; 4] = [0x03, 0x55, 0x55, 0xBB];
+
+/// The reply, or the reader's error code.
+pub type Answer = Result<Packet, u8>;
+
+/// One finished exchange, without its data, which may be a key or a PIN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Remark {
+    code: u8,
+    parameters: [u8; 2],
+    sent: usize,
+    answer: Result<([u8; 2], usize), u8>,
+}
+
+impl Remark {
+    /// How the text begins for a presence check, and for one that the card has answered.
+    pub const PROBE: &str = "uFR command 91";
+    pub const PROBE_WORKS: &str = "uFR command 91 00 32: reply";
+}
+
+impl fmt::Display for Remark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let part = |[first, second]: [u8; 2], len| match len {
+            0 => format!("{first:02X} {second:02X}"),
+            _ => format!("{first:02X} {second:02X} ({len} bytes)"),
+        };
+        write!(
+            f,
+            "uFR command {:02X} {}: ",
+            self.code,
+            part(self.parameters, self.sent)
+        )?;
+        match self.answer {
+            Ok((parameters, len)) => write!(f, "reply {}", part(parameters, len)),
+            Err(code) => write!(f, "error {code:02X}"),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct State {
+    pub now: Instant,
+    /// When the wait that is under way ends.
+    pub wake_at: Option<Instant>,
+    pub input: Decoder,
+    noise_tail: [u8; BOOT_BYTES.len()],
+    /// For the reader.
+    pub output: BytesMut,
+    /// For the session.
+    pub messages: Vec<Message>,
+    /// From the session.
+    pub commands: VecDeque<BulkCommand>,
+    pub identity: Option<Identity>,
+    pub is_started: bool,
+    pub remarks: Vec<Remark>,
+    last_remark: Option<Remark>,
+}
+
+impl State {
+    /// `is_wary` while a reply with a card's data is due. If its head were damaged,
+    /// that data could pass for a packet.
+    fn next_packet(&mut self, is_wary: bool) -> Result<Option<Packet>, UfrError> {
+        loop {
+            match self.input.decode()? {
+                None => return Ok(None),
+                Some(Item::Packet(packet)) => return Ok(Some(packet)),
+                Some(Item::Noise(byte)) if is_wary && Kind::is_mark_of_an_answer(byte) => {
+                    return Err(UfrError::Noise);
+                }
+                // The reader can be set to send UIDs as text, at any time.
+                Some(Item::Noise(byte)) => {
+                    self.noise_tail.rotate_left(1);
+                    self.noise_tail[BOOT_BYTES.len() - 1] = byte;
+                    if self.noise_tail == BOOT_BYTES {
+                        return Err(UfrError::Restarted);
+                    }
+                }
+            }
+        }
+    }
+
+    /// No answer is due.
+    pub fn expect_nothing(&mut self) -> Result<(), UfrError> {
+        while let Some(packet) = self.next_packet(false)? {
+            if packet.kind != Kind::KeepAlive {
+                return Err(UfrError::Mismatch);
+            }
+        }
+        Ok(())
+    }
+
+    /// Polls would drown all else, so a poll like the one just before is left out.
+    fn remark(&mut self, request: &Request<'_>, answer: &Answer) {
+        let remark = Remark {
+            code: request.code,
+            parameters: request.parameters,
+            sent: request.data.len(),
+            answer: answer
+                .as_ref()
+                .map(|it| (it.parameters, it.data.len()))
+                .map_err(|code| *code),
+        };
+        let is_poll = [code::UID, code::R_BLOCK].contains(&request.code);
+        if self.last_remark.replace(remark) != Some(remark) || !is_poll {
+            self.remarks.push(remark);
+        }
+    }
+}
+
+/// Clones share one state.
+#[derive(Clone, Debug)]
+pub struct Line {
+    state: Arc<Mutex<State>>,
+    pub reply_timeout: Duration,
+}
+
+impl Line {
+    pub fn new(now: Instant, reply_timeout: Duration) -> Self {
+        let state = State {
+            now,
+            wake_at: None,
+            input: Decoder::default(),
+            noise_tail: Default::default(),
+            output: BytesMut::new(),
+            messages: Vec::new(),
+            commands: VecDeque::new(),
+            identity: None,
+            is_started: false,
+            remarks: Vec::new(),
+            last_remark: None,
+        };
+        Self {
+            state: Arc::new(Mutex::new(state)),
+            reply_timeout,
+        }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    pub fn now(&self) -> Instant {
+        self.state().now
+    }
+
+    /// Until `find` gives something, or with `None` until the time has come.
+    pub async fn wait<T>(
+        &self,
+        until: Option<Instant>,
+        mut find: impl FnMut(&mut State) -> Option<T>,
+    ) -> Option<T> {
+        poll_fn(|_| {
+            let state = &mut *self.state();
+            state.wake_at = until;
+            match find(state) {
+                None if until.is_none_or(|until| state.now < until) => Poll::Pending,
+                found => Poll::Ready(found),
+            }
+        })
+        .await
+    }
+
+    /// Anything but its own acknowledgement and answer, in that order, ends the link.
+    pub async fn exchange(&self, request: Request<'_>) -> Result<Answer, UfrError> {
+        self.state().expect_nothing()?;
+        self.state().output.extend(request.head());
+        let (mut extension, mut until) = (request.extension(), self.now() + self.reply_timeout);
+        let answer = loop {
+            let is_wary = extension.is_empty() && !request.data.is_empty();
+            let packet = self
+                .wait(Some(until), |it| it.next_packet(is_wary).transpose())
+                .await;
+            let packet = packet.unwrap_or_else(|| match self.state().input.is_empty() {
+                true => Err(UfrError::NoAnswer),
+                false => Err(UfrError::HalfPacket),
+            })?;
+            match (
+                packet.kind,
+                packet.code == request.code,
+                extension.is_empty(),
+            ) {
+                (Kind::Error, ..) => break Err(packet.code),
+                (Kind::Reply, true, true) => break Ok(packet),
+                (Kind::Acknowledgement, true, false) => {
+                    self.state().expect_nothing()?;
+                    self.state().output.extend(std::mem::take(&mut extension));
+                }
+                // A guess: they are documented only for formatting a card. The session limits the total.
+                (Kind::KeepAlive, true, true) if request.code == code::APDU => {}
+                (Kind::KeepAlive, ..) => continue,
+                _ => return Err(UfrError::Mismatch),
+            }
+            until = self.now() + self.reply_timeout;
+        };
+        // With two answers, there is no telling which is ours.
+        self.state().expect_nothing()?;
+        self.state().remark(&request, &answer);
+        Ok(answer)
+    }
+
+    /// For a command that cannot fail. It passes over all that is not its reply: the reader
+    /// answers in order, so whatever was on its way from before is then gone.
+    pub async fn catch_up(&self, request: Request<'_>, patience: Duration) -> Option<Packet> {
+        self.state().output.extend(request.head());
+        let find = |state: &mut State| loop {
+            match state.input.decode().ok()?? {
+                Item::Packet(it) if (it.kind, it.code) == (Kind::Reply, request.code) => {
+                    return Some(it);
+                }
+                _ => {}
+            }
+        };
+        let reply = self.wait(Some(self.now() + patience), find).await?;
+        self.state().remark(&request, &Ok(reply.clone()));
+        Some(reply)
+    }
+}

@@ -1,0 +1,290 @@
+//! The APDUs of class FF, as Digital Logic's "uFCoder PC/SC Windows Driver" has them.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::card_type::CardType;
+use super::field::{Card, Failure, Field};
+use super::line::Answer;
+use super::packet::{Request, code};
+
+const OK: u16 = 0x9000;
+const END_REACHED: u16 = 0x6282;
+const FAILED: u16 = 0x6300;
+const MEMORY_FAILURE: u16 = 0x6581;
+const WRONG_LENGTH: u16 = 0x6700;
+const INCOMPATIBLE: u16 = 0x6981;
+const DENIED: u16 = 0x6982;
+const NOT_ALLOWED: u16 = 0x6986;
+const NO_SUCH_KEY: u16 = 0x6988;
+const NOT_SUPPORTED: u16 = 0x6A81;
+const NO_SUCH_BLOCK: u16 = 0x6A82;
+const WRONG_PARAMETERS: u16 = 0x6B00;
+/// SpringCard's.
+const TAG_IS_MUTE: u16 = 0x6F01;
+
+/// The reader's error codes.
+const BAD_ADDRESS: u8 = 0x06;
+const BAD_KEY: u8 = 0x0E;
+
+const KEYS: u8 = 32;
+/// In LOAD KEYS's P1. Added to a key's number, it means the stored key even if a volatile one has that number.
+const NON_VOLATILE: u8 = 0x20;
+const BLOCK_LEN: usize = 16;
+const PAGE_LEN: usize = 4;
+/// A block's number has one byte.
+const MAX_BLOCKS: usize = 256;
+
+/// The data, and the status word.
+type Response = Result<(Vec<u8>, u16), Failure>;
+
+fn status(word: u16) -> Response {
+    Ok((Vec::new(), word))
+}
+
+fn trailer_of(block: usize) -> usize {
+    block | if block < 128 { 3 } else { 15 }
+}
+
+/// The reader has no command that only authenticates: each access brings its key.
+#[derive(Clone, Debug, Default)]
+struct Key {
+    parameters: [u8; 2],
+    /// Empty for one that the reader has stored.
+    bytes: Vec<u8>,
+}
+
+#[derive(Debug, Default)]
+pub struct Storage {
+    volatile: BTreeMap<u8, Vec<u8>>,
+    /// The trailer of the sector that is open, and its key.
+    open: Option<(usize, Key)>,
+}
+
+impl Storage {
+    pub fn close_sector(&mut self) {
+        self.open = None;
+    }
+
+    pub async fn run(
+        &mut self,
+        field: &mut Field,
+        card: &Card,
+        apdu: &[u8],
+    ) -> Result<Vec<u8>, Failure> {
+        let block = |high, low| usize::from(u16::from_be_bytes([high, low]));
+        let (data, word) = match *apdu {
+            [0xFF, 0xCA, p1, p2, le] => get_data(card, [p1, p2], le),
+            [0xFF, 0x82, kind, number, lc, ref key @ ..] if key.len() == usize::from(lc) => {
+                self.load_key(field, kind, number, key).await
+            }
+            [0xFF, 0x86, 0, 0, 5, 1, high, low, kind, number] => {
+                self.authenticate(field, card, block(high, low), kind, number)
+                    .await
+            }
+            [0xFF, 0x86, 0, 0, 5, _, _, _, _, _] => status(FAILED),
+            [0xFF, 0x86, _, _, 5, _, _, _, _, _] => status(MEMORY_FAILURE),
+            [0xFF, 0xB0, high, low, le] => {
+                self.read(field, card, block(high, low), le.into()).await
+            }
+            [0xFF, 0xD6, high, low, lc, ref data @ ..] if data.len() == usize::from(lc) => {
+                self.update(field, card, block(high, low), data).await
+            }
+            // Not in the manual: GET_VERSION in SpringCard's ENCAPSULATE, by which `card` tells tags apart.
+            [0xFF, 0xFE, 0x01, _, 1, 0x60] if matches!(card.kind, CardType::Type2(_)) => {
+                let answer = field
+                    .line
+                    .exchange(Request::new(code::TAG_VERSION, [0, 0]))
+                    .await?;
+                field.confirm().await?;
+                answer.map_or(status(TAG_IS_MUTE), |reply| Ok((reply.data, OK)))
+            }
+            [0xFF, 0xCA | 0x82 | 0x86 | 0xB0 | 0xD6, ..] | [] | [_] | [_, _] | [_, _, _] => {
+                status(WRONG_LENGTH)
+            }
+            [0xFF, ..] => status(NOT_SUPPORTED),
+            _ => status(0x6800),
+        }?;
+        Ok([&data[..], &word.to_be_bytes()].concat())
+    }
+
+    async fn load_key(&mut self, field: &Field, kind: u8, number: u8, key: &[u8]) -> Response {
+        match kind {
+            0x80.. => return status(0x6983),
+            0x40.. => return status(0x6985),
+            _ if kind & !NON_VOLATILE != 0 => return status(WRONG_PARAMETERS),
+            _ if number >= KEYS => return status(NO_SUCH_KEY),
+            _ if key.len() != 6 => return status(0x6989),
+            NON_VOLATILE => {
+                let request = Request {
+                    data: key,
+                    ..Request::new(code::STORE_KEY, [number, 0])
+                };
+                if field.line.exchange(request).await?.is_err() {
+                    return status(0x6987);
+                }
+                self.volatile.remove(&number);
+            }
+            _ => drop(self.volatile.insert(number, key.into())),
+        }
+        status(OK)
+    }
+
+    async fn authenticate(
+        &mut self,
+        field: &mut Field,
+        card: &Card,
+        block: usize,
+        kind: u8,
+        number: u8,
+    ) -> Response {
+        self.open = None;
+        let key = match (card.kind, kind, self.volatile.get(&number)) {
+            (_, ..0x60 | 0x62.., _) => return status(NOT_ALLOWED),
+            _ if number >= NON_VOLATILE + KEYS => return status(NO_SUCH_KEY),
+            (CardType::Classic(_, blocks), ..) if block >= blocks => return status(0x6983),
+            (CardType::Classic(..), _, Some(bytes)) => Key {
+                parameters: [kind, 0],
+                bytes: bytes.clone(),
+            },
+            (CardType::Classic(..), _, None) => Key {
+                parameters: [kind & 1, number % KEYS],
+                bytes: Vec::new(),
+            },
+            // To a Type 2 tag, the reader would send key B as a password.
+            _ => return status(0x6983),
+        };
+        // A guess: whichever key opens a sector can read its trailer.
+        let trailer = trailer_of(block);
+        field.confirm().await?;
+        let answer = access(field, code::READ_BLOCK, &key, trailer, &[]).await?;
+        self.open = answer.is_ok().then_some((trailer, key));
+        status(if answer.is_ok() { OK } else { FAILED })
+    }
+
+    /// The block length, the key, and the blocks from `first` on that it gives access to.
+    fn reach(&self, card: &Card, first: usize) -> Result<(usize, Key, Range<usize>), u16> {
+        match (card.kind, &self.open) {
+            (CardType::Classic(_, blocks), _) if first >= blocks => Err(NO_SUCH_BLOCK),
+            (CardType::Classic(..), Some((trailer, key))) if *trailer == trailer_of(first) => {
+                Ok((BLOCK_LEN, key.clone(), first..trailer + 1))
+            }
+            (CardType::Classic(..), _) => Err(DENIED),
+            (CardType::Type2(_), _) if first >= MAX_BLOCKS => Err(NO_SUCH_BLOCK),
+            // The default is the one mode that tries no password.
+            (CardType::Type2(_), _) => Ok((PAGE_LEN, Key::default(), first..MAX_BLOCKS)),
+            (CardType::Smart | CardType::Other(_), _) => Err(INCOMPATIBLE),
+        }
+    }
+
+    async fn read(&self, field: &mut Field, card: &Card, first: usize, le: usize) -> Response {
+        let (len, key, blocks) = match self.reach(card, first) {
+            Ok(reach) => reach,
+            Err(word) => return status(word),
+        };
+        if !le.is_multiple_of(len) {
+            return status(0x6C00 | u16::from((le.next_multiple_of(len)).to_le_bytes()[0]));
+        }
+        let (wanted, mut data) = (if le == 0 { 256 } else { le }, Vec::new());
+        field.confirm().await?;
+        for block in blocks.take(wanted / len) {
+            match access(field, code::READ_BLOCK, &key, block, &[]).await? {
+                // A page may come with twelve bytes more.
+                Ok(reply) if reply.data.len() >= len => data.extend(&reply.data[..len]),
+                Ok(_) => return Ok((data, 0x6281)),
+                Err(_) if !data.is_empty() => break,
+                Err(BAD_KEY) => return status(DENIED),
+                Err(error) if error == BAD_ADDRESS || len == PAGE_LEN => {
+                    return status(NO_SUCH_BLOCK);
+                }
+                Err(_) => return status(DENIED),
+            }
+        }
+        let word = if data.len() < le { END_REACHED } else { OK };
+        Ok((data, word))
+    }
+
+    async fn update(&self, field: &mut Field, card: &Card, first: usize, data: &[u8]) -> Response {
+        let (len, key, blocks) = match self.reach(card, first) {
+            Ok(reach) => reach,
+            Err(word) => return status(word),
+        };
+        let is_trailer = |block| len == BLOCK_LEN && trailer_of(block) == block;
+        let writes = blocks.clone().zip(data.chunks(len));
+        if data.is_empty() || !data.len().is_multiple_of(len) {
+            return status(WRONG_LENGTH);
+        } else if data.len() / len > blocks.len() {
+            return status(END_REACHED);
+        } else if writes
+            .clone()
+            .any(|(block, data)| is_trailer(block) && !has_sound_access_bits(data))
+        {
+            return status(NOT_ALLOWED);
+        }
+        field.confirm().await?;
+        for (block, data) in writes {
+            let code = if is_trailer(block) {
+                code::WRITE_TRAILER
+            } else {
+                code::WRITE_BLOCK
+            };
+            // The command always has sixteen bytes. The vendor's samples write a page with it, from the first four.
+            let padded = [data, &[0; BLOCK_LEN][len..]].concat();
+            match access(field, code, &key, block, &padded).await? {
+                Ok(_) => {}
+                Err(BAD_ADDRESS) => {
+                    return status(if block == first {
+                        NO_SUCH_BLOCK
+                    } else {
+                        END_REACHED
+                    });
+                }
+                Err(BAD_KEY) => return status(DENIED),
+                Err(_) => return status(MEMORY_FAILURE),
+            }
+        }
+        status(OK)
+    }
+}
+
+fn get_data(card: &Card, parameters: [u8; 2], le: u8) -> Response {
+    let mut uid = card.uid.clone();
+    match (parameters, u8::try_from(uid.len()).unwrap_or(u8::MAX)) {
+        ([0, 0], len) if le == 0 || le == len => Ok((uid, OK)),
+        ([0, 0], len) if le < len => status(0x6C00 | u16::from(len)),
+        ([0, 0], _) => {
+            uid.resize(le.into(), 0);
+            Ok((uid, END_REACHED))
+        }
+        // No known command gives the ATS.
+        ([1, 0], _) => status(NOT_SUPPORTED),
+        _ => status(WRONG_PARAMETERS),
+    }
+}
+
+/// The reader uses whichever card it has. So the UID is compared after each block, and by the caller before the first.
+async fn access(
+    field: &mut Field,
+    code: u8,
+    key: &Key,
+    block: usize,
+    payload: &[u8],
+) -> Result<Answer, Failure> {
+    let data = [&[block.to_le_bytes()[0], 0, 0, 0], &key.bytes[..], payload].concat();
+    let answer = field
+        .line
+        .exchange(Request {
+            code,
+            parameters: key.parameters,
+            data: &data,
+        })
+        .await?;
+    field.confirm().await?;
+    Ok(answer)
+}
+
+/// The reader does not check them, and bad ones lock the sector for good.
+fn has_sound_access_bits(trailer: &[u8]) -> bool {
+    let bits = u32::from_le_bytes([trailer[6], trailer[7], trailer[8], 0]);
+    (bits ^ (bits >> 12)) & 0xFFF == 0xFFF
+}

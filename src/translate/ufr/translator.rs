@@ -1,0 +1,177 @@
+//! Plays a TCP coupler towards the session, and the host towards a uFR. It does no I/O and reads no clock.
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+
+use super::Timing;
+use super::card_type::CardType;
+use super::error::UfrError;
+use super::field::{Failure, Field};
+use super::line::{Line, Remark, State};
+use super::packet::MAX_DATA;
+use super::storage::Storage;
+use super::{greeting, panel};
+use crate::proto::{BulkCommand, Command, Identity, Message, Op, SlotError};
+
+/// Each exchange has a deadline of its own, so the session only limits the total.
+const EXTENSION_PERIOD: Duration = Duration::from_millis(750);
+
+/// For one link. After an error it must be dropped.
+pub struct Translator {
+    line: Line,
+    program: Pin<Box<dyn Future<Output = Result<Infallible, UfrError>> + Send>>,
+    /// The command that the session waits on, and when to ask for more time.
+    pending: Option<(BulkCommand, Instant)>,
+}
+
+impl std::fmt::Debug for Translator {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Translator").finish_non_exhaustive()
+    }
+}
+
+/// What is due after a step.
+#[derive(Debug, Default)]
+pub struct Outputs {
+    pub to_reader: BytesMut,
+    pub to_session: Vec<Message>,
+    pub remarks: Vec<Remark>,
+}
+
+impl Translator {
+    pub fn new(now: Instant, timing: Timing) -> Self {
+        let line = Line::new(now, timing.reply_timeout);
+        let program = Box::pin(serve(line.clone(), timing.poll_interval));
+        Self {
+            line,
+            program,
+            pending: None,
+        }
+    }
+
+    /// Once it is known, the session may begin.
+    pub fn identity(&self) -> Option<Identity> {
+        self.line.state().identity.clone()
+    }
+
+    pub fn on_bytes(&mut self, bytes: &[u8]) {
+        self.line.state().input.push(bytes);
+    }
+
+    pub fn on_command(&mut self, now: Instant, command: Command) {
+        let state = &mut *self.line.state();
+        match command {
+            Command::Bulk(command) => {
+                state.commands.push_back(command.clone());
+                self.pending = Some((command, now + EXTENSION_PERIOD));
+            }
+            control => {
+                state.is_started |=
+                    matches!(control, Command::SetConfiguration(set) if !set.stops());
+                state
+                    .messages
+                    .extend(state.identity.iter().map(|it| it.answer(&control)));
+            }
+        }
+    }
+
+    /// To be called after `new`, after any input, and at `poll_timeout`.
+    pub fn step(&mut self, now: Instant) -> Result<Outputs, UfrError> {
+        self.line.state().now = now;
+        if let Poll::Ready(Err(error)) = self
+            .program
+            .as_mut()
+            .poll(&mut Context::from_waker(Waker::noop()))
+        {
+            return Err(error);
+        }
+        let state = &mut *self.line.state();
+        self.pending.take_if(|_| {
+            state
+                .messages
+                .iter()
+                .any(|it| matches!(it, Message::Bulk(_)))
+        });
+        if let Some((command, at)) = self.pending.as_mut().filter(|(_, at)| *at <= now) {
+            *at = now + EXTENSION_PERIOD;
+            state.messages.push(Message::Bulk(command.time_extension()));
+        }
+        Ok(Outputs {
+            to_reader: state.output.split(),
+            to_session: std::mem::take(&mut state.messages),
+            remarks: std::mem::take(&mut state.remarks),
+        })
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let extension = self.pending.as_ref().map(|(_, at)| *at);
+        extension.into_iter().chain(self.line.state().wake_at).min()
+    }
+}
+
+async fn serve(line: Line, poll_interval: Duration) -> Result<Infallible, UfrError> {
+    let (identity, firmware) = greeting::greet(&line).await?;
+    line.state().identity = Some(identity.clone());
+    let start = |state: &mut State| {
+        state
+            .expect_nothing()
+            .map(|()| state.is_started.then_some(()))
+            .transpose()
+    };
+    line.wait(None, start).await.transpose()?;
+
+    let (mut field, mut storage) = (Field::new(line.clone(), poll_interval), Storage::default());
+    field.deselect().await?;
+    loop {
+        if line.now() >= field.next_poll {
+            field.poll().await?;
+        }
+        let next = |state: &mut State| {
+            state
+                .expect_nothing()
+                .map(|()| state.commands.pop_front())
+                .transpose()
+        };
+        let Some(command) = line.wait(Some(field.next_poll), next).await.transpose()? else {
+            continue;
+        };
+        let result = match command.op {
+            _ if command.tag.slot != 0 => Err(Failure::Slot(SlotError::BAD_SLOT)),
+            Op::Escape => Ok(panel::escape(&line, &identity, &firmware, &command.data).await?),
+            Op::GetSlotStatus => Ok(Vec::new()),
+            Op::IccPowerOff => Ok(field.power_off().await.map(|()| Vec::new())?),
+            Op::IccPowerOn => {
+                storage.close_sector();
+                field.power_on().await
+            }
+            Op::XfrBlock => transmit(&mut field, &mut storage, &command.data).await,
+        };
+        let reply = match result {
+            Ok(data) => command.done(field.status(), data.into()),
+            Err(Failure::Slot(error)) => command.failed(field.status(), error),
+            Err(Failure::Link(error)) => return Err(error),
+        };
+        line.state().messages.push(Message::Bulk(reply));
+    }
+}
+
+async fn transmit(
+    field: &mut Field,
+    storage: &mut Storage,
+    apdu: &[u8],
+) -> Result<Vec<u8>, Failure> {
+    let card = field
+        .card
+        .clone()
+        .filter(|card| card.is_powered)
+        .ok_or(Failure::MUTE)?;
+    match (card.kind, apdu) {
+        _ if apdu.len() > MAX_DATA => Err(Failure::Slot(SlotError::TOO_LONG)),
+        (CardType::Smart, [0x00..=0xFE, ..]) => field.transmit(apdu).await,
+        _ => storage.run(field, &card, apdu).await,
+    }
+}

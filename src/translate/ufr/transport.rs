@@ -1,0 +1,158 @@
+//! A translator on a real link.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, BytesMut};
+use tokio::net::unix::pipe;
+use tokio::time::sleep_until;
+
+use super::Timing;
+use super::translator::Translator;
+use crate::link::{Link, PORT_LIMIT, Port, Remarks, close_port, drop_elsewhere};
+use crate::proto::{Identity, Message};
+use crate::translate::HostSocket;
+
+/// For a port that has no room, which is no ordinary state with packets this short.
+const FULL_RETRY: Duration = Duration::from_millis(10);
+const READ_LEN: usize = 1024;
+
+#[derive(Debug)]
+pub struct Transport {
+    /// Not a pipe, but this is tokio's safe way to await any descriptor. `None` once it is closed.
+    open: Option<(pipe::Receiver, Link)>,
+    translator: Translator,
+    unsent: BytesMut,
+    remarks: Option<Remarks>,
+}
+
+fn broken(error: io::Error) -> io::Error {
+    io::Error::other(format!("the link broke: {error}"))
+}
+
+fn is_passing(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+}
+
+impl Transport {
+    pub fn new(link: Link, remarks: Option<Remarks>) -> io::Result<Self> {
+        let watched = link
+            .as_fd()
+            .try_clone_to_owned()
+            .and_then(pipe::Receiver::from_owned_fd_unchecked);
+        let watched = watched.inspect_err(|_| drop_elsewhere(link.clone()))?;
+        let translator = Translator::new(Instant::now(), Timing::default());
+        Ok(Self {
+            open: Some((watched, link)),
+            translator,
+            unsent: BytesMut::new(),
+            remarks,
+        })
+    }
+
+    /// Starts the translator afresh.
+    pub async fn greet(&mut self, timing: Timing) -> io::Result<Identity> {
+        self.translator = Translator::new(Instant::now(), timing);
+        self.unsent.clear();
+        loop {
+            self.step()?;
+            match self.translator.identity() {
+                Some(identity) => return Ok(identity),
+                None => self.receive().await?,
+            }
+        }
+    }
+
+    /// Ends without an error when the session closes its socket.
+    pub async fn relay(&mut self, socket: &mut HostSocket) -> io::Result<()> {
+        loop {
+            self.step()?
+                .iter()
+                .for_each(|message| socket.queue(message));
+            if socket.flush_when_there_is_room().await.is_err() {
+                return Ok(());
+            }
+            tokio::select! {
+                // If the session has given up, no more of its command is written.
+                biased;
+                command = socket.receive() => match command {
+                    Ok(command) => self.translator.on_command(Instant::now(), command),
+                    Err(_) => return Ok(()),
+                },
+                received = self.receive() => received?,
+            }
+        }
+    }
+
+    fn step(&mut self) -> io::Result<Vec<Message>> {
+        let outputs = self
+            .translator
+            .step(Instant::now())
+            .map_err(io::Error::other)?;
+        if let Some(remarks) = &self.remarks {
+            outputs
+                .remarks
+                .iter()
+                .for_each(|remark| remarks.add(remark));
+        }
+        self.unsent.extend(outputs.to_reader);
+        if let Some((_, link)) = self.open.as_ref().filter(|_| !self.unsent.is_empty()) {
+            match link.write(&self.unsent) {
+                Ok(count) => self.unsent.advance(count),
+                Err(error) if is_passing(&error) => {}
+                Err(error) => return Err(broken(error)),
+            }
+        }
+        Ok(outputs.to_session)
+    }
+
+    /// Returns when the next step is due. Safe to cancel.
+    async fn receive(&mut self) -> io::Result<()> {
+        let (watched, link) = self.open.as_ref().ok_or(ErrorKind::NotConnected)?;
+        let retry = (!self.unsent.is_empty()).then(|| Instant::now() + FULL_RETRY);
+        let due = self
+            .translator
+            .poll_timeout()
+            .into_iter()
+            .chain(retry)
+            .min();
+        let mut buffer = [0; READ_LEN];
+        let read = tokio::select! {
+            biased;
+            ready = watched.readable() => ready.and_then(|()| watched.try_io(|| link.read(&mut buffer))),
+            // What has come meanwhile is not late, even if we are.
+            () = sleep_until(due.unwrap_or_else(Instant::now).into()), if due.is_some() => link.read(&mut buffer),
+        };
+        match read {
+            Ok(count) => self.translator.on_bytes(&buffer[..count]),
+            Err(error) if is_passing(&error) => {}
+            Err(error) => return Err(broken(error)),
+        }
+        // A flood on this link must not starve the others.
+        tokio::task::coop::consume_budget().await;
+        Ok(())
+    }
+
+    pub fn port(&self) -> Option<&Arc<Port>> {
+        self.open.as_ref()?.1.port()
+    }
+
+    /// Which takes back whatever a USB adapter has not sent yet.
+    pub async fn close(mut self) {
+        if let Some((watched, Link::Serial(port))) = self.open.take() {
+            drop(watched);
+            close_port(port, PORT_LIMIT).await;
+        }
+    }
+}
+
+impl Drop for Transport {
+    fn drop(&mut self) {
+        if let Some((watched, link)) = self.open.take() {
+            drop(watched);
+            drop_elsewhere(link);
+        }
+    }
+}
