@@ -28,6 +28,8 @@ pub struct Facts {
     pub product: Option<&'static str>,
     pub desfire: Option<Version>,
     pub applications: Option<Vec<u32>>,
+    /// Why the card was asked no further.
+    pub failure: Option<String>,
 }
 
 impl Atr {
@@ -87,34 +89,38 @@ impl Facts {
 
     pub fn gather(card: &mut Interpreter, atr: &Atr) -> Result<Self> {
         let mut facts = Self::of_reader(card, atr)?;
-        if !atr.is_smart_card() {
-            return Ok(facts);
+        if atr.is_smart_card() {
+            facts.failure = facts.ask(card, atr).err().map(|error| format!("{error:#}"));
         }
-        facts.product = match atr.historical[..] {
+        Ok(facts)
+    }
+
+    fn ask(&mut self, card: &mut Interpreter, atr: &Atr) -> Result<()> {
+        self.product = match atr.historical[..] {
             [0xC1, 0x05, 0x2F, 0x2F, 0x00, 0x35, 0xC7] => Some("MIFARE Plus S"),
             [0xC1, 0x05, 0x2F, 0x2F, 0x01, 0xBC, 0xD6] => Some("MIFARE Plus X"),
             [0xC1, 0x05, 0x21, 0x30, ..] => Some("MIFARE Plus SE"),
             [0xC1, 0x05, 0x20..=0x2F, ..] => Some("MIFARE Plus"),
             _ => None,
         };
-        let is_nxp = facts
+        let is_nxp = self
             .uid
             .as_ref()
             .is_some_and(|uid| uid.len() == 7 && uid[0] == MAKER_NXP);
-        if facts.product.is_none() && (is_nxp || matches!(atr.historical[..], [] | [0x80])) {
-            facts.desfire = Version::ask(card)?;
-            facts.product = facts.desfire.map(|version| version.product());
+        if self.product.is_none() && (is_nxp || matches!(atr.historical[..], [] | [0x80])) {
+            self.desfire = Version::ask(card)?;
+            self.product = self.desfire.map(|version| version.product());
         }
-        if facts
+        if self
             .desfire
             .is_some_and(|version| version.has_applications())
         {
-            facts.applications = card.desfire_applications()?;
+            self.applications = card.desfire_applications()?;
         }
-        if facts.product.is_none() && has_calypso(card)? {
-            facts.product = Some("Calypso");
+        if self.product.is_none() && has_calypso(card)? {
+            self.product = Some("Calypso");
         }
-        Ok(facts)
+        Ok(())
     }
 
     /// The MIFARE Classic card that a smart card says it emulates.
@@ -157,8 +163,8 @@ impl Storage {
             layout,
             Options {
                 keys,
-                blocks: None,
                 clues,
+                ..Options::default()
             },
         )
         .ok()?;

@@ -107,7 +107,34 @@ impl<'a> Interpreter<'a> {
         self.command(&addressed(ENCAPSULATE, TYPE_A_FRAME, &with_length(frame)?)?)
     }
 
-    pub(super) fn slot_control(&mut self, what: u16) -> Result<()> {
+    /// `None` if the reader has no such command. A failure of the card's is `6F` and a code.
+    pub(super) fn try_type_a_frame(&mut self, frame: &[u8]) -> Result<Option<Outcome<Vec<u8>>>> {
+        let apdu = addressed(ENCAPSULATE, TYPE_A_FRAME, &with_length(frame)?)?;
+        Ok(match self.exchange(&apdu)? {
+            (data, StatusWord::OK) => Some(Ok(data)),
+            // A NAK has four bits.
+            (_, status @ StatusWord(0x6F01..=0x6FFF | 0x9001..=0x9007)) => {
+                Some(Err(self.refusal(&apdu, status)))
+            }
+            _ => None,
+        })
+    }
+
+    pub(super) fn reset(&mut self) -> Result<()> {
+        self.halted = false;
+        self.channel.reset()
+    }
+
+    /// The coupler's checks for the card may end an authentication.
+    pub fn without_tracking<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.slot_control(0x0100)
+            .context("cannot suspend card tracking")?;
+        let result = work(self);
+        let resumed = self.slot_control(0x0000);
+        result.and_then(|it| resumed.map(|()| it))
+    }
+
+    fn slot_control(&mut self, what: u16) -> Result<()> {
         Ok(self
             .command(&addressed(SLOT_CONTROL, what.into(), &[])?)?
             .map(drop)?)

@@ -17,6 +17,7 @@ impl Keys {
             self.0.len(),
             dump.family.is_none_or(|it| it == Family::Classic),
         );
+        let dump = dump.without_fill(BLOCK_LEN);
         let blocks = dump.blocks(BLOCK_LEN).into_iter().enumerate();
         for (number, block) in blocks.filter(|_| is_classic && SIZES.contains(&dump.len())) {
             let bits = Option::<Vec<u8>>::from_iter(block[Access::PLACE].iter().copied());

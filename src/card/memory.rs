@@ -11,6 +11,7 @@ use super::layout::{Layout, Scheme};
 use super::locks::Locks;
 use super::measure::measure;
 use super::models::Lock;
+use super::sle::Pin;
 use super::type2::Clues;
 
 /// Bytes for which the card gives zeros, whatever they hold.
@@ -36,6 +37,7 @@ pub struct Block {
 #[derive(Debug, Default)]
 pub struct Options<'a> {
     pub keys: Keys,
+    pub pin: Option<Pin>,
     /// How many blocks the card has, if the user declares it.
     pub blocks: Option<usize>,
     pub clues: Clues<'a>,
@@ -47,6 +49,8 @@ pub struct Memory<'a> {
     pub(super) layout: &'static Layout,
     pub(super) extent: Extent,
     pub(super) locks: Locks,
+    /// Until the first write: a wrong one must not be spent on a command that is then refused.
+    pub(super) pin: Option<Pin>,
 }
 
 impl<'a> Memory<'a> {
@@ -56,6 +60,7 @@ impl<'a> Memory<'a> {
         layout: &'static Layout,
         Options {
             keys,
+            pin,
             blocks,
             clues,
         }: Options,
@@ -75,6 +80,7 @@ impl<'a> Memory<'a> {
             layout,
             extent,
             locks: Locks::new(keys),
+            pin,
         })
     }
 

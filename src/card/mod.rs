@@ -40,6 +40,7 @@ pub use error_code::ErrorCode;
 pub use interpreter::Interpreter;
 pub use memory::{Block, Contents, Hidden, Memory, Options};
 pub use password::Protection;
+pub use restore::Scope;
 pub use write::Force;
 
 /// A connection to one card.

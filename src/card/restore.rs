@@ -8,6 +8,13 @@ use super::layout::Scheme;
 use super::memory::{Block, Contents, Memory};
 use super::models::Model;
 
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Scope {
+    pub trailers: bool,
+    /// Whether to draw no conclusions from the dump's bytes: neither its type, nor what was unread.
+    pub as_is: bool,
+}
+
 /// What a restore would do.
 #[derive(Debug, Default)]
 pub struct Plan {
@@ -61,6 +68,23 @@ impl Memory<'_> {
         })
     }
 
+    /// For a file that does not name its type. Only these two can be told from their bytes.
+    fn check_looks(&self, dump: &Dump) -> Result<()> {
+        let ours = self
+            .family()
+            .filter(|it| matches!(it, Family::Classic | Family::Type2));
+        let why = match (dump.likely_family(), ours) {
+            (theirs, ours) if theirs == ours || dump.family.is_some() => return Ok(()),
+            (Some(theirs), _) => {
+                format!("looks like a {}'s, and this card is not one", theirs.name())
+            }
+            // A text file gets edited, and its check bytes forgotten.
+            (None, Some(Family::Type2)) if dump.format == Format::Eml => return Ok(()),
+            (None, ours) => format!("does not look like a {}'s", ours.map_or("", Family::name)),
+        };
+        bail!("the dump {why}; --as-is restores it anyway")
+    }
+
     fn check_fit(&self, dump: &Dump) -> Result<()> {
         if let Some(family) = dump.family.filter(|it| Some(*it) != self.family()) {
             bail!(
@@ -85,24 +109,15 @@ impl Memory<'_> {
                 ours.name
             );
         }
-        let (len, size) = (
-            if dump.is_padded_1k() {
-                1024
-            } else {
-                dump.len()
-            },
-            self.blocks() * self.block_len(),
-        );
+        let is_padded = self.layout.scheme == Scheme::Classic && dump.is_padded_1k();
+        let len = if is_padded { 1024 } else { dump.len() };
+        let size = self.blocks() * self.block_len();
         let fits = len == size
             // Other tools add the pages of its key.
             || (self.extent.model == Some(Model::ultralight_c()) && len == size + 16)
             // It leaves out the sectors that it could not read.
             || (dump.format == Format::Mct && len < size);
-        let padded = if dump.is_padded_1k() {
-            " and padding"
-        } else {
-            ""
-        };
+        let padded = if is_padded { " and padding" } else { "" };
         ensure!(
             fits,
             "the dump has {len} bytes{padded}, and this card has {size}"
@@ -114,7 +129,7 @@ impl Memory<'_> {
     pub fn plan_restore(
         &mut self,
         dump: &Dump,
-        trailers: bool,
+        Scope { trailers, as_is }: Scope,
         progress: impl FnMut(usize),
     ) -> Result<Plan> {
         ensure!(
@@ -123,6 +138,12 @@ impl Memory<'_> {
             self.layout.name
         );
         self.check_fit(dump)?;
+        let dump = &match as_is {
+            true => dump.clone(),
+            false => self
+                .check_looks(dump)
+                .map(|()| dump.without_fill(self.block_len()))?,
+        };
         let wanted = dump.blocks(self.block_len());
         // A refusal would undo a Type 2 tag's authentication.
         let found = self.read(

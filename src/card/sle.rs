@@ -13,6 +13,8 @@ const READ_PROTECTION: u8 = 0xB2;
 const WRITE_PROTECTION: u8 = 0xD2;
 /// Only these first bytes can be protected.
 pub const PROTECTABLE: usize = 32;
+/// The bits of the bytes that the maker protects, if any.
+const ANSWER_TO_RESET: u32 = 0x0F;
 
 pub type Pin = [u8; 3];
 
@@ -28,14 +30,15 @@ impl Interpreter<'_> {
     }
 
     /// Once: three failures in a row end all writing for good.
-    pub fn verify_pin(&mut self, pin: Pin) -> Result<()> {
+    pub(super) fn verify_pin(&mut self, pin: Pin) -> Result<()> {
         self.sle(VERIFY, &pin)
             .map(drop)
             .context("the PIN was not accepted")
     }
 
-    pub fn change_pin(&mut self, pin: Pin) -> Result<()> {
-        self.sle(CHANGE_PIN, &pin)
+    pub fn change_pin(&mut self, old: Pin, new: Pin) -> Result<()> {
+        self.verify_pin(old)?;
+        self.sle(CHANGE_PIN, &new)
             .map(drop)
             .context("cannot change the PIN")
     }
@@ -49,13 +52,24 @@ impl Interpreter<'_> {
     }
 
     /// For good. That the memory is written as it is read is a guess.
-    pub fn protect_bytes(&mut self, bytes: Range<usize>) -> Result<()> {
+    pub fn protect_bytes(&mut self, pin: Pin, bytes: Range<usize>) -> Result<()> {
         ensure!(
             bytes.end <= PROTECTABLE,
             "only bytes 0 to {} can be protected",
             PROTECTABLE - 1
         );
-        let wanted = bytes.fold(self.protection()?, |bits, byte| bits | 1 << byte);
+        let found = self.protection()?;
+        // Any other order or sense of the bits would show here, on a card as it is sold.
+        ensure!(
+            found == 0 || found & ANSWER_TO_RESET == ANSWER_TO_RESET,
+            "the protection memory has bytes 0 to 3 free and others not, so its bits may not mean what \
+             this program takes them for; nothing was written"
+        );
+        let wanted = bytes.fold(found, |bits, byte| bits | 1 << byte);
+        if wanted == found {
+            return Ok(());
+        }
+        self.verify_pin(pin)?;
         self.sle(WRITE_PROTECTION, &(!wanted).to_le_bytes())?;
         ensure!(
             self.protection()? == wanted,

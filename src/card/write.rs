@@ -93,6 +93,9 @@ impl Memory<'_> {
     }
 
     pub(super) fn write_block(&mut self, block: usize, data: &[u8]) -> Result<()> {
+        if let Some(pin) = self.pin.take() {
+            self.card.verify_pin(pin)?;
+        }
         let update = |card: &mut Interpreter, _| card.update(block, data);
         match self.sector_of(block) {
             Some(sector) => self.locks.attempt(&mut self.card, sector, update)??,

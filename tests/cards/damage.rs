@@ -161,3 +161,27 @@ fn a_dump_whose_end_was_found_by_a_refusal_says_that_it_may_be_incomplete() {
         }
     });
 }
+
+#[test]
+fn a_large_tags_atr_alone_does_not_make_its_settings_an_ultralight_cs_user_pages() {
+    isolated(|| {
+        let bench = Bench::network();
+        let tag = |pages: usize| {
+            let mut image = hex("0401028F 03040506 04480000");
+            image.resize(4 * pages, 0);
+            image
+        };
+        // An NTAG212, open or protected from its second page of settings on.
+        for auth0 in [0xFF, 38] {
+            let mut image = tag(41);
+            (image[37 * 4 + 3], image[38 * 4]) = (auth0, 0x80);
+            bench.insert_image("type2", &image);
+            for page in 36..40 {
+                cli(&format!("card write {page} FFFFFFFF --dialect twn4")).fails("lock bytes");
+            }
+        }
+        bench.assert_nothing_written();
+        bench.insert_image("type2", &tag(42));
+        assert_eq!(dumped("--dialect twn4"), tag(42));
+    });
+}

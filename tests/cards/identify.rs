@@ -261,3 +261,33 @@ fn a_uid_is_written_as_access_control_systems_write_it() {
         );
     });
 }
+
+#[derive(Debug)]
+struct Taciturn;
+
+impl ccid_bridge::sim::card::Card for Taciturn {
+    fn uid(&self) -> &[u8] {
+        &[1, 2, 3, 4]
+    }
+
+    fn power_on(&mut self) -> Option<Vec<u8>> {
+        Some(hex("3B 80 80 01 01"))
+    }
+
+    fn transmit(&mut self, _: &[u8]) -> ccid_bridge::sim::card::Answer {
+        ccid_bridge::sim::card::Answer::Now(vec![0x1C])
+    }
+}
+
+#[test]
+fn a_card_that_fails_a_question_is_still_shown() {
+    isolated(|| {
+        let bench = Bench::network();
+        bench
+            .coupler
+            .with(|coupler, now| coupler.insert(now, 0, Box::new(Taciturn)));
+        bench.client.await_card();
+        let info = cli("card info --json").ends(0, "the card does not say what it is");
+        assert_eq!(info.json()["uid"], "01020304");
+    });
+}

@@ -29,5 +29,6 @@ mod tearing;
 mod transcript;
 mod transfer;
 mod twn4;
+mod type2;
 mod ufr;
 mod watch;

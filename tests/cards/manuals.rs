@@ -100,17 +100,27 @@ fn iso_15693_commands_go_in_addressed_frames_with_the_option_flag_for_texas_inst
 fn twn4_verifies_and_changes_a_pin_and_writes_the_protection_memory() {
     let transcript = "FF 20 00 00 03 01 02 03 00 > 63 C1
                       reset
+                      FF 20 00 00 03 03 02 01 00 > 90 00
                       FF 24 00 00 03 04 05 06 00 > 90 00
                       FF B2 00 00 00 > F0 FF FF FF 90 00
+                      FF 20 00 00 03 04 05 06 00 > 90 00
                       FF D2 00 00 04 F0 FE FF FF 00 > 90 00
                       FF B2 00 00 00 > F0 FE FF FF 90 00";
     talk(&TWN4, transcript, |card| {
-        assert_fails(card.verify_pin([1, 2, 3]), "tries left: 1");
-        card.change_pin([4, 5, 6]).unwrap();
-        card.protect_bytes(8..9).unwrap();
+        assert_fails(card.change_pin([1, 2, 3], [4, 5, 6]), "tries left: 1");
+        card.change_pin([3, 2, 1], [4, 5, 6]).unwrap();
+        card.protect_bytes([4, 5, 6], 8..9).unwrap();
     });
+    // A new card's bits in the opposite sense, and in the opposite order.
+    for bits in ["0F 00 00 00", "0F FF FF FF"] {
+        talk(&TWN4, &format!("FF B2 00 00 00 > {bits} 90 00"), |card| {
+            assert_fails(card.protect_bytes([4, 5, 6], 8..9), "nothing was written");
+        });
+    }
     assert_fails(
-        talk(&SPRINGCARD, "", |card| card.verify_pin([1, 2, 3])),
+        talk(&SPRINGCARD, "", |card| {
+            card.change_pin([1, 2, 3], [4, 5, 6])
+        }),
         "needs a twn4 reader",
     );
 }

@@ -194,6 +194,15 @@ fn control_tlvs_are_kept_and_the_bytes_that_they_reserve_are_skipped() {
             ))
         );
         assert_eq!(decoded(), json!([["tel:123"]]));
+
+        // Behind the message, where a reader finds it too late to skip bytes 96 to 103.
+        bench.insert_image("type2", &foreign_tag(60, "E1101200 0300 0203600804 FE"));
+        cli(&format!("card ndef write --text {}", "a".repeat(100))).fails("has room for 73");
+        cli("card ndef write --uri tel:123").ok();
+        assert_eq!(
+            dumped("")[16..32],
+            hex("0308 D101045505313233 0203600804 FE")
+        );
     });
 }
 

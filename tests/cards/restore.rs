@@ -103,7 +103,7 @@ fn a_tags_serial_number_lock_bytes_and_password_stay_as_they_are() {
         let bench = Bench::with("ntag213");
         let before = dumped("");
         write_public("full.bin", [0xFF; 180]);
-        cli("card restore full.bin --trailers").ok();
+        cli("card restore full.bin --trailers --as-is").ok();
         assert_eq!(bench.written(), Vec::from_iter(4..40));
         assert_eq!(
             dumped(""),
@@ -135,6 +135,17 @@ fn a_dump_of_another_type_or_size_is_refused_first() {
         cli("card restore raw.bin")
             .fails("nothing was written: the dump has 180 bytes, and this card has 540");
         cli("card restore mini.mct").fails("the dump is of a MIFARE Classic card");
+
+        // Raw dumps of the right size.
+        for (from, kind, len) in [("ultralight", "sri", 64), ("classic-1k", "iso15693", 1024)] {
+            bench.insert(from);
+            dumped("");
+            bench.insert_image(kind, &vec![0x55; len]);
+            cli("card dump other.bin --force").ok();
+            cli("card restore now.bin").fails("and this card is not one");
+            bench.insert(from);
+            cli("card restore other.bin").fails("does not look like");
+        }
         bench.assert_nothing_written();
     });
 }
@@ -148,5 +159,44 @@ fn a_block_that_does_not_read_back_stops_it() {
         cli("card sle protect 6 --pin FFFFFF --force").ok();
         cli("card restore zeros.bin --pin FFFFFF")
             .fails("cannot write block 6, after 2 of 252: it reads back as FF");
+    });
+}
+
+#[test]
+fn a_sector_that_proxmark3_could_not_read_is_not_wiped() {
+    isolated(|| {
+        let bench = Bench::with("classic-1k");
+        let mut image = dumped("");
+        image[20 * 16..24 * 16].fill(0);
+        write_public("pm3.bin", image);
+        for block in [16, 20] {
+            cli(&format!("card write {block} {DATA}")).ok();
+        }
+        bench.apdus();
+        let json = cli("card restore pm3.bin --trailers --json").json();
+        assert_eq!(
+            (&json["unknown"], bench.written()),
+            (&json!([20, 21, 22, 23]), vec![16])
+        );
+        cli("card restore pm3.bin --as-is").ok();
+        assert_eq!(bench.written(), [20]);
+    });
+}
+
+#[test]
+fn a_run_of_question_marks_is_unknown_on_a_card_with_short_blocks_too() {
+    isolated(|| {
+        let bench = Bench::new(Setup::in_pcscd(Link::tcp()), "TWN4");
+        // It ends as the padding of a MIFARE Classic 1K's image does.
+        let mut image = [0xFF; 4096];
+        bench.insert_image("i2c", &image);
+        image[..8].copy_from_slice(b"a?b????c");
+        write_public("image", image);
+        assert_eq!(
+            cli("card restore image --blocks 4096").ok(),
+            "wrote 4 blocks: 0-2, 7\nleft alone, unknown in the dump: 3-6\n"
+        );
+        cli("card restore image --blocks 4096 --as-is").ok();
+        assert_eq!(dumped("--blocks 4096"), image);
     });
 }

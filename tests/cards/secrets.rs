@@ -85,6 +85,11 @@ fn a_password_or_a_3des_key_is_set_used_once_for_each_command_and_removed() {
             assert_eq!(dumped("--password @secret")[32..36], [1, 2, 3, 4]);
             assert_eq!(attempts(&bench), 1);
             cli("card write 8 05060708 --password @secret").ok();
+            let apdus = bench.apdus();
+            assert_eq!(
+                [&apdus[0], apdus.last().unwrap()],
+                [&hex("FFFB0100"), &hex("FFFB0000")]
+            );
             cli("card ndef format --force --password @secret").ok();
             assert!(!bench.panel().tracking_suspended);
 
@@ -94,6 +99,21 @@ fn a_password_or_a_3des_key_is_set_used_once_for_each_command_and_removed() {
             bench.tap_again();
             cli("card write 8 00000000").ok();
         }
+    });
+}
+
+#[test]
+fn a_password_opens_a_tag_that_is_protected_from_page_0() {
+    isolated(|| {
+        let bench = Bench::with("ntag213");
+        let mut image = dumped("");
+        (image[41 * 4 + 3], image[42 * 4]) = (0, 0x80);
+        image[43 * 4..][..4].copy_from_slice(&[1, 2, 3, 4]);
+        bench.insert_image("type2", &image);
+        cli("card dump x").fails("45 of 45 blocks are unreadable");
+        cli("card password remove --password 01020304").ok();
+        bench.tap_again();
+        assert_eq!(dumped("")[..160], image[..160]);
     });
 }
 

@@ -19,7 +19,8 @@ struct Field {
 
 impl Channel for Field {
     fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>> {
-        if apdu[1] == 0xD6 {
+        // The others are a DESFire's: an application, a file, and data.
+        if [0xD6, 0xCD, 0x3D].contains(&apdu[1]) || apdu.starts_with(&[0x90, 0xCA]) {
             ensure!(self.writes_left > 0, "the tag has left");
             self.writes_left -= 1;
         }
@@ -103,6 +104,7 @@ fn a_format_that_is_cut_short_can_be_made_again() {
         Kind::UltralightC,
         Kind::ClassicMini,
         Kind::Classic2k,
+        Kind::Desfire,
         Kind::Iso15693,
     ] {
         for writes in 0.. {

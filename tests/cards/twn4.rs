@@ -21,7 +21,16 @@ fn an_sle_4442s_pin_is_sent_once_and_only_for_writing() {
         cli("card write 40 0102").fails("needs its --pin");
         cli("card write 40 0102 --pin 0000").fails("a PIN has 3 bytes");
         cli("card sle pin 123456 --pin FFFFFF").fails("--force does it");
-        cli("card sle protect 8 --pin FFFFFF").fails("--force does it");
+        cli("card sle protect 8 --pin FFFFFF").fails("is a guess");
+        for refused in [
+            "write 300 AA",
+            "write 0 AA",
+            "ndef write --text a",
+            "value get 5",
+            "sle protect 40 --force",
+        ] {
+            cli(&format!("card {refused} --pin 000000")).fails("");
+        }
         assert_eq!(pins(), 0);
         cli("card write 40 0102 --pin 000000").fails("tries left: 2");
         assert_eq!(pins(), 1);

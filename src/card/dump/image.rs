@@ -2,11 +2,14 @@
 
 use anyhow::{Result, ensure};
 
+use crate::card::classic::{Access, BLOCK_LEN, SIZES, Sector};
 use crate::proto::xor;
 
 /// Stands for an unknown byte in the formats that have no mark for one. Unlike
 /// zeros, a block of `?` is not mistaken for an empty one.
 pub const UNKNOWN_FILL: u8 = b'?';
+/// Fewer in a row may well be data.
+const LEAST_FILL: usize = 4;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Format {
@@ -112,17 +115,49 @@ impl Dump {
         self.bytes.is_empty()
     }
 
+    /// What the file says, or else what a raw image's trailers or check bytes show.
+    pub fn likely_family(&self) -> Option<Family> {
+        let bytes = self.filled();
+        let trailers =
+            (0..=Sector::LAST.0).filter_map(|n| bytes.chunks(BLOCK_LEN).nth(Sector(n).trailer()));
+        let is_read = |trailer: &&[u8]| trailer.iter().any(|byte| *byte != trailer[0]);
+        // One sector in 4,096 has valid bits by chance.
+        let (sound, other): (Vec<_>, Vec<_>) = trailers
+            .filter(is_read)
+            .partition(|it| Access::of(it).is_some());
+        let is_classic = SIZES.contains(&bytes.len()) && sound.len() > other.len();
+        self.family
+            .or(is_classic.then_some(Family::Classic))
+            .or(has_check_bytes(&bytes).then_some(Family::Type2))
+    }
+
     /// Any bytes after the last whole block are left out.
     pub fn blocks(&self, len: usize) -> Vec<Vec<Option<u8>>> {
-        // A shorter block of `?` may well be text.
-        let may_be_filled = !self.format.marks_unknown_bytes() && len >= 4;
-        let block = |bytes: &[Option<u8>]| match may_be_filled
-            && bytes.iter().all(|it| *it == Some(UNKNOWN_FILL))
-        {
-            true => vec![None; len],
-            false => bytes.to_vec(),
-        };
-        self.bytes.chunks_exact(len).map(block).collect()
+        self.bytes.chunks_exact(len).map(Vec::from).collect()
+    }
+
+    /// Takes what stands in for unread blocks of `len` bytes as unknown.
+    pub fn without_fill(&self, len: usize) -> Self {
+        let mut dump = self.clone();
+        if self.format.marks_unknown_bytes() {
+            return dump;
+        }
+        let is_all = |block: &[Option<u8>], fill| block.iter().all(|byte| *byte == Some(fill));
+        let mut blocks = Vec::from_iter(dump.bytes.chunks_exact_mut(len));
+        for run in blocks.chunk_by_mut(|a, b| a == b) {
+            if run.len() * len >= LEAST_FILL && is_all(run[0], UNKNOWN_FILL) {
+                run.iter_mut().for_each(|block| block.fill(None));
+            }
+        }
+        // Proxmark3 leaves zeros, which no card has for a trailer.
+        let is_classic = self.likely_family() == Some(Family::Classic);
+        for number in (0..blocks.len()).filter(|_| is_classic) {
+            let trailer = blocks.get(Sector::of(number).trailer());
+            if trailer.is_some_and(|it| is_all(it, 0)) && is_all(blocks[number], 0) {
+                blocks[number].fill(None);
+            }
+        }
+        dump
     }
 
     /// For the formats with no marks: `?` for a whole block, and zeros for a key.

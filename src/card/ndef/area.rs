@@ -92,16 +92,18 @@ impl<'m, 'a> Area<'m, 'a> {
     }
 
     pub fn write(&mut self, message: &[u8]) -> Result<()> {
-        let mut scan = self.scan()?;
+        let scan = self.scan()?;
         let controls = scan
             .has_message
             .then(|| self.contents(&scan).ok())
             .flatten()
             .unwrap_or_default()
             .1;
-        scan.reserved
-            .extend(tlv::scan(0..controls.len(), |at| Ok(controls[at]))?.reserved);
-        let places = Vec::from_iter(scan.places(scan.start, self.end));
+        // No reader knows of these while it reads the message, so the message must end before their bytes.
+        let behind = tlv::scan(0..controls.len(), |at| Ok(controls[at]))?.reserved;
+        let ahead = behind.iter().filter(|bytes| bytes.end > scan.start);
+        let end = ahead.fold(self.end, |end, bytes| end.min(bytes.start));
+        let places = Vec::from_iter(scan.places(scan.start, end));
         let mut bytes = [
             &[tlv::NDEF][..],
             &tlv::length(message.len()),

@@ -154,11 +154,21 @@ impl File {
     }
 }
 
+/// A format that was cut short has left none, or one of zeros.
+fn has_container(card: &mut Interpreter, p2: u8) -> Result<bool> {
+    let [high, low] = CONTAINER;
+    let is_there = card.command(&[0x00, 0xA4, 0x00, p2, 2, high, low])?.is_ok();
+    Ok(is_there && read(card, 0..CONTAINER_LEN, CONTAINER_LEN)? != [0; CONTAINER_LEN])
+}
+
 /// Of the cards without the application, only a DESFire as it leaves the factory lets anyone make it.
 pub fn format(card: &mut Interpreter, force: Force) -> Result<()> {
     const AID: [u8; 3] = [0x01, 0x00, 0x00];
     const MESSAGE: [u8; 2] = [0xE1, 0x04];
-    if select_application(card)?.is_some() {
+    let existing = select_application(card)?;
+    if let Some(p2) = existing
+        && has_container(card, p2)?
+    {
         return File::open(card)?.write(card, &[]);
     }
     let version = Version::ask(card)?.filter(Version::has_iso_files);
@@ -172,18 +182,29 @@ pub fn format(card: &mut Interpreter, force: Force) -> Result<()> {
     let free = usize::try_from((&free[..]).try_get_uint_le(3)?)?;
     // The application, its key and the container need some, and files grow by 32 bytes.
     let size = u16::try_from(free.saturating_sub(256).min(MAX_FILE_LEN - 32) / 32 * 32)?;
-    ensure!(size > 0, "the card is full");
-    let [high, low] = size.to_be_bytes();
+    ensure!(size > 0 || existing.is_some(), "the card is full");
     // Anyone may read and write both files. Only the application's key can change that.
     let file = |number: u8, [id_high, id_low]: [u8; 2], len: [u8; 2]| {
         [number, id_low, id_high, 0, 0xE0, 0xEE, len[1], len[0], 0]
     };
     let application = [&AID[..], &[0x0F, 0x21, 0x10, 0xE1], &APPLICATION].concat();
-    card.desfire(0xCA, &application)
-        .context("cannot make the application, which may need the card's master key")?;
+    if existing.is_none() {
+        card.desfire(0xCA, &application)
+            .context("cannot make the application, which may need the card's master key")?;
+    }
     card.desfire(0x5A, &AID)?;
-    card.desfire(0xCD, &file(1, CONTAINER, [0, 15]))?;
-    card.desfire(0xCD, &file(2, MESSAGE, [high, low]))?;
+    let files = card.desfire(0x6F, &[])?;
+    if !files.contains(&1) {
+        card.desfire(0xCD, &file(1, CONTAINER, [0, 15]))?;
+    }
+    if !files.contains(&2) {
+        ensure!(size > 0, "the card is full");
+        card.desfire(0xCD, &file(2, MESSAGE, size.to_be_bytes()))?;
+    }
+    // Its type, its way of communication, its access rights and its size.
+    let [0, _, _, _, low, high, 0, ..] = card.desfire(0xF5, &[2])?[..] else {
+        bail!("the card's NDEF application has a file of another kind")
+    };
     card.desfire(0x3D, &[2, 0, 0, 0, 2, 0, 0, 0, 0])?;
     let container = [
         0, 15, 0x20, 0, 0x3B, 0, 0x34, 0x04, 6, MESSAGE[0], MESSAGE[1], high, low, 0, 0,

@@ -51,13 +51,24 @@ pub(super) fn measure(
     declared: Option<usize>,
     clues: Clues,
 ) -> Result<Extent> {
-    let is_nxp = read_one(card, 0, PAGE_LEN)?.context("cannot read block 0")?[0] == MAKER_NXP;
-    let version = if is_nxp { ask_version(card)? } else { None };
-    let mut extent = match version.as_deref().and_then(Model::of_version) {
-        Some(model) => Extent::of_model(model),
-        None => by_reading(card, is_nxp && version.is_none(), clues)?,
+    // A password may cover page 0 too.
+    let maker = match read_one(card, 0, PAGE_LEN)? {
+        Ok(page) => page[0],
+        Err(refusal) => card.uid()?.ok_or(refusal).context("cannot read block 0")?[0],
     };
-    extent.version = version;
+    let version = match maker {
+        MAKER_NXP => ask_version(card)?,
+        _ => Version::OtherMaker,
+    };
+    let mut extent = match &version {
+        Version::Given(bytes) if let Some(model) = Model::of_version(bytes) => {
+            Extent::of_model(model)
+        }
+        _ => by_reading(card, &version, clues)?,
+    };
+    if let Version::Given(bytes) = version {
+        extent.version = Some(bytes);
+    }
     if let Some(secret) = clues.secret {
         secret.present(card, &extent)?;
     }
@@ -70,23 +81,61 @@ pub(super) fn measure(
     Ok(extent)
 }
 
-fn ask_version(card: &mut Interpreter) -> Result<Option<Vec<u8>>> {
-    for _ in (0..VERSION_TRIES).filter(|_| card.dialect.asks_version) {
-        if let Ok(version) = card.type_a_frame(&[GET_VERSION])? {
-            return Ok(Some(version).filter(|version| version.len() == 8));
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Version {
+    Given(Vec<u8>),
+    /// The tag is too old to have one.
+    None,
+    /// The reader does not pass the question on.
+    NotAsked,
+    /// To its tags the command could mean anything.
+    OtherMaker,
+}
+
+fn ask_version(card: &mut Interpreter) -> Result<Version> {
+    if !card.dialect.asks_version {
+        return Ok(Version::NotAsked);
+    }
+    for _ in 0..VERSION_TRIES {
+        match card.try_type_a_frame(&[GET_VERSION])? {
+            None => return Ok(Version::NotAsked),
+            Some(Ok(version)) if version.len() == 8 => return Ok(Version::Given(version)),
+            Some(_) => wake(card)?,
         }
     }
-    Ok(None)
+    Ok(Version::None)
+}
+
+/// A tag that has refused a frame hears nothing until it is selected again. That a
+/// failed READ BINARY makes the reader do so is a guess, so a reset stands behind it.
+fn wake(card: &mut Interpreter) -> Result<()> {
+    match read_one(card, 0, PAGE_LEN)? {
+        Ok(_) => Ok(()),
+        Err(_) => card.reset(),
+    }
+}
+
+/// Where the user's pages end at the latest, if a known tag is protected from page `pages` on.
+fn known_end_before(pages: usize) -> usize {
+    let known_ends = MODELS.iter().map(|model| model.user_end);
+    known_ends
+        .filter(|end| *end <= pages)
+        .max()
+        .unwrap_or(pages)
 }
 
 /// Pages behind a password are refused just like pages that do not exist, so
 /// the size that the tag declares for itself is the least that it has.
-fn by_reading(card: &mut Interpreter, may_be_known: bool, clues: Clues) -> Result<Extent> {
+fn by_reading(card: &mut Interpreter, version: &Version, clues: Clues) -> Result<Extent> {
     let end = find_end(card, PAGE_LEN, SECTOR_PAGES, true)?;
     let (End::Certain(pages) | End::Refused(pages)) = end;
     let is_certain = end == End::Certain(pages);
-    if may_be_known && !is_certain && is_ultralight_c(card, pages, clues)? {
-        return Ok(Extent::of_model(Model::ultralight_c()));
+    let may_be_known = matches!(version, Version::None | Version::NotAsked);
+    if may_be_known
+        && !is_certain
+        && let Some(extent) = as_ultralight_c(card, pages, version, clues)?
+    {
+        return Ok(extent);
     }
     let capacity = match read_one(card, 3, PAGE_LEN)?.as_deref() {
         Ok([NDEF_MAGIC, _, capacity, _]) => Some(*capacity),
@@ -109,32 +158,48 @@ fn by_reading(card: &mut Interpreter, may_be_known: bool, clues: Clues) -> Resul
         extent.user_end = extent.model.map_or(declared_end, |model| model.user_end);
     } else {
         // Either may be the one that is wrong, so the last pages that can be read may be special.
-        let known_ends = MODELS.iter().map(|model| model.user_end);
-        let before = known_ends.filter(|end| *end <= pages).max();
-        (extent.blocks, extent.user_end) = (least, before.unwrap_or(pages).min(declared_end));
+        (extent.blocks, extent.user_end) = (least, known_end_before(pages).min(declared_end));
     }
     // Other makers copy NXP's maps.
     let copied_end = measured.map_or(LAST_USER_END, |model| model.user_end);
     extent.user_end = extent.user_end.min(copied_end).min(extent.blocks);
     // With no version, an Ultralight or NTAG203 has no password to hide anything behind.
     let is_sure =
-        is_certain || (card.dialect.asks_version && extent.model.is_some() && !clues.only_looks);
+        is_certain || (*version == Version::None && extent.model.is_some() && !clues.only_looks);
     extent.doubt = (!is_sure).then_some(Extent::READ_UNTIL_REFUSED);
     Ok(extent)
 }
 
 /// Its protected pages may begin anywhere, so its size does not tell.
-fn is_ultralight_c(card: &mut Interpreter, pages: usize, clues: Clues) -> Result<bool> {
-    if pages > Model::ultralight_c().pages {
-        return Ok(false);
-    }
-    match card.dialect.springcard {
+fn as_ultralight_c(
+    card: &mut Interpreter,
+    pages: usize,
+    version: &Version,
+    clues: Clues,
+) -> Result<Option<Extent>> {
+    let (model, of_that_size) = (Model::ultralight_c(), Model::of_size(pages));
+    let sure = Extent::of_model(model);
+    Ok(match version {
+        _ if pages > model.pages => None,
         // It counts no attempts, and the tags that do have a version.
-        true if !clues.only_looks => secret::takes_triple_des(card),
-        // SpringCard's couplers give that ATR to any large tag.
-        true => Ok(clues.is_large && pages <= STATIC_PAGES),
-        false => Ok(clues.is_large),
-    }
+        Version::None if card.dialect.springcard && !clues.only_looks => {
+            secret::takes_triple_des(card)?.then_some(sure)
+        }
+        _ if !clues.is_large => None,
+        // A uFR gives that ATR to no other tag.
+        Version::None if !card.dialect.springcard => Some(sure),
+        // With a key, the authentication will show.
+        _ if pages == model.pages || matches!(clues.secret, Some(Secret::TripleDes(_))) => {
+            Some(sure)
+        }
+        // Other readers give it to any large tag.
+        _ if of_that_size.is_some() && pages > STATIC_PAGES => None,
+        _ => Some(Extent {
+            user_end: known_end_before(pages),
+            doubt: Some(Extent::READ_UNTIL_REFUSED),
+            ..sure
+        }),
+    })
 }
 
 fn reserved_by_tlvs(

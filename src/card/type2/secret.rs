@@ -7,7 +7,7 @@ use cbc::cipher::{Array, BlockModeDecrypt, BlockModeEncrypt, InnerIvInit, KeyIni
 use des::TdesEde2;
 
 use crate::card::dialect::{SPRINGCARD, TWN4};
-use crate::card::extent::{Extent, read_one};
+use crate::card::extent::Extent;
 use crate::card::instruction::AUTHENTICATE;
 use crate::card::interpreter::{Interpreter, addressed};
 use crate::card::models::Lock;
@@ -15,8 +15,6 @@ use crate::card::models::Lock;
 const PWD_AUTH: u8 = 0x1B;
 const BEGIN_TRIPLE_DES: [u8; 2] = [0x1A, 0x00];
 const MORE: u8 = 0xAF;
-const SUSPEND_TRACKING: u16 = 0x0100;
-const RESUME_TRACKING: u16 = 0x0000;
 
 #[derive(Clone, PartialEq, Eq)]
 pub enum Secret {
@@ -83,10 +81,7 @@ impl Secret {
                 card.dialect.require(&SPRINGCARD, "a 3DES key")?;
                 let mut nonce = [0; 8];
                 getrandom::fill(&mut nonce).map_err(|error| anyhow!(error))?;
-                // A check for the card between the two steps would end them.
-                card.slot_control(SUSPEND_TRACKING)?;
-                let result = triple_des(card, key, nonce);
-                result.and(card.slot_control(RESUME_TRACKING))?;
+                triple_des(card, key, nonce)?;
             }
         }
         Ok(())
@@ -96,7 +91,7 @@ impl Secret {
 /// Begins an authentication and leaves it. The tag then refuses one command.
 pub(super) fn takes_triple_des(card: &mut Interpreter) -> Result<bool> {
     let answer = card.type_a_frame(&BEGIN_TRIPLE_DES)?;
-    read_one(card, 0, 4)?.context("cannot read block 0")?;
+    super::wake(card)?;
     Ok(matches!(answer.as_deref(), Ok([MORE, rest @ ..]) if rest.len() == 8))
 }
 

@@ -61,6 +61,10 @@ pub fn run(keys: &ClassicKeys, target: &Target, output: Output) -> Result<()> {
         _ => Err(error),
     })?;
 
+    if let Some(why) = &facts.failure {
+        note(format_args!("the card does not say what it is: {why}"));
+    }
+
     let (atr, known_as) = (Atr::parse(&bytes), known_as(&bytes));
     let (pix, uid) = (atr.pix(), facts.uid.as_ref().map(hex::encode_upper));
     let name = facts.product.map_or_else(|| atr.card_name(), String::from);

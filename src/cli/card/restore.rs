@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use ccid_bridge::card::Force;
 use ccid_bridge::card::dump::Dump;
+use ccid_bridge::card::{Force, Scope};
 use ccid_bridge::text::counted;
 use serde_json::json;
 
@@ -23,6 +23,9 @@ pub struct Args {
     /// Also restore MIFARE Classic's keys and access bits
     #[arg(long)]
     trailers: bool,
+    /// Take a file without marks literally: write blocks of `?` and empty sectors, whatever card it looks to be of
+    #[arg(long)]
+    as_is: bool,
     #[command(flatten)]
     access: Access,
 }
@@ -40,11 +43,15 @@ pub fn run(args: &Args, target: &Target, output: Output) -> Result<()> {
         opener.keys.add_public();
     }
     opener.keys.add_dump(&dump);
+    let scope = Scope {
+        trailers: args.trailers,
+        as_is: args.as_is,
+    };
     let plan = target.open(opener, |memory| {
         let bar = progress(memory.blocks(), "blocks");
         let advance = |done: usize| bar.set_position(done as u64);
         let plan = memory
-            .plan_restore(&dump, args.trailers, advance)
+            .plan_restore(&dump, scope, advance)
             .context("nothing was written")?;
         if !args.dry_run {
             bar.set_length(plan.writes.len() as u64);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::{Result, ensure};
 use ccid_bridge::card::Interpreter;
 use ccid_bridge::card::layout::Layout;
-use ccid_bridge::card::sle::PROTECTABLE;
+use ccid_bridge::card::sle::{PROTECTABLE, Pin};
 use serde_json::json;
 
 use super::options::{self, SECRET, block_range, ranges, require_force};
@@ -50,16 +50,14 @@ struct Permission {
     force: bool,
 }
 
-fn with_sle<T>(
-    target: &Target,
-    permission: Option<(&Permission, &str)>,
-    work: impl FnOnce(&mut Interpreter) -> Result<T>,
-) -> Result<T> {
-    let pin = |(permission, why): (&Permission, &str)| {
-        require_force(permission.force, why)?;
-        options::pin(&permission.pin)
-    };
-    let pin = permission.map(pin).transpose()?;
+impl Permission {
+    fn pin(&self, why: &str) -> Result<Pin> {
+        require_force(self.force, why)?;
+        options::pin(&self.pin)
+    }
+}
+
+fn with_sle<T>(target: &Target, work: impl FnOnce(&mut Interpreter) -> Result<T>) -> Result<T> {
     target.with_card(|card, atr| {
         let is_sle = Layout::of_atr(atr).is_some_and(Layout::has_pin);
         ensure!(
@@ -67,7 +65,6 @@ fn with_sle<T>(
             "this {} is not an SLE 4442; nothing was sent",
             atr.card_name()
         );
-        pin.map(|pin| card.verify_pin(pin)).transpose()?;
         work(card)
     })
 }
@@ -75,17 +72,18 @@ fn with_sle<T>(
 pub fn run(args: &Args, target: &Target, output: Output) -> Result<()> {
     let bits = match &args.command {
         Command::Pin { new, permission } => {
-            let (new, why) = (
-                options::pin(new)?,
-                "a PIN cannot be read back, and losing it is final",
-            );
-            with_sle(target, Some((permission, why)), |card| card.change_pin(new))?;
+            let new = options::pin(new)?;
+            let old = permission.pin("a PIN cannot be read back, and losing it is final")?;
+            with_sle(target, |card| card.change_pin(old, new))?;
             return Ok(output.print(&json!({ "changed": true }), ["the PIN is changed"])?);
         }
-        Command::Protection => with_sle(target, None, |card| card.protection())?,
+        Command::Protection => with_sle(target, |card| card.protection())?,
         Command::Protect { bytes, permission } => {
-            with_sle(target, Some((permission, "protecting is final")), |card| {
-                card.protect_bytes(bytes.clone())?;
+            let pin = permission.pin(
+                "protecting is final, and which bit stands for which byte is a guess that may protect others",
+            )?;
+            with_sle(target, |card| {
+                card.protect_bytes(pin, bytes.clone())?;
                 card.protection()
             })?
         }

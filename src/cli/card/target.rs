@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use ccid_bridge::card::atr::Atr;
 use ccid_bridge::card::classic::Keys;
 use ccid_bridge::card::identify::Facts;
-use ccid_bridge::card::layout::Layout;
+use ccid_bridge::card::layout::{Layout, Scheme};
 use ccid_bridge::card::ndef::Tag;
 use ccid_bridge::card::sle::Pin;
 use ccid_bridge::card::type2::{Clues, Secret};
@@ -87,20 +87,24 @@ impl<'a> Opener<'a> {
             layout.has_pin() || self.pin.is_none(),
             "only an SLE 4442 has a PIN; nothing was sent"
         );
-        if layout.has_pin() && self.purpose != Purpose::Read {
-            card.verify_pin(self.pin.context("writing this card needs its --pin")?)?;
-        }
+        ensure!(
+            !layout.has_pin() || self.pin.is_some() || self.purpose == Purpose::Read,
+            "writing this card needs its --pin"
+        );
         let options = Options {
             keys: self.keys,
+            pin: self.pin,
             blocks: self.access.blocks.map(usize::from),
             clues: Clues {
                 secret: self.secret.as_ref(),
                 ..Clues::of(atr)
             },
         };
+        let authenticates = self.secret.is_some() && layout.scheme == Scheme::Type2;
         let open = |card: &mut Interpreter| work(&mut Memory::open(card.lend(), layout, options)?);
         match self.access.as_classic && atr.is_smart_card() {
             true => card.without_tcl(open),
+            false if authenticates && card.dialect.springcard => card.without_tracking(open),
             false => open(card),
         }
     }

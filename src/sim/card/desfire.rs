@@ -85,6 +85,16 @@ impl Desfire {
             }
             (0x6A, [], None) => return Ok(self.applications.keys().flatten().copied().collect()),
             (0x6E, [], _) => return Ok(free.to_le_bytes()[..3].into()),
+            (0x6F, [], Some(application)) => {
+                return Ok(application.files.keys().copied().collect());
+            }
+            (0xF5, [file], Some(application)) => {
+                let (_, data) = application.files.get(file).ok_or(0xF0)?;
+                return Ok([&[0, 0, 0xE0, 0xEE], &data.len().to_le_bytes()[..3]].concat());
+            }
+            (0xCD, [file, ..], Some(application)) if application.files.contains_key(file) => {
+                return Err(0xDE);
+            }
             (0x5A, &[a, b, c], _) => {
                 let is_known = [a, b, c] == [0; 3] || self.applications.contains_key(&[a, b, c]);
                 (self.selected, self.file) = is_known.then_some(([a, b, c], None)).ok_or(0xA0)?;

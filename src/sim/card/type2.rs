@@ -66,6 +66,8 @@ pub struct Type2 {
     is_open: bool,
     /// The first half of a 3DES authentication is done.
     is_challenged: bool,
+    /// It has refused a frame. The reader selects it again only after a read or write has gone unanswered.
+    is_idle: bool,
     wrong_passwords: u8,
 }
 
@@ -98,6 +100,7 @@ impl Type2 {
             pages,
             is_open: false,
             is_challenged: false,
+            is_idle: false,
             wrong_passwords: 0,
         }
     }
@@ -107,7 +110,7 @@ impl Type2 {
     }
 
     pub fn close(&mut self) {
-        (self.is_open, self.is_challenged) = (false, false);
+        (self.is_open, self.is_challenged, self.is_idle) = (false, false, false);
     }
 
     fn is_ultralight_c(&self) -> bool {
@@ -140,6 +143,13 @@ impl Type2 {
         )
     }
 
+    fn listen(&mut self) -> Result<(), u16> {
+        match std::mem::take(&mut self.is_idle) {
+            true => Err(MUTE),
+            false => Ok(()),
+        }
+    }
+
     /// A refusal ends any authentication.
     fn refuse(&mut self, status: u16) -> Reply {
         self.close();
@@ -147,6 +157,7 @@ impl Type2 {
     }
 
     pub fn read(&mut self, first: usize, le: usize) -> Reply {
+        self.listen()?;
         if !le.is_multiple_of(4) {
             return Err(WRONG_LENGTH);
         }
@@ -171,6 +182,7 @@ impl Type2 {
     }
 
     pub fn write(&mut self, page: usize, data: &[u8]) -> Reply {
+        self.listen()?;
         let new = Page::try_from(data).or(Err(WRONG_LENGTH))?;
         let old = *self.pages.get(page).ok_or(NO_SUCH_BLOCK)?;
         let locks = u16::from_le_bytes([self.pages[2][2], self.pages[2][3]]);
@@ -189,6 +201,9 @@ impl Type2 {
 
     /// One of the tag's own commands.
     pub fn frame(&mut self, frame: &[u8]) -> Reply {
+        if self.is_idle {
+            return Err(MUTE);
+        }
         let answer = match (frame, std::mem::take(&mut self.is_challenged)) {
             ([0x60], false) => self
                 .model
@@ -202,7 +217,9 @@ impl Type2 {
             ([0xAF, proof @ ..], true) => self.check_proof(proof),
             _ => None,
         };
-        answer.map_or_else(|| self.refuse(MUTE), Ok)
+        let reply = answer.map_or_else(|| self.refuse(MUTE), Ok);
+        self.is_idle = reply.is_err();
+        reply
     }
 
     fn check_password(&mut self, password: &[u8]) -> Option<Vec<u8>> {
