@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use ccid_bridge::proto::{
     BulkCommand, Command, Message, Op, SetConfiguration, StartFlag, Tag, xor,
 };
-use ccid_bridge::translate::ufr::{Timing, Translator};
+use ccid_bridge::translate::ufr::{Carried, Timing, Translator};
 
 fn summed(bytes: &[u8]) -> Vec<u8> {
     [bytes, &[xor(bytes).wrapping_add(7)]].concat()
@@ -31,7 +31,7 @@ fn answer(choice: u8, code: u8, bytes: &[u8]) -> Vec<u8> {
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let (mut now, mut rest, mut code, mut is_waiting) = (Instant::now(), input, 0, false);
-    let mut translator = Translator::new(now, Timing::default());
+    let mut translator = Translator::new(now, Timing::default(), Carried::default());
     while let Ok(outputs) = translator.step(now) {
         if let Some([0x55, last, 0xAA, ..]) = outputs.to_reader.last_chunk::<7>() {
             code = *last;

@@ -46,10 +46,15 @@ pub fn with_wiring(reader: ReaderConfig, fixed: Fixed, config: &Config) -> Reade
             reset_line: reader.reset_line.or(known.reset_line),
             ..reader
         },
-        // Another vendor's wiring means nothing to it.
-        Some(known) if (known.framing == Protocol::Ufr) != (reader.framing == Protocol::Ufr) => {
-            reader
+        // Else the search would try both levels of RTS, and so reset the coupler.
+        Some(known) if known.framing != Protocol::Ufr && reader.framing == Protocol::Ufr => {
+            ReaderConfig {
+                reset_line: reader.reset_line.or(known.reset_line),
+                ..reader
+            }
         }
+        // And this one would pulse the uFR's.
+        Some(known) if known.framing == Protocol::Ufr && reader.framing != Protocol::Ufr => reader,
         Some(known) => ReaderConfig {
             reset_line: reader.reset_line.or(known.reset_line),
             fast_baud: reader

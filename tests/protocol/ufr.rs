@@ -26,6 +26,10 @@ struct World {
     sent: Vec<u8>,
     /// Takes the place of the reader's next bytes that begin with the same two.
     forged: Option<Vec<u8>>,
+    /// The same, every time.
+    always_forged: Option<Vec<u8>>,
+    /// Of the host's next write that is longer than a head, only so many bytes arrive.
+    cut: Option<usize>,
 }
 
 impl World {
@@ -34,7 +38,10 @@ impl World {
             Coupler::new(Profile::speaking(Protocol::Ufr)),
             Instant::now(),
         );
-        let (client, translator) = (reader.connect(now), Translator::new(now, Timing::default()));
+        let (client, translator) = (
+            reader.connect(now),
+            Translator::new(now, Timing::default(), Default::default()),
+        );
         Self {
             now,
             reader,
@@ -43,6 +50,8 @@ impl World {
             messages: VecDeque::new(),
             sent: Vec::new(),
             forged: None,
+            always_forged: None,
+            cut: None,
         }
     }
 
@@ -60,7 +69,7 @@ impl World {
     }
 
     fn connect(&mut self) -> Result<(), UfrError> {
-        self.translator = Translator::new(self.now, Timing::default());
+        self.translator = Translator::new(self.now, Timing::default(), self.translator.carried());
         self.run(ms(10_000), |it| it.translator.identity().is_some())?;
         let start = SetConfiguration::start(StartFlag::ValueL, 0);
         self.translator
@@ -76,7 +85,10 @@ impl World {
     ) -> Result<Duration, UfrError> {
         let (start, end) = (self.now, self.now + limit);
         loop {
-            let outputs = self.translator.step(self.now)?;
+            let mut outputs = self.translator.step(self.now)?;
+            if let Some(len) = self.cut.take_if(|_| outputs.to_reader.len() > 7) {
+                outputs.to_reader.truncate(len);
+            }
             self.messages.extend(outputs.to_session);
             self.sent.extend(&outputs.to_reader);
             if !outputs.to_reader.is_empty() {
@@ -89,7 +101,11 @@ impl World {
             }
             match self.reader.poll_output() {
                 Some(Output::Send(_, bytes)) => {
-                    let forged = self.forged.take_if(|it| bytes.starts_with(&it[..2]));
+                    let fits = |it: &Vec<u8>| bytes.starts_with(&it[..2]);
+                    let forged = self
+                        .forged
+                        .take_if(|it| fits(it))
+                        .or(self.always_forged.clone().filter(fits));
                     self.translator
                         .on_bytes(forged.as_ref().map_or(&bytes, |it| &it[2..]));
                     self.now += Duration::from_micros(100);
@@ -216,7 +232,7 @@ fn a_classic_sector_is_open_only_after_its_authentication() {
          FF B0 00 08 10 > 69 82
          FF B0 00 40 10 > 6A 82
          FF D6 00 04 04 01020304 > 67 00
-         FF D6 00 07 20 {data} {data} > 62 82
+         FF D6 00 07 20 {data} {data} > 69 82
          FF D6 00 07 10 010203040506 FF078169 FFFFFFFFFFFF > 69 86
          FF D6 00 07 10 010203040506 78778869 0A0B0C0D0E0F > 90 00
          FF 86 00 00 05 01 00 04 60 00 > 90 00
@@ -372,7 +388,7 @@ fn silence_ends_the_link_after_the_reply_timeout_and_keep_alives_put_that_off() 
     assert_eq!(world.idle(ms(10_000)), Err(UfrError::NoAnswer));
     assert_within(world.now - start, 2500, 2570);
     assert_eq!(world.connect(), Err(UfrError::NoAnswer));
-    assert_within(world.now - start, 4500, 4570);
+    assert_within(world.now - start, 4550, 4620);
 }
 
 #[test]
@@ -394,6 +410,120 @@ fn a_reader_that_still_awaits_an_extension_takes_no_command_for_it() {
             (0, 0)
         );
     }
+}
+
+#[test]
+fn an_apdu_that_broke_off_anywhere_is_not_completed_by_the_next_link() {
+    // Zeros would give the right checksum after its fifth byte, and after its last two.
+    let apdu = hex("80 D6 00 00 AF 11 22 33 00");
+    for arrived in 0..=apdu.len() {
+        let mut world = World::with(Kind::Echo);
+        world.cut = Some(arrived);
+        assert_eq!(world.command(Op::XfrBlock, &apdu), Err(UfrError::NoAnswer));
+        world.connect().unwrap();
+        assert_eq!(world.reader.stats().apdus, 0, "{arrived}");
+    }
+}
+
+#[test]
+fn after_a_stray_error_in_place_of_an_acknowledgement_no_command_passes_for_the_data() {
+    for (head, apdu) in [
+        ("AC 12", "FF 82 20 00 06 010203040506"),
+        ("AC 94", "80 00 00 00 01 01"),
+    ] {
+        let mut world = World::with(Kind::Echo);
+        world.forged = Some(hex(&format!("{head}  EC 08 CE 00 00 00 31")));
+        assert_ne!(
+            world.command(Op::XfrBlock, &hex(apdu)).unwrap().data,
+            hex("90 00")
+        );
+        world.idle(ms(1000)).unwrap();
+        assert_eq!(
+            (world.reader.stats().stored_keys, world.reader.stats().apdus),
+            (0, 0)
+        );
+    }
+}
+
+#[test]
+fn a_storage_card_that_has_just_left_is_gone_though_the_reader_still_gives_its_uid() {
+    for apdu in [
+        "FF B0 00 04 00",
+        "FF D6 00 04 04 01020304",
+        "FF FE 01 08 01 60",
+    ] {
+        let mut world = World::with(Kind::Ntag216);
+        world.reader.remove(world.now, 0);
+        let reply = world.command(Op::XfrBlock, &hex(apdu)).unwrap();
+        assert_eq!(
+            (reply.outcome, reply.card),
+            (Outcome::Failed(SlotError::ICC_MUTE), CardStatus::Absent)
+        );
+    }
+}
+
+#[test]
+fn a_radio_error_does_not_end_a_read_and_a_long_read_asks_for_the_uid_only_twice() {
+    let mut world = World::with(Kind::Ntag216);
+    world.forged = Some(hex("DE 16  EC 03 CE 00 00 00 28"));
+    let before = world.reader.stats().checks;
+    assert_eq!(
+        world
+            .command(Op::XfrBlock, &hex("FF B0 00 04 00"))
+            .unwrap()
+            .data
+            .len(),
+        258
+    );
+    assert_eq!(world.reader.stats().checks - before, 2);
+    world.always_forged = Some(hex("DE 16  EC 01 CE 00 00 00 2A"));
+    world.expect("FF B0 00 04 00 > 62 81");
+}
+
+#[test]
+fn key_b_does_not_reach_a_tag_while_the_reader_still_gives_the_classics_uid() {
+    let mut world = World::with(Kind::Classic1k);
+    world.always_forged = Some(hex("DE 2C  DE 2C ED 0B 08 04 1F  04A1B2C3 000000000000 DB"));
+    world.idle(ms(100)).unwrap();
+    world.insert(Kind::Ntag213);
+    let reply = world
+        .command(Op::XfrBlock, &hex("FF 86 00 00 05 01 00 04 61 00"))
+        .unwrap();
+    assert_eq!(
+        (reply.card, world.reader.stats().password_attempts),
+        (CardStatus::Absent, 0)
+    );
+}
+
+#[test]
+fn a_reader_that_tells_nothing_of_an_activated_card_neither_loses_it_nor_hides_a_swap() {
+    let mut world = World::unstarted();
+    world.reader.quirks.set(Quirk::NoProbe, true);
+    world.insert(Kind::Echo);
+    world.connect().unwrap();
+    world.always_forged = Some(hex("DE 2C  EC 08 CE 00 00 00 31"));
+    world.command(Op::IccPowerOn, &[]).unwrap();
+    world.idle(ms(1000)).unwrap();
+    world.expect("80 00 00 00 01 > 01 90 00");
+
+    world.always_forged = None;
+    world.insert(Kind::Echo);
+    let before = world.reader.stats().power_ons;
+    assert_eq!(
+        world.command(Op::IccPowerOn, &[]).unwrap().card,
+        CardStatus::Absent
+    );
+    assert_eq!(world.reader.stats().power_ons, before);
+}
+
+#[test]
+fn a_volatile_key_outlasts_the_link() {
+    let mut world = World::with(Kind::Classic1k);
+    world.expect("FF 82 00 00 06 010203040506 > 90 00");
+    world.connect().unwrap();
+    world.command(Op::IccPowerOn, &[]).unwrap();
+    // The stored key of that number would fit.
+    world.expect("FF 86 00 00 05 01 00 04 60 00 > 63 00\nFF 86 00 00 05 01 00 04 60 20 > 90 00");
 }
 
 #[test]

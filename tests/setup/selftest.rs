@@ -31,7 +31,7 @@ pub fn selftest_with(card: &str, coupler: &Coupler, options: &str) -> Ran {
         .map(Result::unwrap)
     {
         if line.contains("put a card") {
-            coupler.order(&format!("insert {card} --uid 11223344"));
+            coupler.order(&format!("insert {card}"));
         } else if line.contains("take the card") {
             coupler.order("remove");
         }
@@ -46,7 +46,7 @@ pub fn selftest_with(card: &str, coupler: &Coupler, options: &str) -> Ran {
 }
 
 fn selftest(coupler: &Coupler, options: &str) -> Ran {
-    selftest_with("classic-1k", coupler, options)
+    selftest_with("classic-1k --uid 11223344", coupler, options)
 }
 
 /// The verdict and subject of each line that is neither "ok" nor "skipped".

@@ -13,7 +13,7 @@ tests! { on_a_machine:
     it_is_found_at_each_of_its_rates_and_on_tcp
     it_is_added_shown_and_doctored
     neither_vendors_search_upsets_the_others_reader
-    selftest_settles_the_guess_at_a_presence_check
+    selftest_settles_the_guesses_at_a_presence_check_and_a_pages_size
     keys_that_mean_nothing_to_it_are_refused_by_name
     the_simulator_plays_one_on_request
 }
@@ -97,19 +97,29 @@ fn neither_vendors_search_upsets_the_others_reader() {
             Default::default()
         );
         bridge(&format!("probe {}", gate.device)).exits(0);
+
+        write(CONFIG, gate.table() + "reset_line = \"rts\"\n");
+        let ran = probe(&gate, &["--framing", "ufr", "--baud", "38400"]).says("clear RTS");
+        assert!(!ran.stderr.contains("assert RTS"), "{}", ran.stderr);
+        write(CONFIG, "");
     }
 }
 
-fn selftest_settles_the_guess_at_a_presence_check() {
+fn selftest_settles_the_guesses_at_a_presence_check_and_a_pages_size() {
     let desk = ufr("desk");
     let run = |card| selftest_with(card, &desk, "--framing ufr");
-    let ran = run("echo")
+    let ran = run("echo --uid 11223344")
         .exits(0)
         .prints("ok       presence check")
         .prints("takes APDUs of 254 bytes");
     assert_eq!(remarks(&ran), [""; 0], "{}", ran.stdout);
     assert!(!ran.stdout.contains("11223344") && !ran.stdout.contains(&desk.device));
-    run("classic-1k").exits(0).prints("skipped  presence check");
+    run("ntag213")
+        .exits(0)
+        .prints("skipped  presence check")
+        .prints("ok       pages");
+    desk.order("quirk short-pages on");
+    assert_eq!(remarks(&run("ntag213")), ["differs pages"]);
     desk.order("quirk no-probe on");
     assert!(remarks(&run("echo")).contains(&"differs presence check".into()));
     let stats = desk.stats();

@@ -17,7 +17,14 @@ const REPEAT_WINDOW: Duration = Duration::from_millis(2500);
 /// A check may find the change just before the coupler announces it.
 const NOTICE_LIMIT: Duration = Duration::from_millis(500);
 
-pub fn check(trial: &mut Trial, patience: Duration, prompt: impl Fn(Prompt), report: &mut Report) {
+/// `more` gets the card while it is powered.
+pub fn check(
+    trial: &mut Trial,
+    patience: Duration,
+    prompt: impl Fn(Prompt),
+    report: &mut Report,
+    more: fn(&mut Trial, CardId, &mut Report),
+) {
     let cards = |trial: &mut Trial| {
         trial
             .wait_for(Duration::ZERO, |view| Some(view.cards))
@@ -49,6 +56,7 @@ pub fn check(trial: &mut Trial, patience: Duration, prompt: impl Fn(Prompt), rep
     }
     if power_on(trial, card, report) {
         apdu(trial, card, report);
+        more(trial, card, report);
         power_off(trial, card, report);
     }
 

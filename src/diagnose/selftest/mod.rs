@@ -46,7 +46,7 @@ pub fn run(
                 Some(patience) if trial.is_ufr() => {
                     ufr::check_card(trial, patience, &prompt, &mut report)
                 }
-                Some(patience) => card::check(trial, patience, &prompt, &mut report),
+                Some(patience) => card::check(trial, patience, &prompt, &mut report, |_, _, _| {}),
                 None => report.add(Verdict::Skipped, "card", "no card was asked for"),
             }
         }

@@ -1,9 +1,10 @@
-//! What is peculiar to a uFR: its firmware's age, and our guess at a presence check.
+//! What is peculiar to a uFR: its firmware's age, and our guesses at a presence check and a page's size.
 
 use std::time::Duration;
 
 use super::trial::Trial;
 use super::{Prompt, Report, Verdict, card};
+use crate::session::{CardId, Request};
 use crate::springcard::escape::{Item, text};
 use crate::translate::ufr::Remark;
 
@@ -25,6 +26,26 @@ pub fn check_firmware(trial: &mut Trial, report: &mut Report) {
     report.add(verdict, "firmware", format!("{version} {remark}"));
 }
 
+/// Any other card is refused this by the driver itself.
+fn check_page(trial: &mut Trial, card: CardId, report: &mut Report) {
+    const SUBJECT: &str = "pages";
+    let read = Request::Transmit(card, vec![0xFF, 0xB0, 0, 0, 4].into());
+    if !trial
+        .request(read)
+        .is_ok_and(|response| response.len() == 6)
+    {
+        return report.add(Verdict::Skipped, SUBJECT, "it needs a Type 2 tag");
+    }
+    trial.mark();
+    let is_long = trial
+        .log
+        .remarks
+        .iter()
+        .any(|it| it.starts_with(Remark::READ) && it.ends_with("(16 bytes)"));
+    let difference = (!is_long).then(|| "a page does not come as 16 bytes".into());
+    report.expect(SUBJECT, "a page comes as 16 bytes", difference);
+}
+
 pub fn check_card(
     trial: &mut Trial,
     patience: Duration,
@@ -32,7 +53,7 @@ pub fn check_card(
     report: &mut Report,
 ) {
     const SUBJECT: &str = "presence check";
-    card::check(trial, patience, prompt, report);
+    card::check(trial, patience, prompt, report, check_page);
     let has = |start: &str| trial.log.remarks.iter().any(|it| it.starts_with(start));
     match (has(Remark::PROBE), has(Remark::PROBE_WORKS)) {
         (_, true) => report.add(

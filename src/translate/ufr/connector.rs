@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use tokio::task::JoinHandle;
 
 use super::Timing;
+use super::carried::Carried;
 use super::error::UfrError;
 use super::transport::Transport;
 use crate::link::{Connect, Connector, Link, ModemLine, Remarks, ResetLine, port_call};
@@ -19,7 +20,8 @@ pub struct UfrConnector {
     /// The wirings to try. The one that worked last comes first.
     wirings: Vec<ResetLine>,
     remarks: Option<Remarks>,
-    relay: Option<JoinHandle<io::Result<()>>>,
+    relay: Option<JoinHandle<(Carried, io::Result<()>)>>,
+    carried: Carried,
     failure: Option<String>,
 }
 
@@ -38,6 +40,7 @@ impl UfrConnector {
             wirings,
             remarks: None,
             relay: None,
+            carried: Carried::default(),
             failure: None,
         }
     }
@@ -82,7 +85,11 @@ impl Connect for UfrConnector {
         self.closed().await;
         self.failure = None;
         let (mut socket, link) = HostSocket::relayed_pair()?;
-        let mut transport = Transport::new(self.real.connect().await?, self.remarks.clone())?;
+        let mut transport = Transport::new(
+            self.real.connect().await?,
+            self.carried.clone(),
+            self.remarks.clone(),
+        )?;
         match self.wake(&mut transport).await {
             Ok(identity) => socket.play(&identity),
             Err(error) => return conclude(transport, Err(error)).await,
@@ -90,18 +97,16 @@ impl Connect for UfrConnector {
         self.relay = Some(tokio::spawn(async move {
             let result = transport.relay(&mut socket).await;
             // The session learns of it only after this, when the socket is dropped.
-            conclude(transport, result).await
+            (transport.carried(), conclude(transport, result).await)
         }));
         Ok(link)
     }
 
     async fn closed(&mut self) {
         if let Some(relay) = &mut self.relay {
-            self.failure = relay
-                .await
-                .ok()
-                .and_then(Result::err)
-                .map(|it| it.to_string());
+            if let Ok((carried, result)) = relay.await {
+                (self.carried, self.failure) = (carried, result.err().map(|it| it.to_string()));
+            }
             self.relay = None;
         }
     }

@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 
 use super::card_type::CardType;
 use super::error::UfrError;
-use super::greeting::{DESELECT, PING};
-use super::line::Line;
+use super::greeting::DESELECT;
+use super::line::{Line, PING};
 use super::packet::{Request, code};
 use crate::proto::{CardStatus, Message, Notification, SlotChange, SlotError};
 
-const NO_CARD: u8 = 0x08;
+pub const NO_CARD: u8 = 0x08;
 const SIZE_ERRORS: [u8; 3] = [0x05, 0x10, 0x71];
 /// An R(NAK), which ISO 14443-4 gives as the way to check for a card without disturbing it.
 /// That the reader's command does just that is a guess.
@@ -18,6 +18,8 @@ const PROBE: Request<'_> = Request::new(code::R_BLOCK, [0, 50]);
 const TRIES: usize = 3;
 /// The longest that the reader can be asked to wait for a card, in milliseconds.
 const APDU_TIMEOUT: u8 = 0xFF;
+/// The reader needs about 200 ms to see that a card has left.
+const REMOVAL_TIME: Duration = Duration::from_millis(250);
 
 /// Why a command for the card has no reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,14 +45,23 @@ pub struct Card {
     pub is_powered: bool,
 }
 
+/// How to check for a smart card that is activated. The reader then stops looking for cards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Check {
+    Probe,
+    /// The reader may go on giving the old one.
+    Uid,
+    /// It gives none.
+    None,
+}
+
 #[derive(Debug)]
 pub struct Field {
     pub line: Line,
     pub card: Option<Card>,
-    /// The reader then stops looking for cards, and may go on giving the old UID.
-    is_activated: bool,
-    /// Whether a card has ever answered `PROBE` on this link.
-    probe_works: bool,
+    activated: Option<Check>,
+    /// While it was last activated, another card could have taken its place unseen.
+    is_doubtful: bool,
     poll_interval: Duration,
     pub next_poll: Instant,
 }
@@ -61,8 +72,8 @@ impl Field {
             next_poll: line.now(),
             line,
             card: None,
-            is_activated: false,
-            probe_works: false,
+            activated: None,
+            is_doubtful: false,
             poll_interval,
         }
     }
@@ -83,6 +94,7 @@ impl Field {
             is_powered: false,
         });
         let old = std::mem::replace(&mut self.card, new);
+        self.is_doubtful = false;
         for present in [old.map(|_| false), self.card.as_ref().map(|_| true)]
             .into_iter()
             .flatten()
@@ -121,8 +133,8 @@ impl Field {
         Ok(None)
     }
 
-    async fn answers_probe(&self, tries: usize) -> Result<bool, UfrError> {
-        for _ in 0..tries {
+    async fn answers_probe(&self) -> Result<bool, UfrError> {
+        for _ in 0..TRIES {
             if self.line.exchange(PROBE).await?.is_ok() {
                 return Ok(true);
             }
@@ -132,13 +144,16 @@ impl Field {
 
     pub async fn poll(&mut self) -> Result<(), UfrError> {
         self.next_poll = self.line.now() + self.poll_interval;
-        if self.is_activated && self.probe_works {
-            if self.answers_probe(TRIES).await? {
+        if self.activated == Some(Check::Probe) {
+            if self.answers_probe().await? {
                 return Ok(());
             }
             self.lose_card().await?;
         }
         let found = self.read_uid().await?;
+        if found.is_none() && self.activated == Some(Check::None) {
+            return Ok(());
+        }
         if found.as_ref().is_some_and(|(uid, _)| self.has_uid(uid)) {
             return Ok(());
         }
@@ -161,14 +176,17 @@ impl Field {
             .ok_or(Failure::MUTE)
     }
 
-    async fn lose_card(&mut self) -> Result<(), UfrError> {
+    pub async fn lose_card(&mut self) -> Result<(), UfrError> {
         self.show(None);
         self.power_off().await
     }
 
     /// Without this the reader would see no further card.
     pub async fn deselect(&mut self) -> Result<(), UfrError> {
-        self.is_activated = false;
+        self.is_doubtful = self
+            .activated
+            .take()
+            .is_some_and(|check| check != Check::Probe);
         self.line.exchange(DESELECT).await.map(drop)
     }
 
@@ -176,9 +194,9 @@ impl Field {
         self.card
             .iter_mut()
             .for_each(|card| card.is_powered = false);
-        match self.is_activated {
-            true => self.deselect().await,
-            false => Ok(()),
+        match self.activated {
+            Some(_) => self.deselect().await,
+            None => Ok(()),
         }
     }
 
@@ -188,7 +206,7 @@ impl Field {
             self.power_off().await?;
         }
         let kind = self.card.as_ref().ok_or(Failure::MUTE)?.kind;
-        if kind == CardType::Smart && !self.is_activated {
+        if kind == CardType::Smart && self.activated.is_none() {
             self.activate().await?;
         }
         self.card.iter_mut().for_each(|card| card.is_powered = true);
@@ -199,6 +217,17 @@ impl Field {
     }
 
     async fn activate(&mut self) -> Result<(), Failure> {
+        if std::mem::take(&mut self.is_doubtful) {
+            self.line.pause(REMOVAL_TIME).await;
+            if !self
+                .read_uid()
+                .await?
+                .is_some_and(|(uid, _)| self.has_uid(&uid))
+            {
+                self.show(None);
+                return Err(Failure::MUTE);
+            }
+        }
         if self
             .line
             .exchange(Request::new(code::ACTIVATE, [0, 0]))
@@ -209,9 +238,13 @@ impl Field {
             self.poll().await?;
             return Err(Failure::MUTE);
         }
-        self.is_activated = true;
-        self.probe_works = self.probe_works || self.answers_probe(1).await?;
-        match self.read_uid().await? {
+        let (answers, found) = (self.answers_probe().await?, self.read_uid().await?);
+        self.activated = Some(match (answers, &found) {
+            (true, _) => Check::Probe,
+            (false, Some(_)) => Check::Uid,
+            (false, None) => Check::None,
+        });
+        match found {
             // It stays activated: a card with a random UID would have yet another one next time.
             Some((uid, _)) if !self.has_uid(&uid) => {
                 self.show(Some((uid, CardType::Smart)));

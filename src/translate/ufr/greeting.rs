@@ -4,29 +4,32 @@ use std::time::Duration;
 
 use super::VENDOR;
 use super::error::UfrError;
-use super::line::{Line, State};
+use super::line::{Line, PING};
 use super::packet::{MAX_DATA, Request, code};
 use crate::proto::{Capabilities, DeviceDescriptor, Identity};
 use crate::text::printable;
 
 /// A guess, from a sample that waits 1.1 s for the reader to start.
 const BOOT_LIMIT: Duration = Duration::from_secs(2);
+const WAKE_TIME: Duration = Duration::from_millis(10);
+const WAKE_ZEROS: usize = 130;
 /// Spoken to sooner after waking, it may hang.
 const WAKE_PAUSE: Duration = Duration::from_millis(100);
 const PING_PATIENCE: Duration = Duration::from_millis(300);
 
-pub const PING: Request<'_> = Request::new(code::READER_TYPE, [0, 0]);
 pub const DESELECT: Request<'_> = Request::new(code::DESELECT, [0x64, 0]);
 
 /// Also returns the firmware's whole version. It changes nothing in a reader that answers at once.
 pub async fn greet(line: &Line) -> Result<(Identity, String), UfrError> {
     let (give_up, mut is_first) = (line.now() + BOOT_LIMIT, true);
     loop {
-        // Zeros wake it. They also fill up any extension that it still waits for, and fail its
-        // checksum. A command would not: it has the same checksum, and would pass for a key.
+        // Zeros wake it: on a serial line some time before the command, over a network in one write with it.
+        let filler = line.state().carried.filler();
+        line.state().output.extend(filler);
+        line.pause(WAKE_TIME).await;
         let mut burst = [
-            vec![0; MAX_DATA + 1],
-            Request::new(code::WAKE, [0, 0]).head(),
+            &[0; WAKE_ZEROS][..],
+            &Request::new(code::WAKE, [0, 0]).head(),
         ]
         .concat();
         // An earlier host may have left it blocked by a smart card.
@@ -34,11 +37,8 @@ pub async fn greet(line: &Line) -> Result<(Identity, String), UfrError> {
             burst.extend(DESELECT.head());
         }
         line.state().output.extend(burst);
-        let discard = |state: &mut State| {
-            state.input.clear();
-            None::<()>
-        };
-        line.wait(Some(line.now() + WAKE_PAUSE), discard).await;
+        line.pause(WAKE_PAUSE).await;
+        line.state().input.clear();
         if line.catch_up(PING, PING_PATIENCE).await.is_some() {
             break;
         }
@@ -46,6 +46,7 @@ pub async fn greet(line: &Line) -> Result<(Identity, String), UfrError> {
             return Err(UfrError::NoAnswer);
         }
     }
+    line.state().carried.unanswered.clear();
     // Each has another code, so that no reply to an earlier ping is left after these.
     let ask = |code| async move {
         let reply = line

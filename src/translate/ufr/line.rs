@@ -13,12 +13,15 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::carried::Carried;
 use super::error::UfrError;
 use super::packet::{Decoder, Item, Kind, Packet, Request, code};
 use crate::proto::{BulkCommand, Identity, Message};
 
 /// What the reader sends when it has started.
 const BOOT_BYTES: [u8; 4] = [0x03, 0x55, 0x55, 0xBB];
+
+pub const PING: Request<'_> = Request::new(code::READER_TYPE, [0, 0]);
 
 /// The reply, or the reader's error code.
 pub type Answer = Result<Packet, u8>;
@@ -36,6 +39,8 @@ impl Remark {
     /// How the text begins for a presence check, and for one that the card has answered.
     pub const PROBE: &str = "uFR command 91";
     pub const PROBE_WORKS: &str = "uFR command 91 00 32: reply";
+    /// And for reading a block.
+    pub const READ: &str = "uFR command 16";
 }
 
 impl fmt::Display for Remark {
@@ -72,6 +77,7 @@ pub struct State {
     pub commands: VecDeque<BulkCommand>,
     pub identity: Option<Identity>,
     pub is_started: bool,
+    pub carried: Carried,
     pub remarks: Vec<Remark>,
     last_remark: Option<Remark>,
 }
@@ -135,7 +141,7 @@ pub struct Line {
 }
 
 impl Line {
-    pub fn new(now: Instant, reply_timeout: Duration) -> Self {
+    pub fn new(now: Instant, reply_timeout: Duration, carried: Carried) -> Self {
         let state = State {
             now,
             wake_at: None,
@@ -146,6 +152,7 @@ impl Line {
             commands: VecDeque::new(),
             identity: None,
             is_started: false,
+            carried,
             remarks: Vec::new(),
             last_remark: None,
         };
@@ -180,6 +187,10 @@ impl Line {
         .await
     }
 
+    pub async fn pause(&self, time: Duration) {
+        self.wait(Some(self.now() + time), |_| None::<()>).await;
+    }
+
     /// Anything but its own acknowledgement and answer, in that order, ends the link.
     pub async fn exchange(&self, request: Request<'_>) -> Result<Answer, UfrError> {
         self.state().expect_nothing()?;
@@ -204,6 +215,7 @@ impl Line {
                 (Kind::Acknowledgement, true, false) => {
                     self.state().expect_nothing()?;
                     self.state().output.extend(std::mem::take(&mut extension));
+                    self.state().carried.unanswered = request.data.into();
                 }
                 // A guess: they are documented only for formatting a card. The session limits the total.
                 (Kind::KeepAlive, true, true) if request.code == code::APDU => {}
@@ -214,7 +226,14 @@ impl Line {
         };
         // With two answers, there is no telling which is ours.
         self.state().expect_nothing()?;
+        self.state().carried.unanswered.clear();
         self.state().remark(&request, &answer);
+        if !extension.is_empty() {
+            // If that error was a stray one, the reader takes whatever comes next for the extension.
+            self.state().output.extend(vec![0; extension.len()]);
+            let reply = self.catch_up(PING, self.reply_timeout).await;
+            reply.ok_or(UfrError::NoAnswer)?;
+        }
         Ok(answer)
     }
 

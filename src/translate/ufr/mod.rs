@@ -5,6 +5,7 @@
 //! which nothing from before can get past. Only `connector` and `transport` do I/O.
 
 mod card_type;
+mod carried;
 mod connector;
 mod error;
 mod field;
@@ -18,6 +19,7 @@ mod transport;
 
 use std::time::Duration;
 
+pub use carried::Carried;
 pub use connector::UfrConnector;
 pub use error::UfrError;
 pub use line::Remark;

@@ -30,7 +30,7 @@ pub mod code {
     pub const TAG_VERSION: u8 = 0xB0;
 }
 
-fn checksum(bytes: &[u8]) -> u8 {
+pub(super) fn checksum(bytes: &[u8]) -> u8 {
     xor(bytes).wrapping_add(7)
 }
 

@@ -1,14 +1,15 @@
 //! The APDUs of class FF, as Digital Logic's "uFCoder PC/SC Windows Driver" has them.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::card_type::CardType;
-use super::field::{Card, Failure, Field};
+use super::field::{Card, Failure, Field, NO_CARD};
 use super::line::Answer;
 use super::packet::{Request, code};
+use crate::proto::xor;
 
 const OK: u16 = 0x9000;
+const CORRUPT: u16 = 0x6281;
 const END_REACHED: u16 = 0x6282;
 const FAILED: u16 = 0x6300;
 const MEMORY_FAILURE: u16 = 0x6581;
@@ -24,6 +25,7 @@ const WRONG_PARAMETERS: u16 = 0x6B00;
 const TAG_IS_MUTE: u16 = 0x6F01;
 
 /// The reader's error codes.
+const COMMUNICATION: u8 = 0x01;
 const BAD_ADDRESS: u8 = 0x06;
 const BAD_KEY: u8 = 0x0E;
 
@@ -54,9 +56,14 @@ struct Key {
     bytes: Vec<u8>,
 }
 
+impl Key {
+    fn is_b(&self) -> bool {
+        self.parameters[0] & 1 == 1
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Storage {
-    volatile: BTreeMap<u8, Vec<u8>>,
     /// The trailer of the sector that is open, and its key.
     open: Option<(usize, Key)>,
 }
@@ -76,7 +83,7 @@ impl Storage {
         let (data, word) = match *apdu {
             [0xFF, 0xCA, p1, p2, le] => get_data(card, [p1, p2], le),
             [0xFF, 0x82, kind, number, lc, ref key @ ..] if key.len() == usize::from(lc) => {
-                self.load_key(field, kind, number, key).await
+                load_key(field, kind, number, key).await
             }
             [0xFF, 0x86, 0, 0, 5, 1, high, low, kind, number] => {
                 self.authenticate(field, card, block(high, low), kind, number)
@@ -92,10 +99,7 @@ impl Storage {
             }
             // Not in the manual: GET_VERSION in SpringCard's ENCAPSULATE, by which `card` tells tags apart.
             [0xFF, 0xFE, 0x01, _, 1, 0x60] if matches!(card.kind, CardType::Type2(_)) => {
-                let answer = field
-                    .line
-                    .exchange(Request::new(code::TAG_VERSION, [0, 0]))
-                    .await?;
+                let answer = on_card(field, Request::new(code::TAG_VERSION, [0, 0])).await?;
                 field.confirm().await?;
                 answer.map_or(status(TAG_IS_MUTE), |reply| Ok((reply.data, OK)))
             }
@@ -108,28 +112,6 @@ impl Storage {
         Ok([&data[..], &word.to_be_bytes()].concat())
     }
 
-    async fn load_key(&mut self, field: &Field, kind: u8, number: u8, key: &[u8]) -> Response {
-        match kind {
-            0x80.. => return status(0x6983),
-            0x40.. => return status(0x6985),
-            _ if kind & !NON_VOLATILE != 0 => return status(WRONG_PARAMETERS),
-            _ if number >= KEYS => return status(NO_SUCH_KEY),
-            _ if key.len() != 6 => return status(0x6989),
-            NON_VOLATILE => {
-                let request = Request {
-                    data: key,
-                    ..Request::new(code::STORE_KEY, [number, 0])
-                };
-                if field.line.exchange(request).await?.is_err() {
-                    return status(0x6987);
-                }
-                self.volatile.remove(&number);
-            }
-            _ => drop(self.volatile.insert(number, key.into())),
-        }
-        status(OK)
-    }
-
     async fn authenticate(
         &mut self,
         field: &mut Field,
@@ -139,13 +121,20 @@ impl Storage {
         number: u8,
     ) -> Response {
         self.open = None;
-        let key = match (card.kind, kind, self.volatile.get(&number)) {
+        let volatile = field
+            .line
+            .state()
+            .carried
+            .volatile_keys
+            .get(&number)
+            .cloned();
+        let key = match (card.kind, kind, volatile) {
             (_, ..0x60 | 0x62.., _) => return status(NOT_ALLOWED),
             _ if number >= NON_VOLATILE + KEYS => return status(NO_SUCH_KEY),
             (CardType::Classic(_, blocks), ..) if block >= blocks => return status(0x6983),
             (CardType::Classic(..), _, Some(bytes)) => Key {
                 parameters: [kind, 0],
-                bytes: bytes.clone(),
+                bytes,
             },
             (CardType::Classic(..), _, None) => Key {
                 parameters: [kind & 1, number % KEYS],
@@ -158,6 +147,7 @@ impl Storage {
         let trailer = trailer_of(block);
         field.confirm().await?;
         let answer = access(field, code::READ_BLOCK, &key, trailer, &[]).await?;
+        field.confirm().await?;
         self.open = answer.is_ok().then_some((trailer, key));
         status(if answer.is_ok() { OK } else { FAILED })
     }
@@ -187,21 +177,30 @@ impl Storage {
         }
         let (wanted, mut data) = (if le == 0 { 256 } else { le }, Vec::new());
         field.confirm().await?;
+        let mut word = OK;
         for block in blocks.take(wanted / len) {
-            match access(field, code::READ_BLOCK, &key, block, &[]).await? {
-                // A page may come with twelve bytes more.
-                Ok(reply) if reply.data.len() >= len => data.extend(&reply.data[..len]),
-                Ok(_) => return Ok((data, 0x6281)),
-                Err(_) if !data.is_empty() => break,
-                Err(BAD_KEY) => return status(DENIED),
-                Err(error) if error == BAD_ADDRESS || len == PAGE_LEN => {
-                    return status(NO_SUCH_BLOCK);
-                }
-                Err(_) => return status(DENIED),
+            let mut answer = access(field, code::READ_BLOCK, &key, block, &[]).await?;
+            // A radio error must not pass for the end of the memory.
+            if answer.is_err() {
+                answer = access(field, code::READ_BLOCK, &key, block, &[]).await?;
             }
+            word = match answer {
+                // A page may come with twelve bytes more.
+                Ok(reply) if reply.data.len() >= len => {
+                    data.extend(&reply.data[..len]);
+                    continue;
+                }
+                Ok(_) | Err(COMMUNICATION) => CORRUPT,
+                Err(_) if !data.is_empty() => OK,
+                Err(BAD_KEY) => DENIED,
+                Err(error) if error == BAD_ADDRESS || len == PAGE_LEN => NO_SUCH_BLOCK,
+                Err(_) => DENIED,
+            };
+            break;
         }
-        let word = if data.len() < le { END_REACHED } else { OK };
-        Ok((data, word))
+        field.confirm().await?;
+        let is_short = word == OK && data.len() < le;
+        Ok((data, if is_short { END_REACHED } else { word }))
     }
 
     async fn update(&self, field: &mut Field, card: &Card, first: usize, data: &[u8]) -> Response {
@@ -214,7 +213,11 @@ impl Storage {
         if data.is_empty() || !data.len().is_multiple_of(len) {
             return status(WRONG_LENGTH);
         } else if data.len() / len > blocks.len() {
-            return status(END_REACHED);
+            return status(if len == PAGE_LEN {
+                NO_SUCH_BLOCK
+            } else {
+                DENIED
+            });
         } else if writes
             .clone()
             .any(|(block, data)| is_trailer(block) && !has_sound_access_bits(data))
@@ -230,7 +233,9 @@ impl Storage {
             };
             // The command always has sixteen bytes. The vendor's samples write a page with it, from the first four.
             let padded = [data, &[0; BLOCK_LEN][len..]].concat();
-            match access(field, code, &key, block, &padded).await? {
+            let answer = access(field, code, &key, block, &padded).await?;
+            field.confirm().await?;
+            match answer {
                 Ok(_) => {}
                 Err(BAD_ADDRESS) => {
                     return status(if block == first {
@@ -245,6 +250,35 @@ impl Storage {
         }
         status(OK)
     }
+}
+
+async fn load_key(field: &Field, kind: u8, number: u8, key: &[u8]) -> Response {
+    match kind {
+        0x80.. => return status(0x6983),
+        0x40.. => return status(0x6985),
+        _ if kind & !NON_VOLATILE != 0 => return status(WRONG_PARAMETERS),
+        _ if number >= KEYS => return status(NO_SUCH_KEY),
+        _ if key.len() != 6 => return status(0x6989),
+        NON_VOLATILE => {
+            let request = Request {
+                data: key,
+                ..Request::new(code::STORE_KEY, [number, 0])
+            };
+            if field.line.exchange(request).await?.is_err() {
+                return status(0x6987);
+            }
+            field.line.state().carried.volatile_keys.remove(&number);
+        }
+        _ => drop(
+            field
+                .line
+                .state()
+                .carried
+                .volatile_keys
+                .insert(number, key.into()),
+        ),
+    }
+    status(OK)
 }
 
 fn get_data(card: &Card, parameters: [u8; 2], le: u8) -> Response {
@@ -262,7 +296,7 @@ fn get_data(card: &Card, parameters: [u8; 2], le: u8) -> Response {
     }
 }
 
-/// The reader uses whichever card it has. So the UID is compared after each block, and by the caller before the first.
+/// The reader uses whichever card it has, so the caller compares the UID before and after.
 async fn access(
     field: &mut Field,
     code: u8,
@@ -270,17 +304,57 @@ async fn access(
     block: usize,
     payload: &[u8],
 ) -> Result<Answer, Failure> {
+    if key.is_b() {
+        rule_out_a_tag(field).await?;
+    }
     let data = [&[block.to_le_bytes()[0], 0, 0, 0], &key.bytes[..], payload].concat();
-    let answer = field
-        .line
-        .exchange(Request {
+    on_card(
+        field,
+        Request {
             code,
             parameters: key.parameters,
             data: &data,
-        })
-        .await?;
-    field.confirm().await?;
-    Ok(answer)
+        },
+    )
+    .await
+}
+
+/// The UID that the reader gives may be 200 ms old, and a Type 2 tag would get key B for a password.
+async fn rule_out_a_tag(field: &mut Field) -> Result<(), Failure> {
+    let request = Request {
+        data: &[0; 4],
+        ..Request::new(code::READ_BLOCK, [0, 0])
+    };
+    let first = on_card(field, request)
+        .await?
+        .map(|reply| reply.data)
+        .unwrap_or_default();
+    let is_ours = |page: &[u8]| {
+        field
+            .card
+            .as_ref()
+            .is_some_and(|card| card.uid.starts_with(page))
+    };
+    // A tag's first page ends in a check byte.
+    if first
+        .get(..PAGE_LEN)
+        .is_some_and(|page| xor(page) == 0x88 && !is_ours(page))
+    {
+        field.lose_card().await?;
+        return Err(Failure::MUTE);
+    }
+    Ok(())
+}
+
+/// It is the first to tell that the card has left.
+async fn on_card(field: &mut Field, request: Request<'_>) -> Result<Answer, Failure> {
+    match field.line.exchange(request).await? {
+        Err(NO_CARD) => {
+            field.lose_card().await?;
+            Err(Failure::MUTE)
+        }
+        answer => Ok(answer),
+    }
 }
 
 /// The reader does not check them, and bad ones lock the sector for good.

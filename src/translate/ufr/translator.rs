@@ -9,6 +9,7 @@ use bytes::BytesMut;
 
 use super::Timing;
 use super::card_type::CardType;
+use super::carried::Carried;
 use super::error::UfrError;
 use super::field::{Failure, Field};
 use super::line::{Line, Remark, State};
@@ -43,8 +44,8 @@ pub struct Outputs {
 }
 
 impl Translator {
-    pub fn new(now: Instant, timing: Timing) -> Self {
-        let line = Line::new(now, timing.reply_timeout);
+    pub fn new(now: Instant, timing: Timing, carried: Carried) -> Self {
+        let line = Line::new(now, timing.reply_timeout, carried);
         let program = Box::pin(serve(line.clone(), timing.poll_interval));
         Self {
             line,
@@ -56,6 +57,11 @@ impl Translator {
     /// Once it is known, the session may begin.
     pub fn identity(&self) -> Option<Identity> {
         self.line.state().identity.clone()
+    }
+
+    /// For the next link's translator.
+    pub fn carried(&self) -> Carried {
+        self.line.state().carried.clone()
     }
 
     pub fn on_bytes(&mut self, bytes: &[u8]) {

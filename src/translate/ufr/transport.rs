@@ -10,6 +10,7 @@ use tokio::net::unix::pipe;
 use tokio::time::sleep_until;
 
 use super::Timing;
+use super::carried::Carried;
 use super::translator::Translator;
 use crate::link::{Link, PORT_LIMIT, Port, Remarks, close_port, drop_elsewhere};
 use crate::proto::{Identity, Message};
@@ -37,13 +38,13 @@ fn is_passing(error: &io::Error) -> bool {
 }
 
 impl Transport {
-    pub fn new(link: Link, remarks: Option<Remarks>) -> io::Result<Self> {
+    pub fn new(link: Link, carried: Carried, remarks: Option<Remarks>) -> io::Result<Self> {
         let watched = link
             .as_fd()
             .try_clone_to_owned()
             .and_then(pipe::Receiver::from_owned_fd_unchecked);
         let watched = watched.inspect_err(|_| drop_elsewhere(link.clone()))?;
-        let translator = Translator::new(Instant::now(), Timing::default());
+        let translator = Translator::new(Instant::now(), Timing::default(), carried);
         Ok(Self {
             open: Some((watched, link)),
             translator,
@@ -54,7 +55,7 @@ impl Transport {
 
     /// Starts the translator afresh.
     pub async fn greet(&mut self, timing: Timing) -> io::Result<Identity> {
-        self.translator = Translator::new(Instant::now(), timing);
+        self.translator = Translator::new(Instant::now(), timing, self.carried());
         self.unsent.clear();
         loop {
             self.step()?;
@@ -133,6 +134,10 @@ impl Transport {
         // A flood on this link must not starve the others.
         tokio::task::coop::consume_budget().await;
         Ok(())
+    }
+
+    pub fn carried(&self) -> Carried {
+        self.translator.carried()
     }
 
     pub fn port(&self) -> Option<&Arc<Port>> {
