@@ -27,6 +27,8 @@ pub struct Experience {
     interface_is_fatal: bool,
     /// The escape that ended the last attempts, and how many in a row.
     fatal_escape: Option<(Step, u8)>,
+    /// The serial number of the last coupler to give its slot count by escape, and that count.
+    counted: Option<(String, u8)>,
     key: KeyAttempts,
 }
 
@@ -37,6 +39,7 @@ impl Default for Experience {
             flag_proven: false,
             interface_is_fatal: false,
             fatal_escape: None,
+            counted: None,
             key: KeyAttempts::default(),
         }
     }
@@ -48,6 +51,10 @@ impl Experience {
         self.fatal_escape
             .take_if(|(fatal, count)| *fatal == step && *count >= 2)
             .is_some()
+    }
+
+    fn survived(&mut self, step: Step) {
+        self.fatal_escape.take_if(|(fatal, _)| *fatal == step);
     }
 }
 
@@ -140,7 +147,9 @@ impl Handshake {
                     false => self.count_slots(cx),
                 })
             }
-            (Step::AskChallenge | Step::ReadClass(_), Message::Bulk(reply)) if is_busy(reply) => {
+            (Step::AskChallenge | Step::CountSlots | Step::ReadClass(_), Message::Bulk(reply))
+                if is_busy(reply) =>
+            {
                 Err(Fault::Busy)
             }
             (Step::AskChallenge, Message::Bulk(reply)) => {
@@ -167,8 +176,11 @@ impl Handshake {
             }
             (Step::Start, _) => self.start_in_the_other_form(cx),
             (Step::CountSlots, Message::Bulk(reply)) => {
-                let slots = &mut self.identity.capabilities.slots;
-                *slots = slot_count(&reply.data).unwrap_or(*slots);
+                cx.experience.survived(self.step);
+                if let Some(slots) = slot_count(&reply.data) {
+                    self.identity.capabilities.slots = slots;
+                    cx.experience.counted = Some((self.identity.serial_number.clone(), slots));
+                }
                 Ok(self.read_class(cx))
             }
             (Step::ReadClass(_), Message::Bulk(reply)) => {
@@ -178,10 +190,13 @@ impl Handshake {
                 }
                 Ok(self.speed_up(cx))
             }
-            (Step::SpeedUp(baud), Message::Bulk(reply)) => Ok(match reply.data[..] {
-                [0x00, ..] => Progress::Switched(baud),
-                _ => Progress::Done,
-            }),
+            (Step::SpeedUp(baud), Message::Bulk(reply)) => {
+                cx.experience.survived(self.step);
+                Ok(match reply.data[..] {
+                    [0x00, ..] => Progress::Switched(baud),
+                    _ => Progress::Done,
+                })
+            }
             _ => Err(Fault::Mismatch),
         }
     }
@@ -286,6 +301,13 @@ impl Handshake {
     }
 
     fn count_slots(&mut self, cx: &mut Context<'_>) -> Progress {
+        // In case it gives none this time.
+        if let Some((serial_number, slots)) = &cx.experience.counted
+            && self.identity.capabilities_assumed
+            && *serial_number == self.identity.serial_number
+        {
+            self.identity.capabilities.slots = *slots;
+        }
         match self.identity.capabilities_assumed && !cx.experience.skips(Step::CountSlots) {
             true => self.take(cx, Step::CountSlots),
             false => self.read_class(cx),

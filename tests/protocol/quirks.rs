@@ -265,3 +265,31 @@ fn a_coupler_that_ignores_an_optional_escape_still_comes_up() {
         assert!(world.sent_escapes().is_empty());
     }
 }
+
+#[test]
+fn faults_during_an_optional_escape_count_only_in_a_row_and_cost_no_slot_that_was_known() {
+    for (escape, quirk) in [
+        ("58 20 80", Quirk::NoCcidPart),
+        ("00 11", Quirk::SplitDescriptor),
+    ] {
+        let settings = Settings {
+            fast_baud: Some(921_600).filter(|_| escape == "00 11"),
+            ..settings(Binary, Full)
+        };
+        let mut world = world(settings, Model::M519, &[quirk]);
+        for in_a_row in [1, 1, 1, 2] {
+            for _ in 0..in_a_row {
+                world.run_until_escape(escape);
+                world.coupler.frozen = true;
+                world.await_fault();
+                world.coupler.frozen = false;
+            }
+            world.sent.clear();
+            assert_eq!(world.await_identity().capabilities.slots, 6);
+            assert_eq!(world.sent_escapes().is_empty(), in_a_row == 2, "{escape}");
+            world.coupler.restart(true);
+            world.await_fault();
+            world.sent.clear();
+        }
+    }
+}
