@@ -1,4 +1,4 @@
-//! A PC/SC driver for SpringCard couplers on a serial port, TCP or Bluetooth LE.
+//! A PC/SC driver for SpringCard couplers on a serial port, TCP or Bluetooth LE, and for uFR readers.
 //!
 //! The interfaces that stay stable are the IFDHandler C ABI of
 //! `libccid_bridge.so`, the configuration file and the `ccid-bridge` program.

@@ -39,7 +39,7 @@ use ccid_bridge::{config, system};
 use clap::{Parser, Subcommand};
 use tracing_subscriber::prelude::*;
 
-/// Makes a SpringCard coupler on a serial port, TCP or Bluetooth LE a PC/SC reader
+/// Makes a SpringCard coupler or a uFR on a serial port, TCP or Bluetooth LE a PC/SC reader
 #[derive(Debug, Parser)]
 #[command(name = "ccid-bridge", version)]
 struct Cli {

@@ -264,7 +264,10 @@ fn the_example_is_valid_with_its_readers_uncommented_and_has_none_otherwise() {
     let text = uncommented.collect::<Vec<_>>().join("\n");
     let config = parse(&text);
     assert_eq!(config.problems, []);
-    assert_eq!(names(&config), ["gate", "desk", "barrier", "handheld"]);
+    assert_eq!(
+        names(&config),
+        ["gate", "desk", "barrier", "counter", "handheld"]
+    );
     for key in reader::KEYS {
         assert!(
             text.contains(&format!("\n{key} = ")),

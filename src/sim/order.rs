@@ -15,6 +15,7 @@ use crate::config::key_file;
 use crate::proto::CardStatus;
 use crate::text::parse_hex;
 use crate::text::read_limited;
+use crate::translate::Protocol;
 
 #[derive(Clone, Debug, Args)]
 pub struct Slot {
@@ -68,7 +69,7 @@ pub enum Order {
     /// Depart from the specification from now on
     Quirk {
         quirk: Quirk,
-        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), value_name = "on|off", default_value = "on")]
+        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), hide_possible_values = true, value_name = "on|off", default_value = "on")]
         on: bool,
     },
     /// Send a few stray bytes now
@@ -94,12 +95,12 @@ pub enum Order {
     On,
     /// Echo the host's bytes, as a two-wire RS-485 adapter may
     Echo {
-        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), value_name = "on|off")]
+        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), hide_possible_values = true, value_name = "on|off")]
         on: bool,
     },
     /// Send every byte by itself
     Trickle {
-        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), value_name = "on|off")]
+        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), hide_possible_values = true, value_name = "on|off")]
         on: bool,
     },
     /// Break the descriptors or, with no argument, mend them; then restart
@@ -108,7 +109,7 @@ pub enum Order {
     Key { file: Option<PathBuf> },
     /// Restart as one that takes any key, and cannot prove that it has it
     Impostor {
-        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), value_name = "on|off", default_value = "on")]
+        #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), hide_possible_values = true, value_name = "on|off", default_value = "on")]
         on: bool,
     },
     /// Restart as another coupler on the same address
@@ -154,9 +155,30 @@ impl NewCard {
 }
 
 impl Order {
+    fn applies_to(&self, protocol: Protocol) -> bool {
+        let is_ufr = protocol == Protocol::Ufr;
+        match self {
+            Self::Quirk { quirk, .. } => {
+                is_ufr == matches!(quirk, Quirk::NoProbe | Quirk::ShortPages)
+            }
+            Self::Tamper { .. }
+            | Self::Flood { .. }
+            | Self::Descriptor { .. }
+            | Self::Key { .. }
+            | Self::Impostor { .. } => !is_ufr,
+            _ => true,
+        }
+    }
+
     pub(super) fn carry_out(self, server: &mut Server) -> Result<String, String> {
         let (now, serial) = (Instant::now(), server.is_serial());
         let coupler = &mut server.coupler;
+        if !self.applies_to(coupler.protocol()) {
+            return Err(format!(
+                "that does not apply to the {} framing",
+                coupler.protocol().name()
+            ));
+        }
         match self {
             Self::Insert(card) => return card.insert(coupler, now),
             Self::Tap { card, ms } => {

@@ -155,7 +155,7 @@ fn probe_identifies_each_profile_and_disconnects() {
             json!({
                 "vendor": "SpringCard", "product": "A model whose name needs a long read",
                 "firmware": "1.49", "serial_number": "0123ABCD", "vendor_id": 0x1C34,
-                "product_id": 0xABD0, "slots": 2,
+                "product_id": 0xABD0, "slots": 2, "generation": null, "capabilities_assumed": false,
                 "max_apdu": if kind.springcore { 65_544 } else { 262 },
             })
         );

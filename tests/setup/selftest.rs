@@ -210,4 +210,8 @@ fn a_coupler_in_service_is_refused_and_a_missing_tap_fails() {
     ran.exits(1)
         .prints("FAIL     card: none was seen in 1 s")
         .says("1 check failed");
+    gate.order("insert");
+    let ran = bridge(&format!("selftest {} --wait 1", gate.device));
+    ran.exits(1)
+        .prints("card: the one that was there did not leave");
 }

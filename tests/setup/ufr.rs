@@ -151,6 +151,8 @@ fn the_simulator_plays_one_on_request() {
     bridge("simulate --framing ufr --slots 2")
         .exits(2)
         .says("a uFR has no");
+    bridge_with("simulate --framing ufr --do", &["tamper 1"])
+        .says("does not apply to the ufr framing");
     let mut command = program(&["simulate", "--framing", "ufr"]);
     let mut simulator = command
         .stdin(Stdio::piped())

@@ -33,7 +33,13 @@ pub fn check(
     // Cards in other slots may be SAMs, which stay.
     if cards(trial)[0].is_some() {
         prompt(Prompt::Remove);
-        trial.wait_for(patience, |view| view.cards[0].is_none().then_some(()));
+        if !is_removed(trial, 0, patience) {
+            let finding = format!(
+                "the one that was there did not leave in {} s",
+                patience.as_secs()
+            );
+            return report.add(Verdict::Fail, "card", finding);
+        }
     }
     let (before, from) = (cards(trial), trial.mark());
     prompt(Prompt::Tap);
@@ -69,10 +75,7 @@ pub fn check(
         );
     }
     prompt(Prompt::Remove);
-    if trial
-        .wait_for(patience, |view| view.cards[slot].is_none().then_some(()))
-        .is_none()
-    {
+    if !is_removed(trial, slot, patience) {
         return report.add(
             Verdict::Fail,
             "removal",
@@ -85,6 +88,11 @@ pub fn check(
         Some(_) => report.add(Verdict::Ok, "removal", "it is announced"),
         None => report.add(Verdict::Fail, "removal", UNANNOUNCED),
     }
+}
+
+fn is_removed(trial: &mut Trial, slot: usize, patience: Duration) -> bool {
+    let is_empty = |view: &View| view.cards[slot].is_none().then_some(());
+    trial.wait_for(patience, is_empty).is_some()
 }
 
 const UNANNOUNCED: &str = "it is not announced, so the driver would take up to 5 s; \
