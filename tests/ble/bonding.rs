@@ -117,9 +117,17 @@ fn a_coupler_that_hangs_up_at_once_gets_advice(kind: Kind) {
 
 fn a_coupler_that_hangs_up_before_connect_returns_gets_the_same(kind: Kind) {
     let mut device = device(kind);
-    device.hangs_up_early = true;
+    device.hangs_up_early = Some("le-connection-abort-by-local");
     let site = Site::start(device, "");
     site.await_error("if it has lost its bond");
+    // Debian 13's BlueZ has a second word for it.
+    let before = site.device(|device| {
+        device.hangs_up_early = Some("br-connection-canceled");
+        device.connects
+    });
+    eventually("it has met that", || {
+        site.device(|device| device.connects) >= before + 2
+    });
     assert!(!site.rig.log().contains("range"));
 }
 

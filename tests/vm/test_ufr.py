@@ -18,7 +18,7 @@ def test_rts_is_cleared_and_asserted_only_if_that_leaves_the_reader_silent(pc):
     pc.sh("ccid-bridge add desk /dev/ttyS2 --framing ufr --baud 115200")
     pc.reads("desk", pc.couplers["ufr232"].uid)
     assert "RTS" not in pc.sh(MODEM_LINES)
-    pc.couplers["ufr232"].order("off")
+    pc.couplers["ufr232"].order("freeze")
     pc.expect(MODEM_LINES, "RTS", PATIENCE)
     pc.couplers["ufr232"].order("on")
     pc.reads("desk", pc.couplers["ufr232"].uid)

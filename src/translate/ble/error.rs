@@ -120,6 +120,8 @@ impl BleError {
             "Connect" if name == "org.bluez.Error.InProgress" => Self::Busy(address),
             // For a coupler that is not there, BlueZ says this only after we have given up.
             "Connect" if bonded && reason.ends_with("-abort-by-local") => Self::Lost,
+            // The connection was made, and ended before BlueZ could answer.
+            "Connect" if bonded && reason == "br-connection-canceled" => Self::Lost,
             "Connect" => Self::Unreachable(address, reason.clone()),
             _ if reason == "Not connected" => Self::Lost,
             _ => self,

@@ -38,8 +38,8 @@ pub struct Device {
     pub resolve_delay: Duration,
     /// Whether it ends each connection at once.
     pub hangs_up: bool,
-    /// Whether that happens before `Connect` has returned.
-    pub hangs_up_early: bool,
+    /// What `Connect` fails with, if that happens before it has returned.
+    pub hangs_up_early: Option<&'static str>,
     pub refuses_pairing: bool,
     pub connects: u32,
     pub disconnects: u32,
@@ -82,7 +82,7 @@ impl Device {
             pairing: false,
             resolve_delay: Duration::from_millis(50),
             hangs_up: false,
-            hangs_up_early: false,
+            hangs_up_early: None,
             refuses_pairing: false,
             connects: 0,
             disconnects: 0,
@@ -227,8 +227,10 @@ impl Device {
             self.remembered_uuids = Some(self.uuids.clone());
         }
         // BlueZ may not even show the connection before it has ended.
-        if let Some(call) = self.connecting.take_if(|_| self.hangs_up_early) {
-            out.fail(&call, "Failed", "le-connection-abort-by-local");
+        if let Some(reason) = self.hangs_up_early
+            && let Some(call) = self.connecting.take()
+        {
+            out.fail(&call, "Failed", reason);
         }
         if let Some(call) = self
             .connecting
