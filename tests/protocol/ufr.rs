@@ -463,6 +463,23 @@ fn a_storage_card_that_has_just_left_is_gone_though_the_reader_still_gives_its_u
 }
 
 #[test]
+fn the_uid_that_lingers_after_a_quick_tap_is_no_second_tap() {
+    for kind in [Kind::Echo, Kind::Ntag213] {
+        let mut world = World::with(kind);
+        world.reader.remove(world.now, 0);
+        if kind == Kind::Ntag213 {
+            world.command(Op::XfrBlock, &hex("FF B0 00 04 04")).unwrap();
+        }
+        world.idle(ms(1000)).unwrap();
+        let notices = world
+            .messages
+            .iter()
+            .filter(|it| matches!(it, Message::Notify(_)));
+        assert_eq!(notices.count(), 1, "{kind:?}");
+    }
+}
+
+#[test]
 fn a_radio_error_does_not_end_a_read_and_a_long_read_asks_for_the_uid_only_twice() {
     let mut world = World::with(Kind::Ntag216);
     world.forged = Some(hex("DE 16  EC 03 CE 00 00 00 28"));

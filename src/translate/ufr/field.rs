@@ -62,6 +62,8 @@ pub struct Field {
     activated: Option<Check>,
     /// While it was last activated, another card could have taken its place unseen.
     is_doubtful: bool,
+    /// The UID of a card that has stopped answering, and until when the reader may go on giving it.
+    lost: Option<(Vec<u8>, Instant)>,
     poll_interval: Duration,
     pub next_poll: Instant,
 }
@@ -74,6 +76,7 @@ impl Field {
             card: None,
             activated: None,
             is_doubtful: false,
+            lost: None,
             poll_interval,
         }
     }
@@ -157,8 +160,11 @@ impl Field {
         if found.as_ref().is_some_and(|(uid, _)| self.has_uid(uid)) {
             return Ok(());
         }
-        self.lose_card().await?;
+        self.show(None);
+        self.power_off().await?;
+        self.lost.take_if(|(_, until)| *until <= self.line.now());
         if let Some((uid, sak)) = found
+            && self.lost.as_ref().is_none_or(|(lost, _)| *lost != uid)
             && let Ok(reply) = self.line.exchange(Request::new(code::CARD_TYPE, [0, 0])).await?
             // Or the type may be another card's.
             && self.read_uid().await?.is_some_and(|(again, _)| again == uid)
@@ -176,9 +182,13 @@ impl Field {
             .ok_or(Failure::MUTE)
     }
 
+    /// For a card that has stopped answering. If it is still there, it shows as a new one.
     pub async fn lose_card(&mut self) -> Result<(), UfrError> {
+        let uid = self.card.as_ref().map(|card| card.uid.clone());
         self.show(None);
-        self.power_off().await
+        self.power_off().await?;
+        self.lost = uid.map(|uid| (uid, self.line.now() + REMOVAL_TIME));
+        Ok(())
     }
 
     /// Without this the reader would see no further card.
