@@ -27,7 +27,7 @@ use crate::reader::monitor::{Monitor, Owner};
 use served_reader::{ServedConfig, ServedReader, SharedByReaders};
 use status_socket::StatusSocket;
 
-/// Its link, its two sockets and its client, three more for Bluetooth, and one to spare.
+/// Its link, its two sockets and its client, one more for Bluetooth, and three to spare.
 const FILES_PER_READER: usize = 8;
 const OWN_FILES: usize = 32;
 

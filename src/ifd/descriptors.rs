@@ -3,18 +3,10 @@
 use nix::libc::FD_SETSIZE;
 use nix::sys::resource::{Resource, getrlimit};
 
-use crate::config::ReaderConfig;
-use crate::translate::Protocol;
-
 /// Its link, its status socket, and one that a lookup or a query may take for a moment.
 const PER_READER: usize = 3;
 /// pcscd serves up to 200 clients, and opens its own socket only after its readers.
 const FOR_CLIENTS: usize = 224;
-
-/// How many readers this one counts as. A translator adds a pair of sockets, and a copy of the link.
-pub fn shares(config: &ReaderConfig) -> usize {
-    1 + usize::from(config.framing == Protocol::Ufr && !config.daemon)
-}
 
 pub fn room_for_readers() -> usize {
     let limit = getrlimit(Resource::RLIMIT_NOFILE).ok();

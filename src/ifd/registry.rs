@@ -8,7 +8,6 @@ use tracing::{error, warn};
 
 use super::channel::Channel;
 use super::codes::{Code, Dword};
-use super::descriptors;
 use super::slot::Slot;
 use super::startup::StartupBudget;
 use super::target::Target;
@@ -106,11 +105,8 @@ fn start(device_name: &str) -> Result<Channel, Vec<String>> {
         )]);
     }
     let worker = Worker::shared().map_err(|error| vec![error.to_string()])?;
-    let taken = (OPEN.lock().iter())
-        .filter(|(lun, _)| lun.slot == 0)
-        .map(|(_, channel)| descriptors::shares(&channel.config))
-        .sum::<usize>();
-    if taken + descriptors::shares(&target.config) > worker.capacity {
+    let taken = OPEN.lock().keys().filter(|lun| lun.slot == 0).count();
+    if taken >= worker.capacity {
         return Err(vec![format!(
             "pcscd's file descriptors have room for {} readers, and the rest are for its clients",
             worker.capacity

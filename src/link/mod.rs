@@ -1,12 +1,14 @@
 //! Opens links and moves bytes. A link knows no framing and no timeout of the
-//! protocol; every kind ends up as one non-blocking file descriptor.
+//! protocol, and takes at most one file descriptor.
 
 mod blocking;
+mod memory;
 mod port;
 mod serial;
 mod tcp;
 pub mod tty;
 pub mod unix;
+mod watched;
 mod wiring;
 
 use std::fmt::Display;
@@ -18,9 +20,11 @@ use std::sync::Arc;
 use nix::sys::socket::{MsgFlags, recv, send};
 
 pub use blocking::{BlockingCall, drop_elsewhere};
+pub use memory::MemoryPipe;
 pub use port::Port;
 pub use serial::{PORT_LIMIT, SerialConnector, SerialPort, close_port, port_call};
 pub use tcp::TcpConnector;
+pub use watched::WatchedLink;
 pub use wiring::{ModemLine, ResetLine, Rs485};
 
 /// Opens one device, as often as it takes.
@@ -97,8 +101,8 @@ fn explain(error: &io::Error, what: std::fmt::Arguments<'_>, hint: &str) -> io::
 pub enum Link {
     Socket(Arc<OwnedFd>),
     Serial(Arc<Port>),
-    /// A socket to a translator in this process, which has the real link.
-    Relayed(Arc<OwnedFd>),
+    /// To a translator in this process, which has the real link.
+    Relayed(Arc<MemoryPipe>),
 }
 
 impl Link {
@@ -114,17 +118,27 @@ impl Link {
         }
     }
 
+    pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        match self {
+            Self::Socket(socket) => Some(socket.as_fd()),
+            Self::Serial(port) => Some(port.as_fd()),
+            Self::Relayed(_) => None,
+        }
+    }
+
     /// Never returns zero: the end of the stream is an error. An unplugged
     /// adapter would otherwise read as empty for ever.
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        let (count, ended) = match self {
-            Self::Socket(socket) | Self::Relayed(socket) => (
-                recv(socket.as_raw_fd(), buffer, MsgFlags::MSG_DONTWAIT)?,
-                "the other end closed the connection",
-            ),
-            Self::Serial(port) => (nix::unistd::read(port, buffer)?, "the serial port has gone"),
+        let count = match self {
+            Self::Socket(socket) => recv(socket.as_raw_fd(), buffer, MsgFlags::MSG_DONTWAIT)?,
+            Self::Serial(port) => nix::unistd::read(port, buffer)?,
+            Self::Relayed(pipe) => pipe.read(buffer)?,
         };
         if count == 0 {
+            let ended = match self.port() {
+                Some(_) => "the serial port has gone",
+                None => "the other end closed the connection",
+            };
             return Err(io::Error::new(io::ErrorKind::UnexpectedEof, ended));
         }
         Ok(count)
@@ -134,17 +148,9 @@ impl Link {
         // pcscd ignores SIGPIPE only after it has opened its readers.
         let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
         Ok(match self {
-            Self::Socket(socket) | Self::Relayed(socket) => send(socket.as_raw_fd(), bytes, flags)?,
+            Self::Socket(socket) => send(socket.as_raw_fd(), bytes, flags)?,
             Self::Serial(port) => nix::unistd::write(port, bytes)?,
+            Self::Relayed(pipe) => pipe.write(bytes)?,
         })
-    }
-}
-
-impl AsFd for Link {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        match self {
-            Self::Socket(socket) | Self::Relayed(socket) => socket.as_fd(),
-            Self::Serial(port) => port.as_fd(),
-        }
     }
 }

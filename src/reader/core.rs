@@ -267,7 +267,7 @@ impl Core {
         let link = self
             .link
             .clone()
-            .filter(|_| !self.lent && self.session.is_idle())?;
+            .filter(|link| link.descriptor().is_some() && !self.lent && self.session.is_idle())?;
         self.lent = true;
         self.registration.watch(&link, Interest::Nothing);
         Some(link)

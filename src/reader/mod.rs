@@ -14,7 +14,6 @@ pub mod runtime;
 mod status;
 pub mod trace;
 
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -27,7 +26,7 @@ pub use poller::Poller;
 pub use status::{LinkState, SlotState, Status};
 
 use self::core::{Core, IoJob};
-use crate::link::{Connect, PORT_LIMIT, Remarks, close_port, port_call};
+use crate::link::{Connect, Link, PORT_LIMIT, Remarks, close_port, port_call};
 use crate::session::{Request, RequestError, Response, Settings, Ticket};
 use key_source::KeySource;
 use poller::Wakeup;
@@ -94,18 +93,18 @@ impl Reader {
         let mut core = self.0.core.lock();
         let loan = core.borrow_link();
         let (_, mut response) = core.submit(request);
-        if let Some(link) = loan {
+        if let Some(descriptor) = loan.as_ref().and_then(Link::descriptor) {
             let until = Instant::now() + Duration::from_millis(LOAN_MS.into());
             while response.is_empty() && core.only_awaits_input() && Instant::now() < until {
                 parking_lot::MutexGuard::unlocked(&mut core, || {
                     // Whatever ends the wait, reading the link finds out what it was.
-                    let _ = poll(&mut [PollFd::new(link.as_fd(), PollFlags::POLLIN)], LOAN_MS);
+                    let _ = poll(&mut [PollFd::new(descriptor, PollFlags::POLLIN)], LOAN_MS);
                 });
                 core.pump();
             }
             core.return_link();
         }
-        drop(core);
+        drop((loan, core));
         match response.try_recv() {
             Ok(response) => response,
             Err(oneshot::error::TryRecvError::Closed) => Err(RequestError::Closed),

@@ -8,6 +8,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Wake;
 use std::time::{Duration, Instant};
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
@@ -55,6 +56,12 @@ pub struct Wakeup {
     pub notify: Notify,
     /// The end of a link can come in one event with its last bytes.
     has_hung_up: AtomicBool,
+}
+
+impl Wake for Wakeup {
+    fn wake(self: Arc<Self>) {
+        self.notify.notify_one();
+    }
 }
 
 #[derive(Debug, Default)]
@@ -183,21 +190,28 @@ impl Registration {
     pub fn add(&mut self, link: &Link) -> io::Result<()> {
         self.interest = Interest::Input;
         self.wakeup.has_hung_up.store(false, Relaxed);
-        Ok(self
-            .poller
-            .epoll
-            .add(link, self.interest.event(self.token))?)
+        if let Link::Relayed(pipe) = link {
+            pipe.set_waker(self.wakeup.clone().into());
+        }
+        if let Some(descriptor) = link.descriptor() {
+            (self.poller.epoll).add(descriptor, self.interest.event(self.token))?;
+        }
+        Ok(())
     }
 
     pub fn remove(&mut self, link: &Link) {
-        // It fails only if the link was never added.
-        let _ = self.poller.epoll.delete(link);
+        if let Some(descriptor) = link.descriptor() {
+            // It fails only if the link was never added.
+            let _ = self.poller.epoll.delete(descriptor);
+        }
     }
 
     pub fn watch(&mut self, link: &Link, interest: Interest) {
-        if std::mem::replace(&mut self.interest, interest) != interest {
+        if std::mem::replace(&mut self.interest, interest) != interest
+            && let Some(descriptor) = link.descriptor()
+        {
             // Changing a registration allocates nothing, so it cannot fail.
-            let _ = (self.poller.epoll).modify(link, &mut interest.event(self.token));
+            let _ = (self.poller.epoll).modify(descriptor, &mut interest.event(self.token));
         }
     }
 

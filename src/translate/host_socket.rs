@@ -1,18 +1,18 @@
-//! The coupler's end of a Unix socket in the TCP framing, for whatever plays a coupler to a session.
+//! The coupler's end of a stream in the TCP framing, for whatever plays a coupler to a session.
 
-use std::io;
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, send, setsockopt, sockopt};
 use tokio::io::{AsyncReadExt, Interest};
 use tokio::net::UnixStream;
 use tokio::net::unix::pipe;
 
-use crate::link::Link;
+use crate::link::{Link, MemoryPipe};
 use crate::proto::{Command, Decoded, Decoder, Framing, Identity, LinkStatus, Message, Side};
 
 /// Several of the longest reply, or some hundreds of short messages.
@@ -21,41 +21,70 @@ const READ_LEN: usize = 1024;
 const FULL_RETRY: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
-pub struct HostSocket {
+enum Stream {
     /// Registered for input only. A `UnixStream` would also wake its task each
     /// time that the host reads, which costs a tenth of an APDU's time.
-    stream: pipe::Receiver,
+    Socket(pipe::Receiver),
+    Memory(MemoryPipe),
+}
+
+impl Stream {
+    /// Gives zero once the host has closed, even if bytes are left. If we were stalled until
+    /// it gave up, it has reported its last command as failed. That command must not run now.
+    async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Self::Socket(socket) => {
+                match socket.ready(Interest::READABLE).await?.is_read_closed() {
+                    true => Ok(0),
+                    false => socket.read(buffer).await,
+                }
+            }
+            Self::Memory(pipe) => match poll_fn(|context| pipe.poll_input(context)).await {
+                true => Ok(0),
+                false => pipe.read(buffer),
+            },
+        }
+    }
+
+    fn write(&self, bytes: &[u8]) -> io::Result<usize> {
+        let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
+        match self {
+            Self::Socket(socket) => Ok(send(socket.as_raw_fd(), bytes, flags)?),
+            Self::Memory(pipe) => pipe.write(bytes),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct HostSocket {
+    stream: Stream,
     decoder: Decoder,
-    input: BytesMut,
+    input: Box<[u8; READ_LEN]>,
     output: BytesMut,
 }
 
 impl HostSocket {
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         setsockopt(&stream, sockopt::SndBuf, &SEND_BUFFER)?;
-        Ok(Self {
-            stream: pipe::Receiver::from_owned_fd_unchecked(stream.into_std()?.into())?,
-            decoder: Decoder::new(Framing::Tcp, Side::Host),
-            input: BytesMut::with_capacity(READ_LEN),
-            output: BytesMut::new(),
-        })
+        let socket = pipe::Receiver::from_owned_fd_unchecked(stream.into_std()?.into())?;
+        Ok(Self::on(Stream::Socket(socket)))
     }
 
     /// For a session in this process, which gets the link.
-    pub fn pair() -> io::Result<(Self, Link)> {
-        let (ours, theirs) = UnixStream::pair()?;
-        let mut ours = Self::new(ours)?;
+    pub fn pair() -> (Self, Link) {
+        let [ours, theirs] = MemoryPipe::pair();
+        let mut ours = Self::on(Stream::Memory(ours));
         ours.decoder = ours.decoder.taking_sealed(true);
-        Ok((ours, Link::socket(theirs.into_std()?)))
+        (ours, Link::Relayed(Arc::new(theirs)))
     }
 
-    /// Likewise, where the session must wait for `Connect::closed` before it fails a command.
-    pub fn relayed_pair() -> io::Result<(Self, Link)> {
-        let (ours, theirs) = UnixStream::pair()?;
-        Ok((
-            Self::new(ours)?,
-            Link::Relayed(Arc::new(theirs.into_std()?.into())),
-        ))
+    fn on(stream: Stream) -> Self {
+        Self {
+            stream,
+            decoder: Decoder::new(Framing::Tcp, Side::Host),
+            input: Box::new([0; READ_LEN]),
+            output: BytesMut::new(),
+        }
     }
 
     /// From now on, takes commands as long as this coupler does.
@@ -69,18 +98,10 @@ impl HostSocket {
             if let Some(Decoded::Block(block)) = self.decoder.decode().map_err(io::Error::other)? {
                 return block.try_into().map_err(io::Error::other);
             }
-            // If we were stalled until the host gave up, it has reported its
-            // last command as failed. That command must not run now.
-            let closed = self
-                .stream
-                .ready(Interest::READABLE)
-                .await?
-                .is_read_closed();
-            if closed || self.stream.read_buf(&mut self.input).await? == 0 {
-                return Err(io::Error::other("it closed the connection"));
+            match self.stream.read(&mut *self.input).await? {
+                0 => return Err(io::Error::other("it closed the connection")),
+                count => self.decoder.push(&self.input[..count]),
             }
-            self.decoder.push(&self.input);
-            self.input.clear();
         }
     }
 
@@ -106,12 +127,11 @@ impl HostSocket {
 
     /// Returns whether that was all.
     fn send_what_fits(&mut self) -> io::Result<bool> {
-        let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
         if !self.output.is_empty() {
-            match send(self.stream.as_raw_fd(), &self.output, flags) {
+            match self.stream.write(&self.output) {
                 Ok(count) => self.output.advance(count),
-                Err(Errno::EAGAIN) => {}
-                Err(errno) => return Err(errno.into()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error),
             }
         }
         Ok(self.output.is_empty())
@@ -130,10 +150,9 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_burst_that_fills_the_socket_waits_for_a_session_on_the_same_thread() {
-        // As many as the pieces of the longest reply, over Bluetooth at the least MTU.
-        const BURST: usize = 3300;
-        let (mut socket, link) = HostSocket::pair().unwrap();
+    async fn a_burst_that_fills_the_pipe_waits_for_a_session_on_the_same_thread() {
+        const BURST: usize = 50_000;
+        let (mut socket, link) = HostSocket::pair();
         let burst = async move {
             for _ in 0..BURST {
                 socket.queue(&Message::Status(LinkStatus::OK));
@@ -152,5 +171,17 @@ mod tests {
             }
         };
         assert_eq!(tokio::join!(burst, session).1, BURST * 11);
+    }
+
+    #[tokio::test]
+    async fn a_command_is_not_taken_from_a_session_that_has_given_up() {
+        let mut command = BytesMut::new();
+        Framing::Tcp.encode(&Command::GetStatus, &mut command);
+        let (mut socket, link) = HostSocket::pair();
+        link.write(&command).unwrap();
+        assert_eq!(socket.receive().await.unwrap(), Command::GetStatus);
+        link.write(&command).unwrap();
+        drop(link);
+        assert!(socket.receive().await.is_err());
     }
 }

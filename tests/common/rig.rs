@@ -25,10 +25,11 @@ pub struct Link {
 }
 
 macro_rules! links {
-    ($($name:ident: $serial:literal, $framing:ident, $duplex:ident;)+) => {
+    ($($name:ident: $serial:literal, $framing:ident, $duplex:ident $(, $flag:ident)?;)+) => {
         impl Link {$(
             pub fn $name() -> Self {
-                Self { serial: $serial, framing: Framing::$framing, duplex: Duplex::$duplex, sealed: false, is_ufr: false }
+                let plain = Self { serial: $serial, framing: Framing::$framing, duplex: Duplex::$duplex, sealed: false, is_ufr: false };
+                Self { $($flag: true,)? ..plain }
             }
         )+}
     };
@@ -45,23 +46,13 @@ links! {
     binary_over_tcp: false, Binary, Full;
     ascii_over_tcp: false, Ascii, Full;
     tcp_over_serial: true, Tcp, Full;
+    sealed_binary: true, Binary, Full, sealed;
+    sealed_tcp: false, Tcp, Full, sealed;
+    ufr: true, Binary, Full, is_ufr;
+    ufr_over_tcp: false, Binary, Full, is_ufr;
 }
 
 impl Link {
-    pub fn ufr() -> Self {
-        Self {
-            is_ufr: true,
-            ..Self::binary()
-        }
-    }
-
-    pub fn ufr_over_tcp() -> Self {
-        Self {
-            is_ufr: true,
-            ..Self::binary_over_tcp()
-        }
-    }
-
     pub fn echo_atr(self) -> Vec<u8> {
         hex(if self.is_ufr {
             "3B 80 80 01 01"
@@ -75,20 +66,6 @@ impl Link {
             Protocol::Ufr
         } else {
             Protocol::Ccid(self.framing)
-        }
-    }
-
-    pub fn sealed_binary() -> Self {
-        Self {
-            sealed: true,
-            ..Self::binary()
-        }
-    }
-
-    pub fn sealed_tcp() -> Self {
-        Self {
-            sealed: true,
-            ..Self::tcp()
         }
     }
 }

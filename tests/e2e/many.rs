@@ -5,6 +5,10 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use crate::common::driver::*;
 use crate::common::*;
 
+cases! {
+    a_reader_costs_two_descriptors_and_no_thread: binary ufr ufr_over_tcp;
+}
+
 fn couplers(setup: Setup, count: usize) -> Vec<Coupler> {
     let couplers = Vec::from_iter((0..count).map(|index| setup.coupler(&format!("r{index:03}"))));
     couplers.iter().for_each(|it| drop(it.order("insert")));
@@ -29,21 +33,18 @@ fn limit_open_files(soft: Option<nix::libc::rlim_t>) {
     setrlimit(Resource::RLIMIT_NOFILE, soft.unwrap_or(hard), hard).unwrap();
 }
 
-#[test]
-fn a_reader_in_pcscd_costs_two_descriptors_and_no_thread() {
-    isolated(|| {
-        let start = |count| {
-            let couplers = couplers(Setup::in_pcscd(Link::binary()), count);
-            let mut rig = Rig::start(&tables(&couplers));
-            assert_work(&couplers);
-            (rig.pcscd().pid(), rig, couplers)
-        };
-        let with_one = count_in_proc(start(1).0, "fd");
-        let (pid, _rig, _couplers) = start(16);
-        eventually("only what the readers keep is left", || {
-            threads_named(pid, "ccid-bridge").len() == 1
-                && count_in_proc(pid, "fd") <= with_one + 15 * 2
-        });
+fn a_reader_costs_two_descriptors_and_no_thread(setup: Setup) {
+    let start = |count| {
+        let couplers = couplers(setup, count);
+        let mut rig = Rig::start(&tables(&couplers));
+        assert_work(&couplers);
+        (rig.pcscd().pid(), rig, couplers)
+    };
+    let with_one = count_in_proc(start(1).0, "fd");
+    let (pid, _rig, _couplers) = start(16);
+    eventually("only what the readers keep is left", || {
+        threads_named(pid, "ccid-bridge").len() == 1
+            && count_in_proc(pid, "fd") <= with_one + 15 * 2
     });
 }
 

@@ -1,6 +1,6 @@
 //! Reaches a coupler over Bluetooth LE (chapter 5), through BlueZ on D-Bus.
 //!
-//! The link is one end of a socket pair. A task on the other end plays a TCP
+//! The link is one end of a pipe in memory. A task on the other end plays a TCP
 //! coupler, so that the ordinary session runs on it, with its timeouts and its
 //! recovery. Each link has a bus connection and a radio connection of its own,
 //! and any failure ends both: nothing from one link can turn up in the next.
@@ -197,7 +197,7 @@ impl Connect for BleConnector {
     async fn connect(&mut self) -> io::Result<Link> {
         let radio = self.shared.radio.clone().lock_owned().await;
         *self.shared.failure.lock() = None;
-        let (ours, link) = HostSocket::pair()?;
+        let (ours, link) = HostSocket::pair();
         let (ready, outcome) = oneshot::channel();
         let connector = self.clone();
         tokio::spawn(async move {

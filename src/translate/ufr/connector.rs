@@ -84,7 +84,7 @@ impl Connect for UfrConnector {
     async fn connect(&mut self) -> io::Result<Link> {
         self.closed().await;
         self.failure = None;
-        let (mut socket, link) = HostSocket::relayed_pair()?;
+        let (mut socket, link) = HostSocket::pair();
         let mut transport = Transport::new(
             self.real.connect().await?,
             self.carried.clone(),

@@ -1,18 +1,16 @@
 //! A translator on a real link.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
-use tokio::net::unix::pipe;
 use tokio::time::sleep_until;
 
 use super::Timing;
 use super::carried::Carried;
 use super::translator::Translator;
-use crate::link::{Link, PORT_LIMIT, Port, Remarks, close_port, drop_elsewhere};
+use crate::link::{Link, PORT_LIMIT, Port, Remarks, WatchedLink, close_port, drop_elsewhere};
 use crate::proto::{Identity, Message};
 use crate::translate::HostSocket;
 
@@ -22,8 +20,8 @@ const READ_LEN: usize = 1024;
 
 #[derive(Debug)]
 pub struct Transport {
-    /// Not a pipe, but this is tokio's safe way to await any descriptor. `None` once it is closed.
-    open: Option<(pipe::Receiver, Link)>,
+    /// `None` once it is closed.
+    open: Option<WatchedLink>,
     translator: Translator,
     unsent: BytesMut,
     remarks: Option<Remarks>,
@@ -39,14 +37,9 @@ fn is_passing(error: &io::Error) -> bool {
 
 impl Transport {
     pub fn new(link: Link, carried: Carried, remarks: Option<Remarks>) -> io::Result<Self> {
-        let watched = link
-            .as_fd()
-            .try_clone_to_owned()
-            .and_then(pipe::Receiver::from_owned_fd_unchecked);
-        let watched = watched.inspect_err(|_| drop_elsewhere(link.clone()))?;
         let translator = Translator::new(Instant::now(), Timing::default(), carried);
         Ok(Self {
-            open: Some((watched, link)),
+            open: Some(WatchedLink::new(link)?),
             translator,
             unsent: BytesMut::new(),
             remarks,
@@ -99,8 +92,8 @@ impl Transport {
                 .for_each(|remark| remarks.add(remark));
         }
         self.unsent.extend(outputs.to_reader);
-        if let Some((_, link)) = self.open.as_ref().filter(|_| !self.unsent.is_empty()) {
-            match link.write(&self.unsent) {
+        if let Some(open) = self.open.as_ref().filter(|_| !self.unsent.is_empty()) {
+            match open.link().write(&self.unsent) {
                 Ok(count) => self.unsent.advance(count),
                 Err(error) if is_passing(&error) => {}
                 Err(error) => return Err(broken(error)),
@@ -111,7 +104,7 @@ impl Transport {
 
     /// Returns when the next step is due. Safe to cancel.
     async fn receive(&mut self) -> io::Result<()> {
-        let (watched, link) = self.open.as_ref().ok_or(ErrorKind::NotConnected)?;
+        let open = self.open.as_ref().ok_or(ErrorKind::NotConnected)?;
         let retry = (!self.unsent.is_empty()).then(|| Instant::now() + FULL_RETRY);
         let due = self
             .translator
@@ -122,9 +115,9 @@ impl Transport {
         let mut buffer = [0; READ_LEN];
         let read = tokio::select! {
             biased;
-            ready = watched.readable() => ready.and_then(|()| watched.try_io(|| link.read(&mut buffer))),
+            read = open.read(&mut buffer) => read,
             // What has come meanwhile is not late, even if we are.
-            () = sleep_until(due.unwrap_or_else(Instant::now).into()), if due.is_some() => link.read(&mut buffer),
+            () = sleep_until(due.unwrap_or_else(Instant::now).into()), if due.is_some() => open.link().read(&mut buffer),
         };
         match read {
             Ok(count) => self.translator.on_bytes(&buffer[..count]),
@@ -141,13 +134,12 @@ impl Transport {
     }
 
     pub fn port(&self) -> Option<&Arc<Port>> {
-        self.open.as_ref()?.1.port()
+        self.open.as_ref()?.link().port()
     }
 
     /// Which takes back whatever a USB adapter has not sent yet.
     pub async fn close(mut self) {
-        if let Some((watched, Link::Serial(port))) = self.open.take() {
-            drop(watched);
+        if let Some(Link::Serial(port)) = self.open.take().map(WatchedLink::into_link) {
             close_port(port, PORT_LIMIT).await;
         }
     }
@@ -155,9 +147,8 @@ impl Transport {
 
 impl Drop for Transport {
     fn drop(&mut self) {
-        if let Some((watched, link)) = self.open.take() {
-            drop(watched);
-            drop_elsewhere(link);
+        if let Some(open) = self.open.take() {
+            drop_elsewhere(open.into_link());
         }
     }
 }
