@@ -13,6 +13,7 @@ profiles! {
     of_two_profiles_the_bond_decides: unbonded bonded;
     a_coupler_that_hangs_up_at_once_gets_advice: bonded;
     a_coupler_that_hangs_up_before_connect_returns_gets_the_same: bonded;
+    the_connection_that_bluez_makes_after_a_hang_up_is_not_cancelled: bonded;
     a_bond_is_not_asked_for_once_the_coupler_needs_none: bonded;
     chapter_5_works_without_a_bond_on_request: chapter_5 swapped;
     that_request_does_not_cover_a_profile_that_is_there_to_be_bonded: bonded;
@@ -129,6 +130,16 @@ fn a_coupler_that_hangs_up_before_connect_returns_gets_the_same(kind: Kind) {
         site.device(|device| device.connects) >= before + 2
     });
     assert!(!site.rig.log().contains("range"));
+}
+
+fn the_connection_that_bluez_makes_after_a_hang_up_is_not_cancelled(kind: Kind) {
+    let mut device = device(kind);
+    device.hangs_up_early = Some("le-connection-abort-by-local");
+    let site = Site::start(device, "");
+    await_attempts(&site);
+    site.device(|device| device.hangs_up_early = None);
+    site.await_up();
+    assert_eq!(site.device(|device| device.second_tries_cancelled), 0);
 }
 
 fn a_bond_is_not_asked_for_once_the_coupler_needs_none(kind: Kind) {

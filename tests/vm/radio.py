@@ -36,7 +36,7 @@ class Chip(controller.Controller):
     """Bumble's controller, with what Linux needs of a real one."""
 
     le_features, deaf = hci.LeFeatureMask.LE_ENCRYPTION, False
-    le_acl_data_packet_length = 251
+    le_acl_data_packet_length, cancels = 251, 0
     supported_commands = frozenset(
         command
         for command in controller.Controller.supported_commands
@@ -60,6 +60,7 @@ class Chip(controller.Controller):
             self.on_le_disconnected(connection, ENDED_BY_THIS_HOST)
 
     def on_hci_le_create_connection_cancel_command(self, _command):
+        self.cancels += 1
         pending, self.pending_le_connection = self.pending_le_connection, None
         if pending:
             peer = pending.peer_address

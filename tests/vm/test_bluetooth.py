@@ -232,11 +232,13 @@ def test_an_indicated_battery_level_shows_without_heartbeats(site):
 def test_a_lost_bond_is_always_named_and_the_advice_mends_it(site):
     bond = site.couplers["bond"]
     all_work(site)
-    before = daemon_log(site)
+    before, site.radio.chip.cancels = daemon_log(site), 0
     bond.forget_bond()
     bond.vanish()
     bond.vanish(False)
     time.sleep(40)
+    # If one crosses the connection, the kernel forgets that, and the coupler is never heard again.
+    assert site.radio.chip.cancels == 0, "a connection was cancelled as it came about"
     log = daemon_log(site).removeprefix(before)
     advice = site.expect("ccid-bridge status bond", "last error .*bond")
     follow_advice(site, advice)

@@ -6,7 +6,7 @@ use tokio::time::timeout;
 
 use super::BleError;
 use super::bus::{Bus, CALL_TIMEOUT};
-use super::discovery::Peer;
+use super::discovery::{Peer, SCAN_TIME};
 use super::gatt::Gatt;
 use super::objects::{DEVICE, Objects};
 
@@ -45,6 +45,17 @@ pub async fn connect(bus: &mut Bus, peer: &Peer) -> Result<(), BleError> {
     }
     bus.refresh().await?;
     peer.check_connected(&bus.objects)
+}
+
+/// After a connection that ended at once, BlueZ may make a second one to list the services.
+/// It must not be cancelled: if the cancel crosses the adapter's news of the connection, Linux
+/// forgets a connection that the adapter keeps, and the coupler never advertises again.
+pub async fn await_second_try(bus: &mut Bus, peer: &Peer) -> Result<(), BleError> {
+    bus.refresh().await?;
+    let is_over = |objects: &Objects| {
+        is_connected(objects, peer) || objects.get(&peer.path, DEVICE).is_none()
+    };
+    bus.wait_until(SCAN_TIME, is_over).await.map(drop)
 }
 
 /// Also cancels a `Connect`. BlueZ keeps the connection for another 2 s, in

@@ -29,7 +29,10 @@ pub enum BleError {
     NotFound(BleAddress),
     #[error("{0} is blocked; run `bluetoothctl unblock {0}`")]
     Blocked(BleAddress),
-    #[error("cannot connect to {0} ({1}); check that it is on, in range and free of other hosts")]
+    #[error(
+        "cannot connect to {0} ({1}); check that it is on, in range and free of other hosts, or \
+         restart it"
+    )]
     Unreachable(BleAddress, String),
     #[error("another program is connecting to {0} or pairing with it; let it finish, or stop it")]
     Busy(BleAddress),

@@ -141,7 +141,11 @@ impl BleConnector {
                 // That connection is not ours to end.
                 error @ BleError::Busy(_) => return drop(ready.send(Err(error))),
                 // The kernel ends a connection for which the coupler has no key.
-                BleError::Lost => drop(ready.send(Err(BleError::HungUp(peer.address)))),
+                BleError::Lost => {
+                    let _ = ready.send(Err(BleError::HungUp(peer.address)));
+                    // If the bus has failed, disconnecting says so.
+                    let _ = connection::await_second_try(&mut bus, &peer).await;
+                }
                 error => drop(ready.send(Err(error))),
             },
             None => {}

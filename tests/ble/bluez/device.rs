@@ -10,6 +10,8 @@ use super::wire::*;
 
 /// BlueZ takes 2 s to act on `Disconnect`, in which the link still works.
 const DISCONNECT_DELAY: Duration = Duration::from_secs(2);
+/// Two advertising intervals.
+const SECOND_TRY_TIME: Duration = Duration::from_millis(600);
 
 pub struct Device {
     address: String,
@@ -45,7 +47,11 @@ pub struct Device {
     pub disconnects: u32,
     /// By `Pair`, or by BlueZ itself when a characteristic asked for encryption.
     pub pairings_begun: u32,
+    /// A real kernel can lose track of a connection that is cancelled as it comes about.
+    pub second_tries_cancelled: u32,
     connecting: Option<Message>,
+    /// When the connection that BlueZ makes by itself after an early hang-up comes about.
+    second_try: Option<Instant>,
     connected_at: Option<Instant>,
     disconnecting: Option<(Instant, Vec<Message>)>,
     resolved: bool,
@@ -87,7 +93,9 @@ impl Device {
             connects: 0,
             disconnects: 0,
             pairings_begun: 0,
+            second_tries_cancelled: 0,
             connecting: None,
+            second_try: None,
             connected_at: None,
             disconnecting: None,
             resolved: false,
@@ -186,6 +194,7 @@ impl Device {
             "Disconnect" => {
                 self.disconnects += 1;
                 self.pairing = false;
+                self.second_tries_cancelled += u32::from(self.second_try.take().is_some());
                 if let Some(connect) = self.connecting.take() {
                     out.fail(&connect, "Failed", "br-connection-canceled");
                 }
@@ -231,6 +240,7 @@ impl Device {
             && let Some(call) = self.connecting.take()
         {
             out.fail(&call, "Failed", reason);
+            self.second_try = Some(now + SECOND_TRY_TIME);
         }
         if let Some(call) = self
             .connecting
@@ -252,9 +262,13 @@ impl Device {
             .disconnecting
             .as_ref()
             .is_some_and(|(at, _)| *at <= now);
-        let hangs_up = self.hangs_up || self.peripheral.has_closed();
+        let hangs_up =
+            self.hangs_up || self.hangs_up_early.is_some() || self.peripheral.has_closed();
         if self.is_connected() && (due || removed || !reachable || hangs_up) {
             self.drop_link(out);
+        }
+        if reachable && self.second_try.take_if(|at| *at <= now).is_some() {
+            self.connect();
         }
     }
 
