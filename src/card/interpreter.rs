@@ -42,6 +42,10 @@ pub(super) fn addressed(instruction: u8, block: usize, body: &[u8]) -> Result<Ve
     Ok([&[READER_CLASS, instruction, high, low], body].concat())
 }
 
+fn type_a_apdu(frame: &[u8]) -> Result<Vec<u8>> {
+    addressed(ENCAPSULATE, TYPE_A_FRAME, &with_length(frame)?)
+}
+
 pub(super) fn with_length(data: &[u8]) -> Result<Vec<u8>> {
     Ok([&[u8::try_from(data.len())?], data].concat())
 }
@@ -104,12 +108,12 @@ impl<'a> Interpreter<'a> {
 
     /// Sends one of the card's own commands.
     pub(super) fn type_a_frame(&mut self, frame: &[u8]) -> Result<Outcome<Vec<u8>>> {
-        self.command(&addressed(ENCAPSULATE, TYPE_A_FRAME, &with_length(frame)?)?)
+        self.command(&type_a_apdu(frame)?)
     }
 
     /// `None` if the reader has no such command. A failure of the card's is `6F` and a code.
     pub(super) fn try_type_a_frame(&mut self, frame: &[u8]) -> Result<Option<Outcome<Vec<u8>>>> {
-        let apdu = addressed(ENCAPSULATE, TYPE_A_FRAME, &with_length(frame)?)?;
+        let apdu = type_a_apdu(frame)?;
         Ok(match self.exchange(&apdu)? {
             (data, StatusWord::OK) => Some(Ok(data)),
             // A NAK has four bits.

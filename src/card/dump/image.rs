@@ -117,6 +117,10 @@ impl Dump {
 
     /// What the file says, or else what a raw image's trailers or check bytes show.
     pub fn likely_family(&self) -> Option<Family> {
+        self.family.or_else(|| self.family_by_looks())
+    }
+
+    fn family_by_looks(&self) -> Option<Family> {
         let bytes = self.filled();
         let trailers =
             (0..=Sector::LAST.0).filter_map(|n| bytes.chunks(BLOCK_LEN).nth(Sector(n).trailer()));
@@ -126,9 +130,7 @@ impl Dump {
             .filter(is_read)
             .partition(|it| Access::of(it).is_some());
         let is_classic = SIZES.contains(&bytes.len()) && sound.len() > other.len();
-        self.family
-            .or(is_classic.then_some(Family::Classic))
-            .or(has_check_bytes(&bytes).then_some(Family::Type2))
+        (is_classic.then_some(Family::Classic)).or(has_check_bytes(&bytes).then_some(Family::Type2))
     }
 
     /// Any bytes after the last whole block are left out.

@@ -38,8 +38,12 @@ fn select_application(card: &mut Interpreter) -> Result<Option<u8>> {
     Ok(None)
 }
 
-fn select_file(card: &mut Interpreter, p2: u8, [high, low]: [u8; 2]) -> Result<()> {
-    let selected = card.command(&[0x00, 0xA4, 0x00, p2, 2, high, low])?;
+fn select_apdu(p2: u8, [high, low]: [u8; 2]) -> [u8; 7] {
+    [0x00, 0xA4, 0x00, p2, 2, high, low]
+}
+
+fn select_file(card: &mut Interpreter, p2: u8, id @ [high, low]: [u8; 2]) -> Result<()> {
+    let selected = card.command(&select_apdu(p2, id))?;
     selected
         .map(drop)
         .with_context(|| format!("cannot select file {high:02X}{low:02X}"))
@@ -156,8 +160,7 @@ impl File {
 
 /// A format that was cut short has left none, or one of zeros.
 fn has_container(card: &mut Interpreter, p2: u8) -> Result<bool> {
-    let [high, low] = CONTAINER;
-    let is_there = card.command(&[0x00, 0xA4, 0x00, p2, 2, high, low])?.is_ok();
+    let is_there = card.command(&select_apdu(p2, CONTAINER))?.is_ok();
     Ok(is_there && read(card, 0..CONTAINER_LEN, CONTAINER_LEN)? != [0; CONTAINER_LEN])
 }
 

@@ -44,6 +44,7 @@ fn status(word: u16) -> Response {
     Ok((Vec::new(), word))
 }
 
+/// `card` knows this too, but the driver library is built without it.
 fn trailer_of(block: usize) -> usize {
     block | if block < 128 { 3 } else { 15 }
 }
