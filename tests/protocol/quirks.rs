@@ -243,22 +243,32 @@ fn telnet_is_named_when_it_keeps_the_link_from_coming_up() {
     ));
 }
 
-#[test]
-fn a_coupler_that_ignores_an_optional_escape_still_comes_up() {
-    for (escape, quirk) in [
-        ("58 20 80", Quirk::NoCcidPart),
-        ("00 11", Quirk::SplitDescriptor),
-    ] {
+fn worlds_with_an_optional_escape() -> [(&'static str, World); 2] {
+    [
+        ("58 20 80", Quirk::NoCcidPart, None),
+        ("00 11", Quirk::SplitDescriptor, Some(921_600)),
+    ]
+    .map(|(escape, quirk, fast_baud)| {
         let settings = Settings {
-            fast_baud: Some(921_600).filter(|_| escape == "00 11"),
+            fast_baud,
             ..settings(Binary, Full)
         };
-        let mut world = world(settings, Model::M519, &[quirk]);
+        (escape, world(settings, Model::M519, &[quirk]))
+    })
+}
+
+fn ignore_escape(world: &mut World, escape: &str) {
+    world.run_until_escape(escape);
+    world.coupler.frozen = true;
+    world.await_fault();
+    world.coupler.frozen = false;
+}
+
+#[test]
+fn a_coupler_that_ignores_an_optional_escape_still_comes_up() {
+    for (escape, mut world) in worlds_with_an_optional_escape() {
         for _ in 0..2 {
-            world.run_until_escape(escape);
-            world.coupler.frozen = true;
-            world.await_fault();
-            world.coupler.frozen = false;
+            ignore_escape(&mut world, escape);
         }
         world.sent.clear();
         world.run_until(is_up);
@@ -268,21 +278,10 @@ fn a_coupler_that_ignores_an_optional_escape_still_comes_up() {
 
 #[test]
 fn faults_during_an_optional_escape_count_only_in_a_row_and_cost_no_slot_that_was_known() {
-    for (escape, quirk) in [
-        ("58 20 80", Quirk::NoCcidPart),
-        ("00 11", Quirk::SplitDescriptor),
-    ] {
-        let settings = Settings {
-            fast_baud: Some(921_600).filter(|_| escape == "00 11"),
-            ..settings(Binary, Full)
-        };
-        let mut world = world(settings, Model::M519, &[quirk]);
+    for (escape, mut world) in worlds_with_an_optional_escape() {
         for in_a_row in [1, 1, 1, 2] {
             for _ in 0..in_a_row {
-                world.run_until_escape(escape);
-                world.coupler.frozen = true;
-                world.await_fault();
-                world.coupler.frozen = false;
+                ignore_escape(&mut world, escape);
             }
             world.sent.clear();
             assert_eq!(world.await_identity().capabilities.slots, 6);
