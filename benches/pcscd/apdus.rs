@@ -26,7 +26,9 @@ fn pin_to_one_core() {
 pub fn round_trip(others: &[PathBuf]) {
     println!("\n## SCardTransmit on loopback TCP, everything on one core, in turns of 200");
     pin_to_one_core();
-    compare(&field::on_loopback(others), &marked(1), FLOOR);
+    let mut entrants = field::on_loopback(others);
+    entrants.insert(2, Entrant::through_bare_relay("ccid-bridge, bare relay"));
+    compare(&entrants, &marked(1), FLOOR);
 }
 
 pub fn sealed(_: &[PathBuf]) {

@@ -1,6 +1,7 @@
 //! The contestants, all in one pcscd, each with a card source of its own.
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use crate::common::*;
 use crate::vpcd::VpcdCard;
@@ -19,6 +20,8 @@ pub struct Entrant {
     source: Source,
     /// A rival's DEVICENAME and LIBPATH.
     listing: Option<(String, PathBuf)>,
+    /// What serves it in the daemon's place.
+    relay: Option<Background>,
 }
 
 impl Entrant {
@@ -30,7 +33,27 @@ impl Entrant {
             rival: false,
             source,
             listing: None,
+            relay: None,
         }
+    }
+
+    /// Our driver, with the least that a daemon could do.
+    pub fn through_bare_relay(name: &str) -> Self {
+        let mut entrant = Self::ours(name, Setup::in_daemon(Link::tcp()), None);
+        let Source::Coupler(coupler) = &entrant.source else {
+            unreachable!()
+        };
+        let (program, sockets) = (folder().join("relay"), folder().join("run"));
+        let source = write_public("relay.c", include_str!("relay.c"));
+        let flags = ["-O2", "-Wall", "-Wextra", "-Werror", "-o"];
+        run(Command::new("cc").args(flags).arg(&program).arg(source));
+        std::fs::create_dir_all(&sockets).unwrap();
+        let socket = sockets.join(format!("{}.sock", coupler.name));
+        let (_, port) = coupler.device.rsplit_once(':').unwrap();
+        let mut command = Background::command(program);
+        entrant.relay = Some(Background::spawn("relay", command.arg(&socket).arg(port)));
+        eventually("the relay listens", || socket.exists());
+        entrant
     }
 
     fn other(name: &str, library: &Path, baud: Option<u32>) -> Self {
@@ -42,6 +65,7 @@ impl Entrant {
             rival: true,
             source: Source::Coupler(coupler),
             listing,
+            relay: None,
         }
     }
 
@@ -97,6 +121,7 @@ pub fn on_loopback(others: &[PathBuf]) -> Vec<Entrant> {
             rival: true,
             source: Source::Vpcd(vpcd),
             listing,
+            relay: None,
         },
     ];
     for (index, path) in others.iter().enumerate() {
@@ -113,27 +138,40 @@ pub fn on_loopback(others: &[PathBuf]) -> Vec<Entrant> {
 
 /// `keys` is added to the table of each reader of ours.
 pub fn start(entrants: &[Entrant], keys: &str) -> Rig {
-    let (mut tables, mut rivals) = (String::new(), String::new());
+    let (mut tables, mut relayed, mut rivals) = <(String, String, String)>::default();
     for Entrant {
         name,
         source,
         listing,
+        relay,
         ..
     } in entrants
     {
         match (listing, source) {
             (None, Source::Coupler(coupler)) => {
-                tables += &format!("{}label = \"{name}\"\n{keys}", coupler.table())
+                let tables = if relay.is_some() {
+                    &mut relayed
+                } else {
+                    &mut tables
+                };
+                *tables += &format!("{}label = \"{name}\"\n{keys}", coupler.table())
             }
             (Some((device, library)), _) => rivals += &reader_conf_entry(name, device, library),
             (None, Source::Vpcd(_)) => unreachable!(),
         }
     }
-    let mut rig = Rig::prepare(&tables);
+    let all = tables.clone() + &relayed;
+    let mut rig = Rig::prepare(&all);
     write_public(
         "reader.conf",
         std::fs::read_to_string(folder().join("reader.conf")).unwrap() + &rivals,
     );
-    rig.start_all();
+    // The daemon must not know the readers that a relay serves.
+    rig.configure(&tables);
+    if rig.config.readers.iter().any(|reader| reader.daemon) {
+        rig.start_daemon();
+    }
+    rig.configure(&all);
+    rig.start_pcscd();
     rig
 }
