@@ -41,9 +41,39 @@ impl WatchedLink {
         self.link
     }
 
-    /// Safe to cancel.
+    /// May still fail with `WouldBlock`: tokio takes a link that has once hung up as ready for
+    /// ever, so trying again here could hold the thread. Safe to cancel.
     pub async fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = |_: &RawFd| self.link.read(buffer);
-        self.registration.async_io(Interest::READABLE, read).await
+        let mut ready = self.registration.readable().await?;
+        let read = ready.try_io(|_| self.link.read(buffer));
+        read.unwrap_or_else(|_| Err(io::ErrorKind::WouldBlock.into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::File;
+    use std::os::unix::fs::OpenOptionsExt;
+    use std::sync::Arc;
+
+    use nix::fcntl::{FcntlArg, OFlag, fcntl};
+
+    use super::*;
+    use crate::link::Port;
+
+    #[tokio::test]
+    async fn a_link_that_takes_back_its_hang_up_does_not_hold_the_thread() {
+        let terminal = nix::pty::openpty(None, None).unwrap();
+        fcntl(&terminal.master, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).unwrap();
+        let far_end = nix::unistd::ttyname(&terminal.slave).unwrap();
+        let port = Arc::new(Port::new(terminal.master, None));
+        let watched = WatchedLink::new(Link::Serial(port)).unwrap();
+        drop(terminal.slave);
+        assert!(watched.read(&mut [0]).await.is_err());
+        let mut options = File::options();
+        let options = options.read(true).custom_flags(OFlag::O_NOCTTY.bits());
+        let _reopened = options.open(far_end).unwrap();
+        let error = watched.read(&mut [0]).await.unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::WouldBlock);
     }
 }
