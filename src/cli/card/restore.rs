@@ -23,7 +23,7 @@ pub struct Args {
     /// Also restore MIFARE Classic's keys and access bits
     #[arg(long)]
     trailers: bool,
-    /// Take a file without marks literally: write blocks of `?` and empty sectors, whatever card it looks to be of
+    /// Take a file literally if it cannot mark bytes as unknown: write blocks of `?` and empty sectors, whatever card it looks to be of
     #[arg(long)]
     as_is: bool,
     #[command(flatten)]
