@@ -39,6 +39,7 @@ pub trait Connect: Send + 'static {
     }
 
     /// After a `Link::Relayed` has been dropped: returns when the real link behind it is closed too.
+    /// Bluetooth does not wait, since closing would take back no write.
     fn closed(&mut self) -> impl Future<Output = ()> + Send {
         async {}
     }

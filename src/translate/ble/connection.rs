@@ -47,13 +47,18 @@ pub async fn connect(bus: &mut Bus, peer: &Peer) -> Result<(), BleError> {
     peer.check_connected(&bus.objects)
 }
 
-/// After a connection that ended at once, BlueZ may make a second one to list the services.
-/// It must not be cancelled: if the cancel crosses the adapter's news of the connection, Linux
-/// forgets a connection that the adapter keeps, and the coupler never advertises again.
+/// When the kernel ends a connection for which the coupler has lost its key, BlueZ may make a
+/// second one to list the services. It must not be cancelled: if the cancel crosses the adapter's
+/// news of it, Linux forgets a connection that the adapter keeps, and the coupler stops advertising.
 pub async fn await_second_try(bus: &mut Bus, peer: &Peer) -> Result<(), BleError> {
+    if !peer.bonded {
+        return Ok(());
+    }
     bus.refresh().await?;
     let is_over = |objects: &Objects| {
-        is_connected(objects, peer) || objects.get(&peer.path, DEVICE).is_none()
+        is_connected(objects, peer)
+            || objects.get(&peer.path, DEVICE).is_none()
+            || peer.check_adapter(objects).is_err()
     };
     bus.wait_until(SCAN_TIME, is_over).await.map(drop)
 }
