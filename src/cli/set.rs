@@ -8,7 +8,7 @@ use toml::Value;
 use super::keys;
 use super::root::Root;
 use super::terminal::{done, warn};
-use ccid_bridge::config::{Config, Device, check_key, no_such_reader};
+use ccid_bridge::config::{Config, Device, ReaderKey, no_such_reader};
 use ccid_bridge::system::apply::{self, Scope};
 use ccid_bridge::system::document::Document;
 use ccid_bridge::system::{Host, check, conflicts, files, port_names};
@@ -66,7 +66,7 @@ fn edit(reader: &Reader, config: Option<PathBuf>, mut settings: Vec<Setting>) ->
             .ok_or_else(|| no_such_reader(name, before.readers.iter().map(|it| &*it.name)))?;
         // A misspelt key that the file has can be taken out, and then it is no mistake here.
         if value.is_some() || changed == new {
-            check_key(key).map_err(|fix| anyhow!("unknown key \"{key}\": {fix}"))?;
+            ReaderKey::named(key).map_err(|fix| anyhow!("unknown key \"{key}\": {fix}"))?;
         }
         new = changed;
     }

@@ -8,11 +8,10 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::value::{normal_key, suggest, text};
-use super::{Config, Device, Problem, ReaderConfig, check_name, reader};
+use super::{Config, Device, Problem, ReaderConfig, ReaderKey, as_toml, check_name};
 
 const TOP_KEYS: [&str; 5] = ["reader", "runtime_dir", "allow_users", "pcsc_users", "log"];
-/// Each broken section costs another pass over the file.
-const MAX_SYNTAX_ERRORS: usize = 32;
+const HEADER_FIX: &str = "head each reader with [reader.NAME]";
 /// `sun_path` holds 108 bytes, with the final zero.
 const MAX_SOCKET_PATH: usize = 107;
 /// How much of a bad value or key a message repeats.
@@ -27,93 +26,83 @@ struct Walk<'a> {
     config: Config,
     /// Which reader has each device.
     taken: HashMap<Device, String>,
-    names: HashSet<String>,
 }
 
 pub fn parse(path: &Path, source: &str) -> Config {
-    let mut source = as_toml(source);
+    let source = as_toml(source);
     let after_newlines = source.match_indices('\n').map(|(at, _)| at + 1);
     let mut walk = Walk {
         path,
         line_starts: std::iter::once(0).chain(after_newlines).collect(),
         config: Config::default(),
         taken: HashMap::new(),
-        names: HashSet::new(),
     };
-    for _ in 0..MAX_SYNTAX_ERRORS {
-        let (at, message) = match DeTable::parse(&source) {
-            Ok(table) => {
-                walk.top_level(&source, table.get_ref());
-                break;
+    let (table, errors) = DeTable::parse_recoverable(&source);
+    let start = |error: &toml::de::Error| error.span().map_or(0, |span| span.start);
+    // Later errors often only follow from the first.
+    match errors.iter().min_by_key(|error| start(error)) {
+        Some(error) => walk.syntax_error(&source, start(error), error.message()),
+        None => walk.top_level(&source, table.get_ref()),
+    }
+
+    let mut config = walk.config;
+    config.names = names(table.get_ref());
+    config.problems.sort_by_key(|problem| problem.line);
+    if config
+        .problems
+        .iter()
+        .any(|problem| problem.reader.is_none())
+    {
+        config.readers.clear();
+    }
+    config
+}
+
+/// What stands under `reader`, in the file's order: each name, its offset and its value.
+fn readers<'a>(document: &'a DeTable<'a>) -> Vec<(&'a str, usize, &'a DeValue<'a>)> {
+    let mut readers = Vec::new();
+    for (key, value) in document {
+        if let Some(table) = value.get_ref().as_table()
+            && normal_key(key.get_ref()) == "reader"
+        {
+            for (name, value) in table {
+                readers.push((name.get_ref().trim(), name.span().start, value.get_ref()));
             }
-            Err(error) => (
-                error.span().map_or(0, |span| span.start),
-                error.message().to_owned(),
-            ),
-        };
-        // Blank the broken section and go on, so that the other readers survive.
-        let section = walk.section_around(&source, at);
-        let fix = syntax_fix(&source[walk.line_range(&source, walk.line_of(at))]);
-        let reader = reader_in_header(&source[section.clone()]);
-        walk.problem(at, reader.as_deref(), format!("{message}; {fix}"));
-        let blank = source[section.clone()]
-            .bytes()
-            .map(|b| if b == b'\n' { '\n' } else { ' ' });
-        source.replace_range(section, &blank.collect::<String>());
+        }
     }
-    walk.config.problems.sort_by_key(|problem| problem.line);
-    walk.config
+    readers.sort_by_key(|(_, at, _)| *at);
+    readers
 }
 
-/// Mends what people write and TOML forbids. Each character keeps its line and column.
-pub fn as_toml(source: &str) -> String {
-    let lines = source.split_inclusive('\n').map(plain_spaces);
-    lines.map(lower_case_boolean).collect()
-}
-
-/// Text pasted from a page has non-breaking spaces, which TOML allows only inside quotes.
-fn plain_spaces(line: &str) -> String {
-    let quotes = ['"', '\''];
-    let inside = line.find(quotes).unwrap_or(0)..line.rfind(quotes).unwrap_or(0);
-    let odd = |at, c: char| c.is_whitespace() && !c.is_ascii() && !inside.contains(&at);
-    line.char_indices()
-        .map(|(at, c)| if odd(at, c) { ' ' } else { c })
-        .collect()
-}
-
-/// TOML has no `True`.
-fn lower_case_boolean(mut line: String) -> String {
-    let end = line.find('#').unwrap_or(line.len());
-    let start = line[..end].find('=').map_or(end, |at| at + 1);
-    let value = &mut line[start..end];
-    if ["true", "false"].contains(&&*value.trim().to_ascii_lowercase()) {
-        value.make_ascii_lowercase();
+fn names(document: &DeTable<'_>) -> Vec<String> {
+    let mut seen = HashSet::new();
+    let mut names = Vec::new();
+    for (name, _, value) in readers(document) {
+        if value.is_table() && check_name(name).is_ok() && seen.insert(name) {
+            names.push(name.to_owned());
+        }
     }
-    line
+    names
 }
 
 fn syntax_fix(line: &str) -> &'static str {
     if line.contains(['“', '”', '‘', '’', '„']) {
         "replace the typographic quotes with plain \""
-    } else if is_header(line) {
+    } else if line.trim_start().starts_with('[')
+        || line.trim_end().ends_with(']') && !line.contains('=')
+    {
         "each reader has one table, headed [reader.NAME]"
     } else {
         "write each key once, as key = \"text\", key = 123 or key = true; comments start with #"
     }
 }
 
-/// Also one that has lost its bracket, or it would spoil the table above it.
-fn is_header(line: &str) -> bool {
-    let line = line.split('#').next().unwrap_or_default().trim();
-    line.starts_with('[') || (!line.contains('=') && line.to_ascii_lowercase().contains("reader."))
-}
-
-fn reader_in_header(section: &str) -> Option<String> {
-    let header = section.lines().next().filter(|line| is_header(line))?;
-    let (table, name) = header.split(']').next()?.split_once('.')?;
-    normal_key(table)
-        .ends_with("reader")
-        .then(|| name.trim().trim_matches(['"', '\'']).to_owned())
+/// Whether a value is a table or a list of tables, as a header such as `[reader.a.b]` makes.
+fn holds_table(value: &DeValue<'_>) -> bool {
+    match value.as_array() {
+        Some(items) => items.iter().any(|item| item.get_ref().is_table()),
+        None => value.is_table(),
+    }
 }
 
 fn quoted(text: &str) -> String {
@@ -141,28 +130,17 @@ impl Walk<'_> {
         self.line_starts.partition_point(|start| *start <= offset)
     }
 
-    fn line_range(&self, source: &str, line: usize) -> Range<usize> {
-        self.line_starts[line - 1]..self.line_starts.get(line).copied().unwrap_or(source.len())
-    }
-
-    /// From the table header at or before `offset` to the next one. Above the
-    /// first header, each line stands alone.
-    fn section_around(&self, source: &str, offset: usize) -> Range<usize> {
-        let line = self.line_of(offset);
-        let range = |line: usize| self.line_range(source, line);
-        let is_header = |line: &usize| is_header(&source[range(*line)]);
-        let Some(header) = (1..=line).rev().find(is_header) else {
-            return range(line);
-        };
-        let next = (line + 1..=self.line_starts.len()).find(is_header);
-        range(header).start..next.map_or(source.len(), |next| range(next).start)
+    fn syntax_error(&mut self, source: &str, offset: usize, message: &str) {
+        let start = self.line_starts[self.line_of(offset) - 1];
+        let fix = syntax_fix(source[start..].lines().next().unwrap_or_default());
+        self.problem(offset, None, format!("{message}; {fix}"));
     }
 
     fn problem(&mut self, offset: usize, reader: Option<&str>, message: String) {
         self.config.problems.push(Problem {
             path: self.path.into(),
             line: self.line_of(offset),
-            reader: reader.map(quoted),
+            reader: reader.map(Into::into),
             message,
         });
     }
@@ -177,24 +155,17 @@ impl Walk<'_> {
         );
     }
 
-    fn unknown_key(&mut self, reader: Option<&str>, (key, span, _): &Entry<'_>) {
-        let key = quoted(key);
-        let fix = match reader {
-            None if reader::KEYS.contains(&&*key) => "put it under a [reader.NAME] line".into(),
-            None => suggest(&key, &TOP_KEYS),
-            Some(_) if TOP_KEYS.contains(&&*key) => "put it above the first reader".into(),
-            Some(_) => suggest(&key, &reader::KEYS),
-        };
-        self.problem(span.start, reader, format!("unknown key \"{key}\": {fix}"));
+    fn unknown_key(&mut self, reader: Option<&str>, (key, span, _): &Entry<'_>, fix: &str) {
+        let message = format!("unknown key \"{}\": {fix}", quoted(key));
+        self.problem(span.start, reader, message);
     }
 
     fn top_level(&mut self, source: &str, table: &DeTable<'_>) {
-        let mut readers = Vec::new();
         for entry in entries(table) {
             let value = entry.2.get_ref();
             let result = match entry.0.as_str() {
-                "reader" => (value.as_table().map(|table| readers.extend(table.iter())))
-                    .ok_or_else(|| "head each reader with [reader.NAME]".into()),
+                "reader" if value.is_table() => Ok(()),
+                "reader" => Err(HEADER_FIX.into()),
                 "runtime_dir" => text(value).and_then(|path| {
                     self.config.runtime_dir = absolute(path)?.into();
                     Ok(())
@@ -204,8 +175,13 @@ impl Walk<'_> {
                 "log" => text(value)
                     .and_then(str::parse)
                     .map(|log| self.config.log = log),
-                _ => {
-                    self.unknown_key(None, &entry);
+                key => {
+                    let fix = match ReaderKey::find(key) {
+                        Some(_) => "put it under a [reader.NAME] line".into(),
+                        None if holds_table(value) => HEADER_FIX.into(),
+                        None => suggest(&quoted(key), &TOP_KEYS),
+                    };
+                    self.unknown_key(None, &entry, &fix);
                     Ok(())
                 }
             };
@@ -213,69 +189,77 @@ impl Walk<'_> {
                 self.bad_value(source, None, &entry, &fix);
             }
         }
-        readers.sort_by_key(|(name, _)| name.span().start);
-        for (name, value) in readers {
-            let (at, name) = (name.span().start, name.get_ref().trim());
-            match (check_name(name), value.get_ref().as_table()) {
-                (Err(fix), _) => self.problem(at, Some(name), fix),
-                (_, None) => self.problem(at, None, "head each reader with [reader.NAME]".into()),
-                (_, Some(table)) => self.reader(source, name, at, &entries(table)),
+        let mut seen = HashSet::new();
+        for (name, at, value) in readers(table) {
+            let header = match (check_name(name), value.as_table()) {
+                (_, None) => Err(HEADER_FIX.into()),
+                (Err(fix), _) => Err(fix),
+                _ if !seen.insert(name) => Err("the name is used twice: rename one".into()),
+                (Ok(()), Some(table)) => Ok(table),
+            };
+            match header {
+                Ok(table) => self.reader(source, name, at, &entries(table)),
+                Err(fix) => self.problem(at, None, format!("reader {}: {fix}", quoted(name))),
             }
         }
     }
 
     fn reader(&mut self, source: &str, name: &str, at: usize, entries: &[Entry<'_>]) {
-        let problems_before = self.config.problems.len();
-        let mut device = None;
-        // Without a device the other keys are still checked, against a stand-in.
-        let mut reader = ReaderConfig::new(name, Device::Serial("/".into()));
-        let find = |key: &str| entries.iter().find(|entry| entry.0 == key);
-        match find("device") {
-            None => {
-                let message = "it has no device: add one, such as device = \"/dev/ttyUSB0\"";
-                self.problem(at, Some(name), message.into());
-            }
-            Some(entry) => match text(entry.2.get_ref()).and_then(str::parse::<Device>) {
-                Ok(parsed) => {
-                    device = Some(parsed.canonical());
-                    reader = ReaderConfig::new(name, parsed);
-                }
-                Err(fix) => self.bad_value(source, Some(name), entry, &fix),
-            },
+        // The keys below such a header may be meant for whichever reader stands above it.
+        if let Some((key, span, _)) = entries.iter().find(|entry| holds_table(entry.2.get_ref())) {
+            let message = format!(
+                "reader {name} has a table \"{}\" inside it: {HEADER_FIX}, and put a name with a dot in quotes",
+                quoted(key)
+            );
+            return self.problem(span.start, None, message);
         }
+        let problems_before = self.config.problems.len();
+        let find = |key: &str| entries.iter().find(|entry| entry.0 == key);
+        let device = find("device").and_then(|entry| text(entry.2.get_ref()).ok()?.parse().ok());
+        let canonical = device.as_ref().map(Device::canonical);
+        let mut reader = match device {
+            Some(device) => ReaderConfig::new(name, device),
+            None => ReaderConfig::stand_in(name),
+        };
+        if find("device").is_none() {
+            let message = "it has no device: add one, such as device = \"/dev/ttyUSB0\"";
+            self.problem(at, Some(name), message.into());
+        }
+        let mut seen = HashSet::new();
         for entry in entries {
-            if !reader::KEYS.contains(&entry.0.as_str()) {
-                self.unknown_key(Some(name), entry);
-            } else if find(&entry.0).is_some_and(|first| first.1 != entry.1) {
-                self.problem(
-                    entry.1.start,
-                    Some(name),
-                    format!("{} is set twice: keep one", entry.0),
-                );
-            } else if let Err(fix) = reader.set(&entry.0, entry.2.get_ref()) {
-                self.bad_value(source, Some(name), entry, &fix);
+            match ReaderKey::named(&quoted(&entry.0)) {
+                Err(_) if TOP_KEYS.contains(&entry.0.as_str()) => {
+                    self.unknown_key(Some(name), entry, "put it above the first reader");
+                }
+                Err(fix) => self.unknown_key(Some(name), entry, &fix),
+                Ok(key) if !seen.insert(key.name) => {
+                    let message = format!("{} is set twice: keep one", key.name);
+                    self.problem(entry.1.start, Some(name), message);
+                }
+                Ok(key) => {
+                    if let Err(fix) = (key.read)(&mut reader, entry.2.get_ref()) {
+                        self.bad_value(source, Some(name), entry, &fix);
+                    }
+                }
             }
         }
         if find("baud").is_none() {
             reader.baud = reader.framing.usual_baud();
         }
-        let Some(device) = device.filter(|_| self.config.problems.len() == problems_before) else {
+        let Some(device) = canonical else {
             return;
         };
-        match self.objection(&reader, &device) {
-            Some((key, message)) => {
-                self.problem(
-                    find(key).map_or(at, |entry| entry.1.start),
-                    Some(name),
-                    message,
-                );
-            }
-            None => {
-                self.taken.insert(device, name.into());
-                self.names.insert(name.into());
-                self.config.readers.push(reader);
+        if self.config.problems.len() == problems_before {
+            match self.objection(&reader, &device) {
+                Some((key, message)) => {
+                    let at = find(key).map_or(at, |entry| entry.1.start);
+                    self.problem(at, Some(name), message);
+                }
+                None => self.config.readers.push(reader),
             }
         }
+        // A reader with a mistake keeps its device, or a later one would take its coupler over.
+        self.taken.entry(device).or_insert_with(|| name.into());
     }
 
     /// Why a reader whose every value is good still cannot be used.
@@ -289,8 +273,6 @@ impl Walk<'_> {
                 "device",
                 format!("reader {other} already uses {device}: {fix}"),
             ))
-        } else if self.names.contains(&reader.name) {
-            Some(("", "the name is used twice: rename one".into()))
         } else if reader.daemon && socket.as_os_str().len() > MAX_SOCKET_PATH {
             let fix = "shorten runtime_dir or the name";
             Some((

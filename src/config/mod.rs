@@ -1,13 +1,16 @@
 //! The configuration file and device strings as validated types.
 //!
-//! Loading fails only if the file cannot be read. Everything wrong inside it
-//! becomes a [`Problem`], which costs at most the reader that it is about.
+//! Loading fails only if the file cannot be read. Everything wrong inside it becomes a
+//! [`Problem`]. One inside a well-formed reader's table costs that reader. Any other costs all
+//! readers, since a key that has strayed from its table may be the one that seals a link.
 
 mod device;
 mod document;
 mod fingerprint;
 pub mod key_file;
+mod keys;
 mod reader;
+mod spelling;
 mod value;
 
 use std::fmt;
@@ -15,9 +18,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 pub use device::{DEFAULT_PORT, Device};
-pub use document::as_toml;
 pub use fingerprint::Fingerprint;
-pub use reader::{ReaderConfig, check_key, check_name};
+pub use keys::{ReaderConfig, ReaderKey};
+pub use reader::check_name;
+pub use spelling::as_toml;
 pub use value::normal_key;
 
 use crate::logging::LogFilter;
@@ -58,7 +62,7 @@ pub fn no_such_reader<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> i
 pub struct Problem {
     pub path: PathBuf,
     pub line: usize,
-    /// The reader that it puts out of use.
+    /// The reader that it puts out of use. With `None`, it puts all of them out of use.
     pub reader: Option<String>,
     pub message: String,
 }
@@ -84,6 +88,9 @@ pub struct Config {
     pub log: LogFilter,
     /// The usable readers, in the file's order.
     pub readers: Vec<ReaderConfig>,
+    /// Every reader that the file mentions, usable or not, in the file's order. After a syntax
+    /// error, these are the names that the parser could still make out.
+    pub names: Vec<String>,
     pub problems: Vec<Problem>,
 }
 
@@ -95,6 +102,7 @@ impl Default for Config {
             pcsc_users: Vec::new(),
             log: LogFilter::default(),
             readers: Vec::new(),
+            names: Vec::new(),
             problems: Vec::new(),
         }
     }
@@ -121,6 +129,16 @@ impl Config {
 
     pub fn reader(&self, name: &str) -> Option<&ReaderConfig> {
         self.readers.iter().find(|reader| reader.name == name)
+    }
+
+    pub fn mentions(&self, name: &str) -> bool {
+        self.names.iter().any(|mentioned| mentioned == name)
+    }
+
+    /// The mistakes that put this reader out of use: its own, and those that cost all readers.
+    pub fn problems_costing(&self, name: &str) -> impl Iterator<Item = &Problem> {
+        let costs = move |problem: &&Problem| problem.reader.as_ref().is_none_or(|own| own == name);
+        self.problems.iter().filter(costs)
     }
 
     /// Whether it has all that `before` had, other than that one reader.

@@ -1,56 +1,16 @@
-//! One `[reader.NAME]` table: its keys, and the rules between them.
+//! What follows from a reader's keys: its session's settings, its link, and the rules between them.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
-use toml::de::DeValue;
-
-use super::Device;
-use super::value::{choice, number, suggest, switch, text};
-use crate::link::{ModemLine, Opener, ResetLine, Rs485, SerialOpener, SerialPort, TcpOpener};
-use crate::proto::{Duplex, Escapes, Framing, KeyRole, SPRINGCORE_BAUDS};
-use crate::session::{DEFAULT_BAUD, Medium, Settings};
+use super::{Device, ReaderConfig};
+use crate::link::{ModemLine, Opener, SerialOpener, SerialPort, TcpOpener};
+use crate::proto::{Duplex, Framing, KeyRole, SPRINGCORE_BAUDS};
+use crate::session::{Medium, Settings};
 use crate::text::is_unprintable;
 #[cfg(feature = "program")]
 use crate::translate::ble::BleConnector;
 use crate::translate::ufr::{self, Timing, UfrConnector};
 use crate::translate::{BleCoupler, Connector, Protocol};
-
-pub(super) const KEYS: [&str; 21] = [
-    "device",
-    "label",
-    "enabled",
-    "baud",
-    "fast_baud",
-    "framing",
-    "duplex",
-    "slots",
-    "daemon",
-    "reset_line",
-    "rs485",
-    "serial_number",
-    "reply_timeout_ms",
-    "command_timeout_s",
-    "heartbeat_s",
-    "poll_interval_ms",
-    "presence_probe",
-    "require_bond",
-    "key_file",
-    "key_role",
-    "escapes",
-];
-
-pub(super) const RESET_LINES: [(&str, Option<ResetLine>); 5] = [
-    ("none", None),
-    ("dtr", wired(ModemLine::Dtr, false)),
-    ("rts", wired(ModemLine::Rts, false)),
-    ("dtr-inverted", wired(ModemLine::Dtr, true)),
-    ("rts-inverted", wired(ModemLine::Rts, true)),
-];
-
-const fn wired(line: ModemLine, inverted: bool) -> Option<ResetLine> {
-    Some(ResetLine { line, inverted })
-}
 
 const MAX_NAME_LEN: usize = 48;
 /// pcscd cuts a longer name, perhaps inside a character.
@@ -71,75 +31,7 @@ pub fn check_name(name: &str) -> Result<(), String> {
     ))
 }
 
-/// Whether a reader's table may have this key. The error is the fix.
-pub fn check_key(key: &str) -> Result<(), String> {
-    match KEYS.contains(&key) {
-        true => Ok(()),
-        false => Err(suggest(key, &KEYS)),
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ReaderConfig {
-    pub name: String,
-    pub device: Device,
-    pub label: Option<String>,
-    /// Without this, the reader is listed but has no link.
-    pub enabled: bool,
-    pub baud: u32,
-    pub fast_baud: Option<u32>,
-    pub framing: Protocol,
-    pub duplex: Duplex,
-    /// How many slots pcscd lists; the coupler's own count if `None`.
-    pub slots: Option<u8>,
-    pub daemon: bool,
-    pub reset_line: Option<ResetLine>,
-    pub rs485: Option<Rs485>,
-    pub serial_number: Option<String>,
-    pub reply_timeout: Option<Duration>,
-    pub command_timeout: Option<Duration>,
-    /// Zero switches heartbeats off.
-    pub heartbeat: Option<Duration>,
-    pub poll_interval: Option<Duration>,
-    pub presence_probe: bool,
-    /// Whether a Bluetooth coupler of chapter 5 is used only with a bond.
-    pub require_bond: bool,
-    pub key_file: Option<PathBuf>,
-    pub key_role: KeyRole,
-    pub escapes: Escapes,
-}
-
 impl ReaderConfig {
-    pub fn new(name: &str, device: Device) -> Self {
-        Self {
-            name: name.into(),
-            framing: Protocol::Ccid(match device {
-                Device::Serial(_) => Framing::Binary,
-                Device::Tcp { .. } | Device::Ble(_) => Framing::Tcp,
-            }),
-            device,
-            label: None,
-            enabled: true,
-            baud: DEFAULT_BAUD,
-            fast_baud: None,
-            duplex: Duplex::Full,
-            slots: None,
-            daemon: false,
-            reset_line: None,
-            rs485: None,
-            serial_number: None,
-            reply_timeout: None,
-            command_timeout: None,
-            heartbeat: None,
-            poll_interval: None,
-            presence_probe: true,
-            require_bond: true,
-            key_file: None,
-            key_role: KeyRole::User,
-            escapes: Escapes::All,
-        }
-    }
-
     /// The label as reader.conf can carry it: on one line, with no double
     /// quote, and short enough. pcscd appends two numbers to it.
     pub fn pcsc_name(&self) -> String {
@@ -233,55 +125,6 @@ impl ReaderConfig {
             reply_timeout: self.reply_timeout.unwrap_or(usual.reply_timeout),
             probes: self.presence_probe,
         })
-    }
-
-    /// Sets one of `KEYS` but `device`, which `new` takes. The error is the fix.
-    pub(super) fn set(&mut self, key: &str, value: &DeValue<'_>) -> Result<(), String> {
-        let seconds = |range| number(value, range).map(Duration::from_secs);
-        match key {
-            "label" => self.label = Some(text(value)?.into()),
-            "baud" => self.baud = number(value, 1200..=4_000_000)?,
-            "fast_baud" => {
-                let rates = &SPRINGCORE_BAUDS[1..];
-                let given = number(value, 0..=u32::MAX).ok();
-                let fix = || format!("use one of {rates:?}").replace(['[', ']'], "");
-                self.fast_baud = Some(given.filter(|it| rates.contains(it)).ok_or_else(fix)?);
-            }
-            "framing" => self.framing = choice(value, Protocol::ALL.map(|it| (it.name(), it)))?,
-            "duplex" => self.duplex = choice(value, Duplex::ALL.map(|it| (it.name(), it)))?,
-            "slots" => self.slots = Some(number(value, 1..=16)?),
-            "enabled" => self.enabled = switch(value)?,
-            "daemon" => self.daemon = switch(value)?,
-            "presence_probe" => self.presence_probe = switch(value)?,
-            "require_bond" => self.require_bond = switch(value)?,
-            "key_file" => {
-                let path = Some(PathBuf::from(text(value)?)).filter(|path| path.is_absolute());
-                self.key_file =
-                    Some(path.ok_or("give the full path of a file that holds the key")?);
-            }
-            "key_role" => self.key_role = choice(value, KeyRole::ALL.map(|it| (it.name(), it)))?,
-            "escapes" => self.escapes = choice(value, Escapes::ALL.map(|it| (it.name(), it)))?,
-            "reset_line" => self.reset_line = choice(value, RESET_LINES)?,
-            "rs485" => {
-                self.rs485 = match switch(value) {
-                    Ok(on) => on.then_some(Rs485::RtsOnSend),
-                    Err(_) => choice(value, [("inverted", Some(Rs485::RtsAfterSend))])
-                        .map_err(|_| "use true, false or \"inverted\"")?,
-                }
-            }
-            "serial_number" => self.serial_number = Some(text(value)?.into()),
-            "reply_timeout_ms" => {
-                self.reply_timeout = Some(Duration::from_millis(number(value, 200..=30_000)?));
-            }
-            "command_timeout_s" => self.command_timeout = Some(seconds(2..=3600)?),
-            // Longer would run into the idle limit of §4.5.1.
-            "heartbeat_s" => self.heartbeat = Some(seconds(0..=110)?),
-            "poll_interval_ms" => {
-                self.poll_interval = Some(Duration::from_millis(number(value, 1..=5000)?));
-            }
-            _ => {}
-        }
-        Ok(())
     }
 
     /// The first key that contradicts another, and the fix.

@@ -74,7 +74,7 @@ fn a_file_as_people_save_it_reads_like_the_clean_one() {
 
 #[test]
 fn a_mistake_names_its_line_and_fix_and_spares_the_other_readers() {
-    let cases: [(&[u8], &str); 21] = [
+    let cases: [(&[u8], &str); 17] = [
         (b"key_file = 'gate.key'", "give the full path"),
         (b"key_file = '/k'\nframing = 'ascii'", "cannot be sealed"),
         (b"key_role = 'admin'", "without key_file"),
@@ -105,10 +105,6 @@ fn a_mistake_names_its_line_and_fix_and_spares_the_other_readers() {
         ),
         (b"daemon = 3", "use true or false"),
         (b"label = \"Entr\xe9e\"", "save the file as UTF-8"),
-        (b"label = Front desk", "key = \"text\""),
-        (b"label = \"open", "key = \"text\""),
-        ("label = “a”".as_bytes(), "typographic quotes"),
-        (b"device = \"/dev/b\"", "write each key once"),
         (b"Device = \"/dev/b\"", "device is set twice"),
         (b"rs485 = true", "set duplex = \"half\""),
     ];
@@ -116,6 +112,7 @@ fn a_mistake_names_its_line_and_fix_and_spares_the_other_readers() {
         let head = b"[reader.a]\ndevice = \"/dev/a\"\n[reader.bad]\ndevice = \"/dev/b\"\n";
         let config = parse([head, line, b"\n[reader.c]\ndevice = \"/dev/c\"\n"].concat());
         assert_eq!(names(&config), ["a", "c"], "{expected}");
+        assert_eq!(config.names, ["a", "bad", "c"]);
         let [problem] = &config.problems[..] else {
             panic!("{:?}", config.problems)
         };
@@ -147,21 +144,117 @@ fn the_second_reader_on_one_device_is_refused() {
 }
 
 #[test]
-fn a_bad_line_at_the_top_costs_no_reader() {
-    for line in [
-        "runtime_dir = run",
-        "runtime_dir = \"run\"",
-        "colour = 1",
-        "log = \"loud\"",
+fn a_reader_with_a_mistake_keeps_its_coupler_from_a_later_one() {
+    let sealed = "[reader.a]\ndevice = '/dev/a'\nkey_file = '/k'\nbuad = 1\n";
+    let config = parse(format!("{sealed}[reader.b]\ndevice = '/dev/a'\n"));
+    assert_eq!(config.readers, []);
+    assert!(config.problems[1].message.contains("reader a already uses"));
+}
+
+#[test]
+fn a_bad_line_at_the_top_costs_all_readers() {
+    for (line, fix) in [
+        ("runtime_dir = run", "key = \"text\""),
+        ("runtime_dir = \"run\"", "use a full path"),
+        ("colour = 1", "unknown key"),
+        ("log = \"loud\"", "log cannot be"),
+        ("key_file = \"/k\"", "put it under a [reader.NAME] line"),
     ] {
         let config = parse(format!("{line}\n{CLEAN}"));
-        assert_eq!(names(&config), ["desk", "gate"]);
-        assert_eq!(
-            (config.problems.len(), config.problems[0].line),
-            (1, 1),
-            "{line}"
-        );
+        assert_eq!(config.readers, [], "{line}");
+        assert_eq!(config.names, ["desk", "gate"]);
+        let [problem] = &config.problems[..] else {
+            panic!("{:?}", config.problems)
+        };
+        assert_eq!((problem.line, &problem.reader), (1, &None));
+        assert!(problem.message.contains(fix), "{problem}");
     }
+}
+
+#[test]
+fn a_mistake_that_may_part_a_reader_from_its_keys_costs_all_readers() {
+    for (line, fix) in [
+        ("; seal the north reader.", "comments start with #"),
+        ("key_file: \"/k\"", "key = \"text\""),
+        ("label = Front desk", "key = \"text\""),
+        ("label = \"open", "key = \"text\""),
+        ("label = “a”", "typographic quotes"),
+        ("device = \"/dev/b\"", "write each key once"),
+        ("[reader.north]", "each reader has one table"),
+        ("[Reader.north]", "used twice"),
+        ("[reader.\" north\"]", "used twice"),
+        ("[raeder.north]", "head each reader"),
+        ("[north]", "head each reader"),
+        ("[[reader.west]]", "head each reader"),
+        ("[reader.\"north gate\"]", "a name has up to"),
+        ("[reader.north.security]", "inside it"),
+        ("[reader.south.security]", "inside it"),
+        ("[[reader.south.keys]]", "inside it"),
+        ("reader.south.escapes = 'none'", "inside it"),
+        ("[reader.west", "each reader has one table"),
+        ("reader.west]", "each reader has one table"),
+        (";[reader.west]", "each reader has one table"),
+    ] {
+        let head = "[reader.south]\ndevice = '/dev/s'\n[reader.north]\ndevice = '/dev/n'";
+        let config = parse(format!("{head}\n{line}\nkey_file = '/k'\n"));
+        assert_eq!(config.readers, [], "{line}");
+        assert!(config.mentions("south"), "{line}");
+        let problem = config.problems_costing("south").next().unwrap();
+        assert_eq!((problem.line, &problem.reader), (5, &None), "{line}");
+        assert!(problem.message.contains(fix), "{line}: {problem}");
+    }
+}
+
+#[test]
+fn no_stray_line_anywhere_leaves_a_reader_weaker_than_its_table() {
+    let clean = "[reader.a]\ndevice = '/dev/a'\nkey_file = '/a'\nescapes = 'none'\n\
+                 [reader.b]\ndevice = '/dev/b'\nkey_file = '/b'\nescapes = 'none'";
+    let lines: Vec<&str> = clean.lines().collect();
+    let strays = [
+        "; see reader.",
+        "[",
+        "]",
+        "[x]",
+        "[reader]",
+        "[reader.a]",
+        "[reader.b]",
+        "[reader.a.x]",
+        "[reader.b.x]",
+        "x",
+        "x = [",
+        "x = {",
+        "x = '''",
+        "x = 1",
+        "\"",
+        "=",
+        "<<<<<<< HEAD",
+    ];
+    let wanted = parse(clean).readers;
+    for stray in strays {
+        for at in 0..=lines.len() {
+            let text = [&lines[..at], &[stray], &lines[at..]].concat().join("\n");
+            for reader in parse(&text).readers {
+                assert!(wanted.contains(&reader), "{text}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_name_of_hexadecimal_digits_is_not_taken_for_a_key() {
+    let name = "0123456789abcdef01234567";
+    let config = parse(format!("[reader.{name}]\ndevice = '/dev/a'\nbuad = 1"));
+    assert_eq!(config.problems[0].reader.as_deref(), Some(name));
+}
+
+#[test]
+fn odd_spaces_are_mended_between_values_and_kept_inside_them() {
+    let config = parse(
+        "pcsc_users = ['a',\u{a0}'b']\u{a0}# it's\n[reader.a]\ndevice =\u{202f}'/dev/a'\nlabel = 'x\u{a0}= True'",
+    );
+    assert_eq!(config.problems, []);
+    assert_eq!(config.pcsc_users, ["a", "b"]);
+    assert_eq!(config.readers[0].pcsc_name(), "x\u{a0}= True");
 }
 
 #[test]
@@ -273,29 +366,10 @@ fn the_example_is_valid_with_its_readers_uncommented_and_has_none_otherwise() {
         names(&config),
         ["gate", "desk", "barrier", "counter", "handheld"]
     );
-    for key in reader::KEYS {
+    for key in keys::KEYS.iter().map(|key| key.name) {
         assert!(
             text.contains(&format!("\n{key} = ")),
             "{key} has no example"
-        );
-    }
-}
-
-#[test]
-fn a_broken_header_costs_only_its_own_reader() {
-    for header in [
-        "reader.gate]",
-        ";[reader.gate]",
-        "[reader.gate",
-        "reader.gate",
-        "(Reader.gate]",
-    ] {
-        let config = parse(CLEAN.replace("[reader.gate]", header));
-        assert_eq!(names(&config), ["desk"], "{header}");
-        assert_eq!(
-            config.problems[0].reader.as_deref(),
-            Some("gate"),
-            "{header}"
         );
     }
 }
@@ -316,7 +390,7 @@ fn a_fingerprint_gives_each_key_as_it_is_written() {
     let ble =
         "device = 'ble://AA:BB:CC:DD:EE:FF'\ndaemon = true\nrequire_bond = false\nenabled = false";
     let ufr = "device = '/dev/ttyS9'\nframing = 'ufr'\npresence_probe = false";
-    let mut unseen = Vec::from(reader::KEYS);
+    let mut unseen: Vec<&str> = keys::KEYS.iter().map(|key| key.name).collect();
     for table in [serial, ble, ufr] {
         let found = fingerprint(table).0;
         for (key, value) in table.parse::<toml::Table>().unwrap() {

@@ -1,6 +1,7 @@
 //! Reads single TOML values leniently. Each error is the fix, as a phrase.
 
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use toml::de::DeValue;
 
@@ -31,6 +32,14 @@ where
                 range.end()
             )
         })
+}
+
+pub fn seconds(value: &DeValue<'_>, range: RangeInclusive<u64>) -> Result<Duration, String> {
+    number(value, range).map(Duration::from_secs)
+}
+
+pub fn milliseconds(value: &DeValue<'_>, range: RangeInclusive<u64>) -> Result<Duration, String> {
+    number(value, range).map(Duration::from_millis)
 }
 
 pub fn switch(value: &DeValue<'_>) -> Result<bool, String> {

@@ -49,9 +49,9 @@ fn configured(name: &str) -> Result<(ReaderConfig, Option<Config>), Vec<String>>
     if let Some(reader) = file.reader(name).cloned() {
         return Ok((reader, Some(file)));
     }
-    let mut problems = problems_of(&file, Some(name));
+    let costly = file.problems_costing(name).take(MAX_LOGGED);
+    let mut problems: Vec<String> = costly.map(ToString::to_string).collect();
     if problems.is_empty() {
-        problems = problems_of(&file, None);
         let fix = "add it, or run `ccid-bridge apply`";
         problems.push(format!("{} has no [reader.{name}]: {fix}", path.display()));
     }

@@ -49,10 +49,10 @@ fn bad_readers_are_explained_in_pcscds_log_and_take_no_other_down() {
     isolated(|| {
         let good = Setup::in_pcscd(Link::tcp()).coupler("good");
         good.order("insert");
-        let bad = "[reader.typo]\ndevice = \"/dev/null\"\nbuad = 9600\n[reader.syntax]\ndevice = /dev/zero\n";
+        let bad = "[reader.typo]\ndevice = \"/dev/null\"\nbuad = 9600\n[reader.value]\ndevice = \"zero\"\n";
         let twin = good.table().replace("good", "twin");
         let mut rig = Rig::prepare(&format!("{bad}{}{twin}", good.table()));
-        let named = ["typo", "syntax", "missing", "good", "twin"]
+        let named = ["typo", "value", "missing", "good", "twin"]
             .map(|name| (name, format!("ccid-bridge:{name}")));
         let direct = [
             ("again", good.device.clone()),
@@ -64,7 +64,7 @@ fn bad_readers_are_explained_in_pcscds_log_and_take_no_other_down() {
         rig.client("good", 0).connect().assert_echoes(1);
         for message in [
             "config.toml:5: reader typo: unknown key \"buad\": did you mean \"baud\"?",
-            "config.toml:7: reader syntax: ",
+            "config.toml:7: reader value: ",
             "has no [reader.missing]",
             "config.toml:14: reader twin: reader good already uses tcp://",
             "remove one from reader.conf",
@@ -72,6 +72,21 @@ fn bad_readers_are_explained_in_pcscds_log_and_take_no_other_down() {
         ] {
             rig.await_log(message);
         }
+    });
+}
+
+#[test]
+fn a_stray_line_above_a_key_file_brings_no_link_up_in_the_clear() {
+    isolated(|| {
+        let north = Setup::in_pcscd(Link::tcp()).coupler("north");
+        let direct = Setup::in_pcscd(Link::tcp()).coupler("direct");
+        let rest = "; seal the north reader.\nkey_file = \"/etc/north.key\"\nescapes = \"none\"\n";
+        let mut rig = Rig::prepare(&(north.table() + rest));
+        rig.list(&[("north", "ccid-bridge:north"), ("direct", &direct.device)]);
+        rig.start_pcscd();
+        assert_eq!(reader_names(), ["direct 00 00"]);
+        rig.await_log("comments start with #");
+        assert_eq!(north.stats().connections, 0);
     });
 }
 
