@@ -56,7 +56,7 @@ pub async fn serve(path: &Path, config: Config) -> io::Result<()> {
         .problems
         .iter()
         .for_each(|problem| error!("{problem}"));
-    let (monitor, mut orders) = Monitor::new(Owner::Daemon);
+    let (monitor, mut orders) = Monitor::new();
     let mut daemon = Daemon {
         general: Fingerprint::default(),
         readers: BTreeMap::new(),
@@ -124,22 +124,19 @@ impl Daemon {
         let outdated = self.readers.extract_if(.., |name, served| {
             wanted.needs_new_link(name, &served.duty.in_force())
         });
-        let outdated = outdated.map(|(_, served)| {
-            if !is_signal {
-                served.duty.pass_on_key_pause(wanted);
-            }
-            served
-        });
-        served_reader::stop_all(outdated).await;
+        served_reader::stop_all(outdated.map(|(_, served)| served)).await;
         for (name, served) in &self.readers {
             if let Some(reader) = wanted.reader(name) {
                 served.duty.adjust(wanted, reader, reader.settings());
             }
-            if is_signal {
-                served.retry_key();
+        }
+        let failures = self.start_missing(&wanted.config);
+        if is_signal {
+            for served in self.readers.values() {
+                served.duty.end_key_pause();
             }
         }
-        self.start_missing(&wanted.config)
+        failures
     }
 
     /// Returns a line for each reader that could not start. The next reload tries again.

@@ -15,7 +15,6 @@ use crate::config::{Config, ReaderConfig};
 use crate::link::unix;
 use crate::reader::access::Access;
 use crate::reader::duty::Duty;
-use crate::reader::key_pause::KeyPause;
 use crate::reader::monitor::{Monitor, Owner};
 use crate::reader::{Poller, Reader, Status, View};
 
@@ -58,29 +57,18 @@ impl ServedReader {
             client_attached: Some(attached.load(Relaxed)),
             ..watched.status()
         };
-        let monitor = shared.monitor.publish(config, reader.clone(), status);
-        let duty = Duty::new(Owner::Daemon, file, config, reader.clone());
-        let key_pause = duty.key_pause.clone().map(|it| it.attend(reader));
+        let publication = shared.monitor.publish(config, reader.clone(), status);
+        let duty = Duty::new(Owner::Daemon, file, config, reader);
+        let link = duty.run(link);
         let task = tokio::spawn(async move {
             let mut helpers = JoinSet::new();
-            if let Some(key_pause) = key_pause {
-                helpers.spawn(key_pause);
-            }
-            helpers.spawn(monitor);
             helpers.spawn(acceptor.run(listener));
             link.await;
             helpers.shutdown().await;
+            drop(publication);
             let _ = fs::remove_file(socket);
         });
         Ok(Self { duty, task })
-    }
-
-    /// Unless `apply` has asked for the pause to go on.
-    pub fn retry_key(&self) {
-        let key_pause = self.duty.key_pause.as_ref();
-        if !key_pause.is_some_and(KeyPause::take_back) {
-            self.duty.reader.retry_key();
-        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! Whether something on this machine is using a coupler.
 
-use std::io::{self, ErrorKind};
+use std::io;
 
 use anyhow::{Result, bail};
 
@@ -32,10 +32,6 @@ pub fn ask(config: &Config, device: &Device) -> Option<(Owner, io::Result<Status
             // The driver lists such a reader, but only the daemon ever opens its device.
             Ok(status) if status.via_daemon => None,
             Err(_) if owner != owners[0] => None,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                let hangs = io::Error::new(ErrorKind::TimedOut, "it does not answer");
-                Some((owner, Err(hangs)))
-            }
             answer => Some((owner, answer)),
         }
     })
@@ -79,21 +75,21 @@ fn user(config: &Config, device: &Device) -> Option<String> {
     let canonical = device.canonical();
     let configured = config.readers.iter().map(|reader| &reader.device);
     let aliases = configured.filter(|other| other.canonical() == canonical);
-    Some(
-        match aliases
-            .chain([device, &canonical])
-            .find_map(|it| ask(config, it))
-        {
-            Some((Owner::Driver, _)) => "pcscd has it, and `ccid-bridge status` shows it".into(),
-            Some((Owner::Daemon, _)) => {
-                "the daemon has it, and `ccid-bridge status` shows it".into()
-            }
-            None => match &holders(device)[..] {
-                [] => return None,
-                holders => format!("it is held by {}", listed(holders)),
-            },
-        },
-    )
+    let is_configured = aliases.clone().next().is_some();
+    let mut spellings = aliases.chain([device, &canonical]);
+    if let Some((owner, answer)) = spellings.find_map(|spelling| ask(config, spelling)) {
+        // An owner that hangs, or runs another version, says nothing about a device that it
+        // was never given.
+        let is_mute = answer.is_err_and(|error| error.kind() != io::ErrorKind::PermissionDenied);
+        if is_configured || !is_mute {
+            let owner = owner.name();
+            return Some(format!("{owner} has it, and `ccid-bridge status` shows it"));
+        }
+    }
+    match &holders(device)[..] {
+        [] => None,
+        holders => Some(format!("it is held by {}", listed(holders))),
+    }
 }
 
 /// For a command that would take the coupler away from its user.

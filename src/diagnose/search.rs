@@ -357,6 +357,8 @@ async fn identify(reader: &ReaderConfig, link: Link) -> Result<Identity, Failure
         handle.close();
     });
     let status = handle.status();
-    let trouble = status.trouble.unwrap_or_else(|| Fault::NoAnswer.trouble());
+    let trouble = status
+        .last_error
+        .unwrap_or_else(|| Fault::NoAnswer.trouble());
     (status.identity.map(Arc::unwrap_or_clone)).ok_or(Failure::Silence(trouble))
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use super::{in_service, parallel};
 use crate::cause::Cause;
 use crate::config::{Config, Problem, ReaderConfig, no_such_reader};
-use crate::reader::monitor::{self, Owner};
+use crate::reader::monitor::Owner;
 use crate::reader::{LinkState, Status};
 use crate::system::Host;
 use crate::system::change::Change;
@@ -31,17 +31,11 @@ impl State {
         if !reader.enabled {
             return Self::Disabled;
         }
-        let (owner, name) = (Owner::of(reader), Owner::of(reader).name());
+        let name = Owner::of(reader).name();
         if let Some((why, fix)) = in_service::out_of_sight(config, reader) {
             return Self::Unknown(format!("{why}; {fix}"));
         }
-        let mut why = format!("{name} is not running, or has not loaded it");
-        if let Some(uid) = monitor::impostor(owner, config, &reader.device) {
-            why += &format!(
-                "; user {uid} answers in its name, and is believed only if listed in allow_users"
-            );
-        }
-        Self::Stopped(why)
+        Self::Stopped(format!("{name} is not running, or has not loaded it"))
     }
 }
 
@@ -103,7 +97,7 @@ impl Row {
     /// Of `last_error`.
     pub fn cause(&self) -> Option<Cause> {
         match &self.state {
-            State::Known(status) => Some(status.last_trouble()?.cause),
+            State::Known(status) => Some(status.last_error.as_ref()?.cause),
             State::Disabled => None,
             State::Stopped(_) => Some(Cause::Stopped),
             State::Invalid(_) => Some(Cause::Configuration),
@@ -111,11 +105,11 @@ impl Row {
         }
     }
 
-    pub fn last_error(&self) -> Option<&str> {
+    pub fn last_error(&self) -> Option<String> {
         match &self.state {
-            State::Known(status) => status.last_error.as_deref(),
+            State::Known(status) => status.last_error.as_ref().map(ToString::to_string),
             State::Disabled => None,
-            State::Stopped(why) | State::Invalid(why) | State::Unknown(why) => Some(why),
+            State::Stopped(why) | State::Invalid(why) | State::Unknown(why) => Some(why.clone()),
         }
     }
 }

@@ -3,7 +3,7 @@
 use nix::libc::FD_SETSIZE;
 use nix::sys::resource::{Resource, getrlimit};
 
-/// Its link, its status socket, and one that a lookup or a query may take for a moment.
+/// Its link, and two that a lookup, a key file or a query may take for a moment.
 const PER_READER: usize = 3;
 /// pcscd serves up to 200 clients, and opens its own socket only after its readers.
 const FOR_CLIENTS: usize = 224;

@@ -32,26 +32,22 @@ impl Link {
             move |view| observer.update(view),
         );
         let duty = Duty::new(Owner::Driver, file, &config, reader.clone());
-        let key_pause = duty.key_pause.clone();
-        let key_pause = key_pause.map(|it| worker.runtime.spawn(it.attend(reader.clone())));
+        let task = duty.run(task);
         let watched = reader.clone();
         let status = move || Status {
             weakness: premise::weakness(),
             ..watched.status()
         };
-        let monitor = worker.monitor.publish(&config, reader.clone(), status);
+        let publication = worker.monitor.publish(&config, reader.clone(), status);
         let powering = observed.clone().power_new_cards(reader);
         let (running, ended) = mpsc::channel();
         worker.runtime.spawn(async move {
             tokio::select! {
                 biased;
-                () = monitor => {}
                 () = task => {}
                 () = powering => {}
             }
-            if let Some(key_pause) = key_pause {
-                key_pause.abort();
-            }
+            drop(publication);
             drop(running);
         });
         Self {

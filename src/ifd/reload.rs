@@ -27,7 +27,6 @@ pub fn release(channels: &[Arc<Channel>], wanted: &Wanted) {
         if let Some(link) = channel.link()
             && wanted.needs_new_link(&link.duty.name, &link.duty.in_force())
         {
-            link.duty.pass_on_key_pause(wanted);
             link.duty.reader.close();
             closing.push(channel);
         }

@@ -12,7 +12,7 @@ use super::descriptors;
 use super::startup::CardBudget;
 use crate::link::unix;
 use crate::reader::Poller;
-use crate::reader::monitor::{DRIVER_SOCKET, Monitor, Orders, Owner};
+use crate::reader::monitor::{Monitor, Orders, driver_socket};
 use crate::reader::runtime::{ReaderRuntime, THREAD_NAME};
 
 static CURRENT: Mutex<Weak<Worker>> = Mutex::new(Weak::new());
@@ -39,7 +39,7 @@ impl Worker {
         if let Some(worker) = current.upgrade() {
             return Ok(worker);
         }
-        let (monitor, orders) = Monitor::new(Owner::Driver);
+        let (monitor, orders) = Monitor::new();
         let worker = Arc::new(Self::start(monitor.clone())?);
         worker.runtime.spawn(obey(monitor, orders));
         *current = Arc::downgrade(&worker);
@@ -51,11 +51,14 @@ impl Worker {
         let handle = runtime.handle();
         let _context = handle.enter();
         let poller = Poller::start()?;
-        // Only the system's pcscd can. The file is left behind, as a sign to
-        // `status` that it would see a pcscd that was running.
-        match unix::listen(DRIVER_SOCKET.as_ref()) {
+        // The file is left behind, as a sign to `status` that it would see a pcscd that was running.
+        let socket = driver_socket();
+        match unix::listen(&socket) {
             Ok(listener) => drop(handle.spawn(monitor.clone().serve(listener))),
-            Err(error) => tracing::debug!("cannot listen on {DRIVER_SOCKET}: {error}"),
+            Err(error) => tracing::warn!(
+                "cannot listen on {}, so `status` and `apply` cannot reach this pcscd: {error}",
+                socket.display()
+            ),
         }
         let (stop, stopped) = oneshot::channel::<()>();
         let thread = std::thread::Builder::new()

@@ -1,9 +1,12 @@
-//! Listens on a Unix socket in the file system.
+//! Listens on a Unix socket.
 
 use std::fs::{self, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::{self, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
@@ -13,8 +16,18 @@ use tokio::net::{UnixListener, UnixStream};
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(200);
 
+/// As in systemd, `@NAME` stands for an abstract socket, which is no file.
+pub fn abstract_name(path: &Path) -> Option<&[u8]> {
+    path.as_os_str().as_bytes().strip_prefix(b"@")
+}
+
 /// Replaces a socket that nothing listens on, and no other file.
 pub fn listen(path: &Path) -> io::Result<UnixListener> {
+    if let Some(name) = abstract_name(path) {
+        let listener = net::UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+        listener.set_nonblocking(true)?;
+        return UnixListener::from_std(listener);
+    }
     if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
         if has_listener(path)? {
             return Err(io::Error::new(

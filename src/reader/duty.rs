@@ -126,7 +126,7 @@ fn with_key(settings: Fingerprint, key: Option<KeyId>) -> Fingerprint {
 pub struct Duty {
     pub name: String,
     pub reader: Reader,
-    pub key_pause: Option<KeyPause>,
+    key_pause: Option<KeyPause>,
     settings: Mutex<Fingerprint>,
 }
 
@@ -154,14 +154,24 @@ impl Duty {
         core.with_session(|session, now| session.adjust(now, settings));
     }
 
-    /// Before closing: the next link must not try a refused key on the same coupler again.
-    pub fn pass_on_key_pause(&self, wanted: &Wanted) {
-        let is_new_try = |key: &&str| ["device", "enabled", "daemon", InForce::KEY].contains(key);
-        let (old, new) = (self.in_force(), wanted.settings(&self.name));
-        if let Some(pause) = &self.key_pause
-            && !old.differences(&new).iter().any(is_new_try)
-        {
-            let _ = pause.hold();
+    /// Runs the reader's task, and keeps the pause after a refused key.
+    pub fn run<T: Future<Output = ()> + Send>(
+        &self,
+        task: T,
+    ) -> impl Future<Output = ()> + Send + use<T> {
+        let key_pause = self.key_pause.clone();
+        let reader = self.reader.clone();
+        async move {
+            match key_pause {
+                Some(key_pause) => key_pause.guard(&reader, task).await,
+                None => task.await,
+            }
+        }
+    }
+
+    pub fn end_key_pause(&self) {
+        if let Some(key_pause) = &self.key_pause {
+            key_pause.end();
         }
     }
 }

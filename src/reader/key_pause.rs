@@ -1,179 +1,209 @@
-//! The pause that follows a refused key ends when the key changes, and outlasts `apply`.
+//! Keeps the pause after a refused key across restarts, and ends it when the key changes.
 //!
-//! During a pause the link's owner keeps a note of it, beside its status socket. Before
-//! `apply` replaces the link or the owner, that note is renamed to say that it is held. An
-//! owner that finds a held note renames it back, and goes on with the pause. After any other
-//! reload or restart there is none, so the key is tried again.
-//!
-//! The folder is in memory, so the readers' thread may use it.
+//! A coupler may lock its key after a few failures, so an owner that keeps crashing must not try
+//! the key at each start. After each failed attempt the owner therefore writes a note, and it
+//! reads that note before its first attempt. An attempt that works removes the note.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::hash::Hasher;
+use std::io::{self, ErrorKind};
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
 
-use nix::time::ClockId;
 use serde::{Deserialize, Serialize};
-use tokio::time::timeout;
+use tokio::sync::Notify;
 use tracing::warn;
 
 use super::Reader;
 use super::key_source::KeySource;
 use super::monitor::Owner;
+use super::state_file::StateFile;
 use crate::config::{Config, ReaderConfig};
 use crate::proto::{KeyId, KeyRole};
-use crate::session::{KeyTrouble, Refusal};
-use crate::text::read_limited;
+use crate::session::KeyAttempts;
 
 /// How often the key file is read during a pause.
 const LOOK_PERIOD: Duration = Duration::from_secs(2);
 
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Note {
-    key: KeyId,
-    #[serde(with = "Trouble")]
-    trouble: KeyTrouble,
-    pause: Duration,
-    /// On the monotonic clock, which processes share.
-    end: Duration,
+    attempts: KeyAttempts,
+    /// This is on the wall clock, since no other clock outlasts a reboot.
+    pause_ends: SystemTime,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "KeyTrouble", rename_all = "snake_case")]
-enum Trouble {
-    Unsupported,
-    Unanswered,
-    Declined,
-    Refused,
-    Impostor,
-    BrokenOff,
+impl Note {
+    /// A clock that has been set back, as on a board with no battery, repeats at most one pause.
+    fn pause_left(&self, now: SystemTime) -> Duration {
+        let whole = self.attempts.refusal.map(|refusal| refusal.pause);
+        let left = self.pause_ends.duration_since(now).unwrap_or_default();
+        left.min(whole.unwrap_or_default())
+    }
 }
 
-/// Of one reader that has a key.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// What a note records: the failed attempts, and the end of the pause if there is one.
+type Failures = Option<(KeyAttempts, Option<Instant>)>;
+
+/// The guard of one reader's key. Clones are the same guard.
+#[derive(Clone, Debug)]
 pub struct KeyPause {
+    reader_name: String,
     key_file: PathBuf,
     role: KeyRole,
-    note: PathBuf,
-    held_note: PathBuf,
+    note: StateFile,
+    ended_by_hand: Arc<Notify>,
 }
 
 impl KeyPause {
-    /// `None` unless the reader has a key, and this is the owner of its link.
+    /// Returns `None` unless the reader has a key, and this is the owner of its link.
     pub fn of(owner: Owner, config: &Config, reader: &ReaderConfig) -> Option<Self> {
         if !owner.has_link_of(reader) {
             return None;
         }
-        let socket = owner.socket_path(config);
-        let path = |state| socket.with_file_name(format!("ccid-bridge.{}.{state}", reader.name));
+        // The note is about a coupler. A renamed reader keeps it, and a replaced coupler does not.
+        let serial_number = reader.serial_number.as_deref().unwrap_or_default();
+        let mut coupler = fnv::FnvHasher::default();
+        coupler.write(format!("{} {serial_number}", reader.device).as_bytes());
+        let name = format!("ccid-bridge.{:016x}.pause", coupler.finish());
         Some(Self {
+            reader_name: reader.name.clone(),
             key_file: reader.key_file.clone()?,
             role: reader.key_role,
-            note: path("paused"),
-            held_note: path("held"),
+            note: StateFile::new(owner, config, &name),
+            ended_by_hand: Arc::default(),
         })
     }
 
-    /// Returns whether there is a pause.
-    pub fn hold(&self) -> io::Result<bool> {
-        match fs::rename(&self.note, &self.held_note) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(self.is_held()),
-            renamed => renamed.map(|()| true),
+    /// Lets the same key be tried again at once, if there is a pause.
+    pub fn end(&self) {
+        self.ended_by_hand.notify_one();
+    }
+
+    /// pcscd cannot be reloaded, so there the administrator takes the note away.
+    pub fn how_to_end_in_pcscd(&self) -> String {
+        match self.note.paths.first() {
+            Some(path) => format!("delete {} and restart pcscd", path.display()),
+            None => "restart pcscd".into(),
         }
     }
 
-    pub fn is_held(&self) -> bool {
-        self.held_note.exists()
-    }
-
-    /// For the owner. Returns whether `apply` wants the pause to go on.
-    pub fn take_back(&self) -> bool {
-        fs::rename(&self.held_note, &self.note).is_ok()
-    }
-
-    /// For the owner, before the reader's task first runs. The future never ends.
-    pub fn attend(self, reader: Reader) -> impl Future<Output = ()> + Send {
-        if self.take_back()
-            && let Ok((refusal, left)) = self.read()
-        {
-            let mut core = reader.0.core.lock();
-            core.with_session(|session, now| session.continue_key_pause(now, refusal, left));
-        }
-        self.note_down(pause_of(&reader));
-        self.watch(reader)
-    }
-
-    async fn watch(self, reader: Reader) {
+    /// Runs the reader's task, which makes no attempt before the note has been read.
+    pub async fn guard(self, reader: &Reader, task: impl Future<Output = ()>) {
         let mut source = KeySource::new(self.key_file.clone());
-        let mut noted = pause_of(&reader);
+        self.restore(reader, &mut source).await;
+        let mut noted = failures_of(reader);
+        tokio::select! {
+            () = task => {}
+            () = self.watch(reader, &mut source, &mut noted) => {}
+        }
+        // The reader may have been closed just after a failure. Closing ends no pause.
+        let last = failures_of(reader);
+        if last.map(|(attempts, _)| attempts) != noted.map(|(attempts, _)| attempts) {
+            self.note_down(last).await;
+        }
+    }
+
+    async fn restore(&self, reader: &Reader, source: &mut KeySource) {
+        let note = match self.note.read::<Note>().await {
+            Ok(note) => Some(note),
+            Err(error) if error.kind() == ErrorKind::NotFound => return,
+            Err(error) => {
+                self.complain(&error, "the key is taken for refused");
+                None
+            }
+        };
+        let key = self.key_in_file(source).await;
+        let (attempts, left) = match note {
+            Some(note) if key.is_some_and(|key| key != note.attempts.tried) => {
+                return self.note_down(None).await;
+            }
+            Some(note) => (note.attempts, note.pause_left(SystemTime::now())),
+            None => {
+                let attempts = KeyAttempts::presumed_refused(key.unwrap_or_default());
+                let pause = attempts.refusal.map(|refusal| refusal.pause);
+                (attempts, pause.unwrap_or_default())
+            }
+        };
+        let mut core = reader.0.core.lock();
+        core.with_session(|session, now| session.continue_key_attempts(now, attempts, left));
+    }
+
+    /// Keeps the note up to date, and looks for another key during a pause. It never returns.
+    async fn watch(&self, reader: &Reader, source: &mut KeySource, noted: &mut Failures) {
         loop {
-            let pause = pause_of(&reader);
-            if pause != noted {
-                self.note_down(pause);
-                noted = pause;
+            let failures = failures_of(reader);
+            if failures != *noted {
+                self.note_down(failures).await;
+                *noted = failures;
             }
-            let Some((refusal, _)) = pause else {
-                reader.0.changed.notified().await;
-                continue;
+            let refused_key = match failures {
+                Some((attempts, Some(_))) => Some(attempts.tried),
+                _ => None,
             };
-            if timeout(LOOK_PERIOD, reader.0.changed.notified())
-                .await
-                .is_ok()
-            {
-                continue;
-            }
-            // A file that cannot be used may be half written, and is no new key.
-            let key = source.fetch().await.map(|it| it.key_id(self.role));
-            if key.is_ok_and(|key| key != refusal.key) && pause_of(&reader) == pause {
-                reader.retry_key();
+            tokio::select! {
+                () = reader.0.changed.notified() => {}
+                () = self.ended_by_hand.notified() => reader.retry_key(),
+                () = tokio::time::sleep(LOOK_PERIOD), if refused_key.is_some() => {
+                    // A file that cannot be used may be half written, and is no new key.
+                    let key = self.key_in_file(source).await;
+                    if key.is_some() && key != refused_key && failures_of(reader) == failures {
+                        reader.retry_key();
+                    }
+                }
             }
         }
     }
 
-    fn note_down(&self, pause: Option<(Refusal, Instant)>) {
-        let Some((refusal, end)) = pause else {
-            let _ = fs::remove_file(&self.note);
-            return;
+    async fn key_in_file(&self, source: &mut KeySource) -> Option<KeyId> {
+        let key = source.fetch().await.ok()?;
+        Some(key.key_id(self.role))
+    }
+
+    async fn note_down(&self, failures: Failures) {
+        let written = match failures {
+            None => self.note.remove().await,
+            Some((attempts, pause_ends)) => {
+                let left = pause_ends.map(|end| end.saturating_duration_since(Instant::now()));
+                let note = Note {
+                    attempts,
+                    pause_ends: SystemTime::now() + left.unwrap_or_default(),
+                };
+                self.note.write(&note).await
+            }
         };
-        if let Err(error) = self.write(refusal, end) {
-            let path = self.note.display();
-            warn!("cannot write {path}: {error}; `apply` may try the refused key again");
+        if let Err(error) = written {
+            self.complain(&error, "a restart may try a refused key again");
         }
     }
 
-    fn write(&self, refusal: Refusal, end: Instant) -> io::Result<()> {
-        let note = Note {
-            key: refusal.key,
-            trouble: refusal.trouble,
-            pause: refusal.pause,
-            end: monotonic_time()? + end.saturating_duration_since(Instant::now()),
-        };
-        let mut options = File::options();
-        options.write(true).create(true).truncate(true).mode(0o600);
-        options
-            .open(&self.note)?
-            .write_all(&serde_json::to_vec(&note)?)
-    }
-
-    /// With the time that is left.
-    fn read(&self) -> io::Result<(Refusal, Duration)> {
-        let note: Note = serde_json::from_slice(&read_limited(&self.note)?)?;
-        let left = note.end.saturating_sub(monotonic_time()?);
-        let refusal = Refusal {
-            key: note.key,
-            trouble: note.trouble,
-            pause: note.pause,
-        };
-        Ok((refusal, left.min(note.pause)))
+    fn complain(&self, error: &io::Error, consequence: &str) {
+        warn!(reader = self.reader_name, "{error}; {consequence}");
     }
 }
 
-fn pause_of(reader: &Reader) -> Option<(Refusal, Instant)> {
+fn failures_of(reader: &Reader) -> Failures {
     let mut core = reader.0.core.lock();
-    core.with_session(|session, _| session.key_pause())
+    core.with_session(|session, _| {
+        let attempts = session.key_attempts();
+        let pause_ends = session.key_pause().map(|(_, end)| end);
+        attempts.has_failed().then_some((attempts, pause_ends))
+    })
 }
 
-fn monotonic_time() -> io::Result<Duration> {
-    Ok(ClockId::CLOCK_MONOTONIC.now()?.into())
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pause_goes_on_for_what_is_left_and_never_for_more_than_its_length() {
+        let minute = Duration::from_secs(60);
+        let refused_at = SystemTime::UNIX_EPOCH + 1_000_000 * minute;
+        let note = Note {
+            attempts: KeyAttempts::presumed_refused([1; 8]),
+            pause_ends: refused_at + 10 * minute,
+        };
+        assert_eq!(note.pause_left(refused_at + 3 * minute), 7 * minute);
+        assert_eq!(note.pause_left(refused_at + 11 * minute), Duration::ZERO);
+        assert_eq!(note.pause_left(SystemTime::UNIX_EPOCH), 10 * minute);
+    }
 }

@@ -28,6 +28,7 @@ mod loan;
 pub mod monitor;
 mod poller;
 pub mod runtime;
+pub mod state_file;
 mod status;
 pub mod trace;
 mod weakness;

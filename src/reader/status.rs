@@ -34,23 +34,18 @@ pub enum SlotState {
 
 /// Times are seconds since 1970; counts run from the reader's start.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Status {
     pub link: LinkState,
     pub since: u64,
-    /// The last error. Released owners send none, so read it through `last_trouble`.
-    pub trouble: Option<Trouble>,
-    /// The same in one text, which is all that released programs read.
-    pub last_error: Option<String>,
+    /// It is kept after the link is back.
+    pub last_error: Option<Trouble>,
     pub last_error_at: Option<u64>,
     /// The coupler that answered last.
     pub identity: Option<Arc<Identity>>,
     /// Empty while the link is down.
     pub slots: Vec<SlotState>,
-    /// The last that any link told. Released programs need a number here; read it through `known_tamper`.
-    pub tamper: u8,
-    /// Whether the present link told it. Released owners do not say.
-    pub tamper_is_current: Option<bool>,
+    /// The switches, as the present link last told them. No command asks for them.
+    pub tamper: Option<u8>,
     /// APDUs that applications asked to send.
     pub apdus: u64,
     /// Requests that failed, and times that the link was lost.
@@ -75,20 +70,6 @@ pub struct Status {
     pub client_attached: Option<bool>,
 }
 
-impl Status {
-    pub fn last_trouble(&self) -> Option<Trouble> {
-        let from_text = || Some(Trouble::new(Cause::Other, self.last_error.as_ref()?));
-        self.trouble.clone().or_else(from_text)
-    }
-
-    /// Only a notification tells it, and no command asks for it.
-    pub fn known_tamper(&self) -> Option<u8> {
-        // A released owner also sends zero when it has heard nothing.
-        let is_current = self.tamper_is_current.unwrap_or(self.tamper != 0);
-        (is_current && self.link == LinkState::Up).then_some(self.tamper)
-    }
-}
-
 fn shown(op: Op, command: &[u8]) -> String {
     match holds_a_key(op, command) {
         true => "(it holds one of the coupler's keys)".into(),
@@ -109,6 +90,8 @@ pub struct Journal {
     /// While the link is down: the cause that was logged last.
     outage: Option<Trouble>,
     reset_failed: bool,
+    /// The switches, as any link last told them.
+    last_tamper: u8,
 }
 
 impl Journal {
@@ -119,11 +102,11 @@ impl Journal {
                 since: unix_time(),
                 sealed: settings.is_sealed(),
                 via_daemon: settings.medium.is_hop,
-                tamper_is_current: Some(false),
                 ..Status::default()
             },
             outage: None,
             reset_failed: false,
+            last_tamper: 0,
         }
     }
 
@@ -196,8 +179,8 @@ impl Journal {
 
     fn heard_tamper(&mut self, tamper: u8) {
         // The daemon has to fill that byte in whether it knows it or not.
-        self.status.tamper_is_current = Some(!self.status.via_daemon);
-        let before = std::mem::replace(&mut self.status.tamper, tamper);
+        self.status.tamper = (!self.status.via_daemon).then_some(tamper);
+        let before = std::mem::replace(&mut self.last_tamper, tamper);
         if before != tamper {
             warn!(
                 reader = self.name,
@@ -243,7 +226,7 @@ impl Journal {
             _ => fault.trouble(),
         };
         self.status.key_trouble = fault.is_about_the_key();
-        self.status.tamper_is_current = Some(false);
+        self.status.tamper = None;
         let name = &self.name;
         if let Some(before) = self.outage.replace(cause.clone()) {
             match before == cause {
@@ -259,7 +242,7 @@ impl Journal {
     }
 
     fn note_error(&mut self, trouble: Trouble) {
-        self.status.last_error = Some(trouble.to_string());
-        (self.status.trouble, self.status.last_error_at) = (Some(trouble), Some(unix_time()));
+        self.status.last_error = Some(trouble);
+        self.status.last_error_at = Some(unix_time());
     }
 }

@@ -16,7 +16,7 @@ const BACKLOG: usize = 512;
 const SLOT_CHANGE: u8 = 0x50;
 
 /// Which data a viewer gets. Either kind may hold PINs and keys.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Shown {
     pub apdus: bool,
     pub escapes: bool,

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Fault, KeyTrouble};
 use crate::proto::KeyId;
 
@@ -10,24 +12,39 @@ const GROWTH: u32 = 4;
 const LONGEST_PAUSE: Duration = Duration::from_secs(24 * 3600);
 
 /// The last failure that cost a pause.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Refusal {
     pub key: KeyId,
     pub trouble: KeyTrouble,
     pub pause: Duration,
 }
 
-#[derive(Debug, Default)]
+/// What has become of the attempts since the last one that worked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeyAttempts {
     /// The key of the latest attempt.
     pub tried: KeyId,
     has_worked: bool,
-    /// In a row, those that ended with no clear answer.
+    /// How many attempts in a row ended with no clear answer.
     unclear: u8,
     pub refusal: Option<Refusal>,
 }
 
 impl KeyAttempts {
+    /// What to assume when the record of earlier attempts has been damaged.
+    pub fn presumed_refused(key: KeyId) -> Self {
+        let mut attempts = Self {
+            tried: key,
+            ..Self::default()
+        };
+        attempts.on_failure(Fault::Key(KeyTrouble::Refused, None));
+        attempts
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.unclear > 0 || self.refusal.is_some()
+    }
+
     pub fn on_success(&mut self) {
         *self = Self {
             tried: self.tried,

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Fault, Pause, Phase, Refusal, Session};
+use super::{Fault, KeyAttempts, Pause, Phase, Refusal, Session};
 use crate::cause::Trouble;
 use crate::proto::{Authentication, KeyId};
 
@@ -34,10 +34,19 @@ impl Session {
         }
     }
 
-    /// Goes on with another session's pause, in place of the first attempt.
-    pub fn continue_key_pause(&mut self, now: Instant, refusal: Refusal, left: Duration) {
-        self.experience.key.refusal = Some(refusal);
-        self.recover(now, Fault::Key(refusal.trouble, Some(left)));
+    pub fn key_attempts(&self) -> KeyAttempts {
+        self.experience.key
+    }
+
+    /// Goes on from an earlier session's attempts, and waits out what is `left` of its pause.
+    pub fn continue_key_attempts(&mut self, now: Instant, attempts: KeyAttempts, left: Duration) {
+        self.experience.key = attempts;
+        if let Some(refusal) = attempts.refusal
+            && !left.is_zero()
+            && matches!(self.phase, Phase::Connecting)
+        {
+            self.recover(now, Fault::Key(refusal.trouble, Some(left)));
+        }
     }
 
     /// Ends the pause that follows a refused key.

@@ -31,7 +31,7 @@ use std::time::Instant;
 use bytes::BytesMut;
 
 pub use error::{Fault, KeyTrouble, RequestError};
-pub use key_attempts::Refusal;
+pub use key_attempts::{KeyAttempts, Refusal};
 pub use medium::Medium;
 pub use request::{CardId, Event, Request, Response, Ticket};
 pub use settings::{DEFAULT_BAUD, HEARTBEAT, Learned, Settings};

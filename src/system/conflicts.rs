@@ -179,12 +179,6 @@ fn key(host: &Host, reader: &ReaderConfig) -> Vec<Conflict> {
                     ),
                 }),
         );
-    if !reader.daemon && Systemd::of(host).is_some() {
-        conflicts.push(minor(
-            "each start of pcscd tries a refused key again, and a coupler may then lock it".into(),
-            format!("set daemon = true for reader {}", reader.name),
-        ));
-    }
     if let Some(account) = Account::of_owner(host, reader.daemon)
         && (is_hidden(&files::real_path(path)) || account.is_barred(path, READ))
     {

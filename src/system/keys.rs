@@ -1,14 +1,12 @@
-//! Couplers' key files: only the user who owns a link may read its key, and a refused one
-//! is not tried again.
+//! Couplers' key files: only the user who owns a link may read its key.
 
 use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
 use std::io::ErrorKind;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use nix::unistd::geteuid;
 use zeroize::Zeroizing;
 
@@ -16,13 +14,8 @@ use super::account::Account;
 use super::{Host, files};
 use crate::config::{self, Config, ReaderConfig, key_file};
 use crate::proto::Key;
-use crate::reader::key_pause::KeyPause;
-use crate::reader::monitor::{self, Owner};
 
 const OWNER_ONLY: u32 = 0o400;
-/// For an owner to reload or start. After that, its next reload or start still finds the note.
-const TAKE_BACK_LIMIT: Duration = Duration::from_secs(10);
-const TAKE_BACK_STEP: Duration = Duration::from_millis(20);
 
 /// As the running system knows it.
 pub fn folder(host: &Host) -> PathBuf {
@@ -86,38 +79,6 @@ pub fn give(path: &Path, owner: u32) -> Result<()> {
     let given = fs::set_permissions(path, Permissions::from_mode(OWNER_ONLY))
         .and_then(|()| lchown(path, Some(owner), None));
     given.map_err(|error| files::failure("hand over", path, &error))
-}
-
-/// Runs `refresh`, which reloads or restarts the owner, so that it tries no refused key again.
-pub fn keeping_pauses(
-    owner: Owner,
-    config: &Config,
-    refresh: impl FnOnce() -> Result<()>,
-) -> Result<()> {
-    let mut held = Vec::new();
-    for reader in &config.readers {
-        let Some(pause) = KeyPause::of(owner, config, reader) else {
-            continue;
-        };
-        // Then any note is about another coupler, or is left from a reader that was removed.
-        if matches!(monitor::query(owner, config, &reader.device), Ok(None)) {
-            continue;
-        }
-        let is_paused = pause.hold();
-        if is_paused.with_context(|| format!("cannot spare the key of {}", reader.name))? {
-            held.push(pause);
-        }
-    }
-    if let Err(error) = refresh() {
-        held.iter().for_each(|pause| _ = pause.take_back());
-        return Err(error);
-    }
-    // Otherwise the next `apply` could send a second reload for one note.
-    let give_up = Instant::now() + TAKE_BACK_LIMIT;
-    while held.iter().any(KeyPause::is_held) && Instant::now() < give_up {
-        std::thread::sleep(TAKE_BACK_STEP);
-    }
-    Ok(())
 }
 
 /// What is wrong with a key file.

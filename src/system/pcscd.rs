@@ -43,7 +43,7 @@ fn output(program: impl AsRef<OsStr>, arguments: &[&str]) -> Option<String> {
     Some(text.trim().to_owned()).filter(|text| output.status.success() && !text.is_empty())
 }
 
-/// Whether pcscd runs where neither of the driver's status sockets can be reached,
+/// Whether pcscd runs where the driver's socket cannot be reached,
 /// as when a container is given only pcscd's own socket.
 pub fn is_out_of_sight() -> bool {
     let socket = monitor::pcscd_socket();
@@ -57,7 +57,7 @@ pub fn is_out_of_sight() -> bool {
     };
     // A call of the wrong type shows that something listens, and does not make systemd start pcscd.
     let call = || UnixDatagram::unbound()?.connect(&socket);
-    monitor::socket_beside_pcscd().is_none()
+    !monitor::is_driver_in_sight()
         && call().is_err_and(|error| error.raw_os_error() == Some(EPROTOTYPE))
         && procfs::net::unix().is_ok_and(is_foreign)
 }

@@ -185,7 +185,7 @@ fn the_status_shows_identity_and_battery(kind: Kind) {
     let site = Site::start(device(kind), "heartbeat_s = 1\n");
     site.await_up();
     let status = site.status();
-    assert_eq!(status.known_tamper(), None);
+    assert_eq!(status.tamper, None);
     let identity = status.identity.unwrap();
     assert_eq!(
         identity.to_string(),

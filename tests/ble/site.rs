@@ -112,7 +112,7 @@ impl Site {
     pub fn await_error(&self, text: &str) {
         eventually(&format!("the status says \"{text}\""), || {
             let status = self.status();
-            status.link == LinkState::Down && status.last_error.unwrap().contains(text)
+            status.link == LinkState::Down && status.last_error.unwrap().to_string().contains(text)
         });
     }
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 
-use ccid_bridge::pcsc::private::SOCKET_VARIABLE;
+use ccid_bridge::pcsc::private::{DRIVER_SOCKET_VARIABLE, SOCKET_VARIABLE};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -51,10 +51,12 @@ pub fn socket_in(folder: &Path) -> PathBuf {
 }
 
 /// What a process needs to use the rig in `folder`.
-pub fn environment_for(folder: &Path) -> [(&'static str, PathBuf); 3] {
+pub fn environment_for(folder: &Path) -> [(&'static str, PathBuf); 5] {
     [
         (FOLDER_VARIABLE, folder.into()),
         (SOCKET_VARIABLE, socket_in(folder)),
+        (DRIVER_SOCKET_VARIABLE, folder.join("pcscd/status")),
+        ("STATE_DIRECTORY", folder.join("state")),
         (
             ccid_bridge::config::PATH_VARIABLE,
             folder.join("config.toml"),

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::net::Ipv4Addr;
 use std::ops::Deref;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use ccid_bridge::config::Config;
@@ -311,10 +312,15 @@ impl Rig {
             environment: self.environment.clone(),
             arguments: self.pcscd_arguments.clone(),
         };
+        // This is the driver's /run/pcscd.
+        let own_folder = folder().join("pcscd");
+        std::fs::create_dir_all(&own_folder).unwrap();
+        std::os::unix::fs::chown(&own_folder, launch.user, None).unwrap();
+        std::fs::set_permissions(own_folder, PermissionsExt::from_mode(0o755)).unwrap();
         let socket = super::socket_in(&folder());
         let _ = std::fs::remove_file(&socket);
         let listener = std::os::unix::net::UnixListener::bind(&socket).unwrap();
-        let anyone = std::os::unix::fs::PermissionsExt::from_mode(0o666);
+        let anyone = PermissionsExt::from_mode(0o666);
         std::fs::set_permissions(socket, anyone).unwrap();
         self.pcscd = Some(launch.start(listener).unwrap());
     }

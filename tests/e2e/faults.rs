@@ -204,7 +204,7 @@ fn tamper_changes_are_logged(setup: Setup) {
     let card = client.connect();
     coupler.order("tamper 5");
     rig.await_log("reader: tamper state changed from 00 to 05");
-    assert_eq!(rig.status("reader").tamper, 5);
+    assert_eq!(rig.status("reader").tamper, Some(5));
     coupler.order("tamper 0");
     rig.await_log("reader: tamper state changed from 05 to 00");
     card.assert_echoes(1);

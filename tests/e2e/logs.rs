@@ -95,7 +95,7 @@ fn outlasts_a_full_log(setup: Setup, shim: &str) {
         eventually("both links are up", || !rig.status("b").slots.is_empty());
         log.fill();
         couplers[0].order("tamper 1");
-        eventually("the change is seen", || rig.status("a").tamper == 1);
+        eventually("the change is seen", || rig.status("a").tamper == Some(1));
         card.assert_echoes(1);
         couplers[1].order("insert");
         // A wait for an event can make pcscd log a line of its own.
@@ -155,7 +155,9 @@ fn a_full_log_says_afterwards_how_many_lines_it_lost(setup: Setup) {
         card.send(&[0x80; 250]).unwrap();
     }
     coupler.order("tamper 1");
-    eventually("the change is seen", || rig.status("reader").tamper == 1);
+    eventually("the change is seen", || {
+        rig.status("reader").tamper == Some(1)
+    });
 
     let dropped = |text: &str| -> usize {
         let counts = text.split("the log did not keep up: ").skip(1);
@@ -180,7 +182,9 @@ fn flood_with_tamper_changes(coupler: &Coupler, rig: &Rig) {
         coupler.order(["tamper 2", "tamper 1"][change % 2]);
     }
     coupler.order("tamper 7");
-    eventually("all are seen", || rig.status(&coupler.name).tamper == 7);
+    eventually("all are seen", || {
+        rig.status(&coupler.name).tamper == Some(7)
+    });
 }
 
 fn floods_are_cut_short_and_hide_no_other_line(setup: Setup) {

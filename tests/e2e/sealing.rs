@@ -12,6 +12,9 @@ use crate::common::*;
 cases! {
     a_forged_reply_reaches_no_one_and_the_link_comes_back: sealed_binary sealed_tcp;
     a_wrong_key_is_tried_once_and_leaves_an_empty_slot: sealed_binary sealed_tcp;
+    no_restart_tries_a_refused_key_again: sealed_tcp;
+    restarts_do_not_renew_the_tries_for_a_silent_refusal: sealed_tcp;
+    a_damaged_note_of_a_pause_counts_as_a_pause: sealed_tcp;
     a_coupler_without_a_key_gets_no_card_command: sealed_tcp;
     a_key_file_that_is_mended_is_taken_up: sealed_tcp;
     an_applications_authentication_does_not_break_the_channel: sealed_tcp;
@@ -27,7 +30,7 @@ fn await_error(rig: &Rig, text: &str) {
     eventually(text, || {
         rig.status("reader")
             .last_error
-            .is_some_and(|it| it.contains(text))
+            .is_some_and(|error| error.to_string().contains(text))
     });
 }
 
@@ -74,7 +77,10 @@ fn a_wrong_key_is_tried_once_and_leaves_an_empty_slot(setup: Setup) {
     );
     match setup.mode {
         Mode::InDaemon => rig.daemon().signal(Signal::SIGHUP),
-        Mode::InPcscd => rig.start_pcscd(),
+        Mode::InPcscd => {
+            std::fs::remove_file(await_note()).unwrap();
+            rig.start_pcscd();
+        }
     }
     eventually("it is tried again", || coupler.stats().refused_keys > 1);
     // Nobody has to tell the owner of a new key.
@@ -84,6 +90,69 @@ fn a_wrong_key_is_tried_once_and_leaves_an_empty_slot(setup: Setup) {
         (coupler.stats().refused_keys, coupler.stats().clear_commands),
         (2, 0)
     );
+}
+
+/// The files in which either owner has noted failed attempts.
+fn notes() -> Vec<std::path::PathBuf> {
+    let folders = ["pcscd", "state"].map(|name| std::fs::read_dir(folder().join(name)));
+    let files = folders.into_iter().flatten().flatten();
+    let paths = files.map(|file| file.unwrap().path());
+    paths
+        .filter(|path| path.extension().is_some_and(|end| end == "pause"))
+        .collect()
+}
+
+fn await_note() -> std::path::PathBuf {
+    eventually("the owner has made a note", || !notes().is_empty());
+    notes().remove(0)
+}
+
+/// Kills the owner and starts it again. The daemon also loses its runtime_dir, as in a reboot.
+fn crash(rig: &mut Rig) {
+    if rig.daemon.take().is_some() {
+        std::fs::remove_dir_all(&rig.config.runtime_dir).unwrap();
+        rig.start_daemon();
+    } else {
+        rig.start_pcscd();
+    }
+}
+
+fn no_restart_tries_a_refused_key_again(setup: Setup) {
+    let coupler = setup.coupler("reader");
+    write_public("test.key", OTHER_KEY);
+    let mut rig = Rig::start(&coupler.table());
+    await_note();
+    for _ in 0..4 {
+        crash(&mut rig);
+        await_error(&rig, "the coupler refuses the key");
+    }
+    assert_eq!(coupler.stats().connections, 1);
+
+    // A key that works leaves nothing behind.
+    write_public("test.key", KEY);
+    crash(&mut rig);
+    eventually("it is up", || rig.status("reader").link == LinkState::Up);
+    assert_eq!((coupler.stats().refused_keys, notes()), (1, vec![]));
+}
+
+fn restarts_do_not_renew_the_tries_for_a_silent_refusal(setup: Setup) {
+    let coupler = setup.coupler("reader");
+    coupler.order("impostor on");
+    let mut rig = Rig::start(&coupler.table());
+    await_note();
+    crash(&mut rig);
+    await_error(&rig, "the next try is after 10 min");
+    assert_eq!(coupler.stats().connections, 2);
+}
+
+fn a_damaged_note_of_a_pause_counts_as_a_pause(setup: Setup) {
+    let coupler = setup.coupler("reader");
+    write_public("test.key", OTHER_KEY);
+    let mut rig = Rig::start(&coupler.table());
+    std::fs::write(await_note(), "").unwrap();
+    crash(&mut rig);
+    await_error(&rig, "the next try is after 10 min");
+    assert_eq!(coupler.stats().connections, 1);
 }
 
 fn a_coupler_without_a_key_gets_no_card_command(setup: Setup) {

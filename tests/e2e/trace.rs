@@ -109,10 +109,7 @@ fn root_sees_just_the_data_that_it_names() {
         }
         let program = write_public("program", std::fs::read(PROGRAM).unwrap());
         run(Command::new("chmod").arg("755").arg(&program));
-        for (user, refusal) in [
-            ("65534", "only root may see the data"),
-            ("4711", "not allowed"),
-        ] {
+        for (user, refusal) in [("65534", "only root may do that"), ("4711", "not allowed")] {
             let mut other = Command::new("setpriv");
             other
                 .args(["--reuid", user, "--regid", user, "--clear-groups"])

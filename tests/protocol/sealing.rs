@@ -257,9 +257,11 @@ fn another_session_waits_out_the_pause_and_makes_the_next_one_longer() {
     let mut world = refused(KeyRole::User);
     // The first attempt, which the layer above drops when the session takes no key for it.
     assert_eq!(world.session.poll_event(), Some(Event::Connect));
+    let mut attempts = world.session.key_attempts();
+    attempts.refusal = Some(refusal);
     world
         .session
-        .continue_key_pause(world.now, refusal, ms(120_000));
+        .continue_key_attempts(world.now, attempts, ms(120_000));
     world.run(ms(119_000));
     assert_eq!(world.sent.len(), 0);
     world.run(ms(2000));

@@ -40,11 +40,11 @@ const DAEMON_SOCKET: &str = "/run/ccid-bridge/status";
 /// Reads a register, which `none` forbids.
 const ESCAPE: &str = "58 20 80";
 
-fn ask(socket: &str, order: &[u8; 8]) -> String {
+fn ask(socket: &str, order: &str) -> String {
     let (mut stream, mut reply) = (UnixStream::connect(socket).unwrap(), String::new());
-    stream.write_all(order).unwrap();
+    writeln!(stream, r#"{{"order": "{order}"}}"#).unwrap();
     stream.read_to_string(&mut reply).unwrap();
-    reply
+    reply.trim_end().into()
 }
 
 fn a_new_link_is_an_outage_of_that_reader_alone() {
@@ -227,11 +227,12 @@ fn a_new_key_reopens_the_link_and_a_touch_does_not() {
         bridge("apply").exits(0).prints("nothing needed a change");
         assert_eq!(gate.stats().refused_keys, 1);
 
-        // As after giving the coupler that key with another tool.
         bridge("disable gate").exits(0);
-        gate.order(&format!("key {}", key_file().display()));
-        bridge("enable gate").exits(0);
-        assert_eq!(status_of("gate")["link"], "up");
+        bridge("enable gate").exits(0).says("refuses the key");
+        assert_eq!(gate.stats().refused_keys, 1);
+
+        write_public("test.key", KEY);
+        await_link("gate", "up");
         site.assert_undisturbed();
     }
 }
@@ -248,9 +249,9 @@ fn an_edit_changes_nothing_until_apply_and_a_mistake_nothing_at_all() {
         bridge("apply").exits(1).says("1 mistake");
         // As if the mistake were made just after `apply` had checked the file.
         for (socket, order) in [
-            (DRIVER_SOCKET, b"release!"),
-            (DRIVER_SOCKET, b"reload!!"),
-            (DAEMON_SOCKET, b"reload!!"),
+            (DRIVER_SOCKET, "release"),
+            (DRIVER_SOCKET, "reload"),
+            (DAEMON_SOCKET, "reload"),
         ] {
             assert!(ask(socket, order).contains("device cannot be"));
         }
@@ -321,7 +322,7 @@ fn a_file_that_the_daemon_cannot_read_costs_no_link() {
 fn an_apply_that_is_cut_short_is_mended_by_the_next() {
     let gate = serial("gate");
     let site = Site::start(&gate.table());
-    let orders = [(DRIVER_SOCKET, b"release!"), (DAEMON_SOCKET, b"reload!!")];
+    let orders = [(DRIVER_SOCKET, "release"), (DAEMON_SOCKET, "reload")];
     // After each of its orders, in each direction, and whether or not the edit is then undone.
     for (given, is_undone) in [(1, false), (2, false), (1, true), (2, true)] {
         for (before, after) in [(false, true), (true, false)] {
@@ -345,7 +346,7 @@ fn a_library_that_takes_no_orders_needs_a_restart_and_keeps_its_device_until_the
     let gate = serial("gate");
     let site = Site::start(&gate.table());
     let card = site.card_on(&gate);
-    // What released libraries answer to a key that is no device's. Readers still answer on their own sockets.
+    // What released libraries answer to a key that is no device's.
     std::fs::remove_file(DRIVER_SOCKET).unwrap();
     let listener = UnixListener::bind(DRIVER_SOCKET).unwrap();
     std::thread::spawn(move || {
@@ -363,7 +364,6 @@ fn a_library_that_takes_no_orders_needs_a_restart_and_keeps_its_device_until_the
         .exits(1)
         .says("until it is restarted");
     card.assert_echoes(1);
-    assert_eq!(status_of("gate")["owner"], "pcscd");
 }
 
 fn a_device_that_another_reader_conf_has_is_not_opened_twice() {
@@ -397,13 +397,13 @@ fn only_root_and_the_owners_user_give_orders() {
     site.card_on(&gate);
     let order = |socket: &str, order: &str| {
         let code = format!(
-            "import socket; s = socket.socket(socket.AF_UNIX); s.connect('{socket}'); s.send(b'{order}'); print(s.makefile().read())"
+            "import json, socket; s = socket.socket(socket.AF_UNIX); s.connect('{socket}'); s.send(json.dumps(dict(order='{order}')).encode() + bytes([10])); print(s.makefile().read().strip())"
         );
         as_nobody(&format!("/usr/bin/python3 -c \"{code}\""))
             .exits(0)
             .stdout
     };
-    assert_eq!(order(DRIVER_SOCKET, "inforce?"), "\"not_allowed\"\n");
+    assert_eq!(order(DRIVER_SOCKET, "tell"), "{\"needs\":\"admitted\"}\n");
     write(
         CONFIG,
         format!("allow_users = ['nobody']\n{}", read(CONFIG)),
@@ -411,15 +411,12 @@ fn only_root_and_the_owners_user_give_orders() {
     bridge("apply").exits(0);
     bridge("set gate duplex=half --no-apply").exits(0);
     for socket in [DRIVER_SOCKET, DAEMON_SOCKET] {
-        assert_eq!(order(socket, "reload!!"), "\"not_allowed\"\n");
-        assert_eq!(order(socket, "release!"), "\"not_allowed\"\n");
+        assert_eq!(order(socket, "reload"), "{\"needs\":\"in_charge\"}\n");
+        assert_eq!(order(socket, "release"), "{\"needs\":\"in_charge\"}\n");
     }
     assert_eq!(gate.stats().starts, 1);
     // An admitted user learns the settings, but nothing by which to test a guess at the key.
-    let (told, to_root) = (
-        order(DRIVER_SOCKET, "inforce?"),
-        ask(DRIVER_SOCKET, b"inforce?"),
-    );
+    let (told, to_root) = (order(DRIVER_SOCKET, "tell"), ask(DRIVER_SOCKET, "tell"));
     assert!(
         told.contains("\"key_role\"") && !told.contains("\"key\""),
         "{told}"

@@ -213,16 +213,17 @@ fn ask_as_other_users() {
         .prints("SpringCard");
     Ran::of(&mut bridge_as("bin", "trace gate --show apdu"))
         .exits(1)
-        .says("only root may see the data");
+        .says("only root may do that");
     let viewer = Background::spawn("viewer", &mut bridge_as("bin", "trace gate"));
     eventually("it traces", || viewer.log().contains("tracing"));
 
-    // The process's socket reads a device's hash, and answers with one word.
-    let ask = "import socket; it = socket.socket(socket.AF_UNIX); \
-        it.connect('/run/ccid-bridge/status'); it.send(bytes(8)); print(it.recv(99))";
+    // It answers a stranger with one word.
+    let ask = r#"import socket; it = socket.socket(socket.AF_UNIX)
+it.connect('/run/ccid-bridge/status'); it.send(b'{"status": {"device": "/dev/a"}}\n')
+print(it.makefile().read())"#;
     let mut stranger = Command::new("setpriv");
     stranger.args(["--reuid=4711", "/usr/bin/python3", "-c", ask]);
-    assert_eq!(run(&mut stranger).trim(), "b'\"no_such_reader\"'");
+    assert_eq!(run(&mut stranger).trim(), "\"unknown_device\"");
 }
 
 fn a_key_goes_to_whoever_owns_the_link_and_works_in_the_sandbox() {
@@ -243,9 +244,7 @@ fn a_key_goes_to_whoever_owns_the_link_and_works_in_the_sandbox() {
         .prints("let only the link's owner read");
     assert_ne!(owner().to_string(), shell("id -u ccid-bridge").trim());
     assert_reads_a_card(&gate, "gate");
-    bridge("doctor")
-        .exits(0)
-        .prints("each start of pcscd tries a refused key again");
+    bridge("doctor").exits(0);
 }
 
 fn apply_spends_no_attempt_on_a_refused_key_in_the_daemon() {
@@ -253,7 +252,10 @@ fn apply_spends_no_attempt_on_a_refused_key_in_the_daemon() {
 }
 
 fn apply_spends_no_attempt_on_a_refused_key_in_pcscd() {
-    apply_spends_no_attempt("--no-daemon", "systemctl restart pcscd");
+    apply_spends_no_attempt(
+        "--no-daemon",
+        "rm /run/pcscd/*.pause; systemctl restart pcscd",
+    );
 }
 
 fn apply_spends_no_attempt(owner: &str, retry: &str) {
@@ -286,6 +288,13 @@ fn apply_spends_no_attempt(owner: &str, retry: &str) {
         bridge("apply").exits(0);
         assert_refusals(1);
     }
+
+    for line in ["disable gate", "enable gate"] {
+        bridge(line).exits(0);
+    }
+    assert_refusals(1);
+    shell("systemctl try-restart ccid-bridge pcscd");
+    assert_refusals(1);
 
     shell(retry);
     assert_refusals(2);

@@ -1,11 +1,11 @@
 //! `status`.
 
-use std::io::Write;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixListener};
+use std::io::{Read, Write};
+use std::os::unix::net::UnixListener;
 use std::process::{Command, Stdio};
 use std::time::UNIX_EPOCH;
 
+use ccid_bridge::reader::{LinkState, Status};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
@@ -22,6 +22,7 @@ tests! { on_a_machine:
     an_owner_that_hangs_is_a_failure_and_hides_no_other_reader
     outside_text_stays_text_in_every_format
     a_battery_is_shown_where_there_is_one
+    an_owner_of_another_version_is_to_be_restarted
     a_closed_pipe_is_no_error
     a_stopped_daemon_is_not_taken_for_pcscd
     a_pcscd_that_hangs_does_not_claim_a_free_coupler
@@ -31,7 +32,7 @@ tests! { on_a_machine:
 }
 
 tests! { as root, on_a_bare_machine:
-    no_other_user_can_fake_or_hide_a_status
+    no_other_user_can_fake_a_status
 }
 
 /// As the reference parser reads them: `{"NAME": [[LABELS, VALUE], …]}`.
@@ -277,17 +278,25 @@ fn outside_text_stays_text_in_every_format() {
     }
 }
 
-/// The name of the only reader's own status socket.
-fn abstract_socket() -> String {
-    let mut name = None;
-    eventually("the reader listens", || {
-        let sockets = read("/proc/net/unix");
-        name = sockets
-            .lines()
-            .find_map(|line| Some(line.split_once('@')?.1.into()));
-        name.is_some()
+/// Takes the place of a daemon that has stopped, and gives every client this reply.
+fn answer_in_the_daemons_place(reply: String) {
+    let listener = UnixListener::bind("/run/ccid-bridge/status").unwrap();
+    std::thread::spawn(move || {
+        for stream in listener.incoming() {
+            let mut stream = stream.unwrap();
+            let _ = stream.read(&mut [0; 1024]);
+            let _ = stream.write_all(reply.as_bytes());
+        }
     });
-    name.unwrap()
+}
+
+fn an_owner_of_another_version_is_to_be_restarted() {
+    write(CONFIG, "[reader.a]\ndevice = '/dev/a'\ndaemon = true\n");
+    start_daemon(PROGRAM).stop(Signal::SIGTERM);
+    answer_in_the_daemons_place("\"no_such_reader\"".into());
+    bridge("status")
+        .exits(1)
+        .says("it runs another version of ccid-bridge; restart it");
 }
 
 fn a_battery_is_shown_where_there_is_one() {
@@ -295,17 +304,13 @@ fn a_battery_is_shown_where_there_is_one() {
     let mut daemon = start_daemon(PROGRAM);
     assert!(!bridge("status").exits(0).stdout.contains("battery"));
     // No serial coupler has one, so the test answers in the daemon's place.
-    let name = abstract_socket();
     daemon.stop(Signal::SIGTERM);
-    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap();
-    std::thread::spawn(move || {
-        for stream in listener.incoming() {
-            stream
-                .unwrap()
-                .write_all(br#"{"link": "up", "battery": 85}"#)
-                .unwrap();
-        }
-    });
+    let status = Status {
+        link: LinkState::Up,
+        battery: Some(85),
+        ..Status::default()
+    };
+    answer_in_the_daemons_place(json!({ "status": status }).to_string());
     bridge("status").exits(0).prints("battery     85 %");
     assert_eq!(await_link("a", "up")["battery"], 85);
     assert_eq!(metrics()["ccid_bridge_battery_ratio"][0][1], 0.85);
@@ -365,10 +370,6 @@ fn a_pcscd_with_a_network_of_its_own_is_seen_or_else_unknown() {
         ran.prints("ccid_bridge_up{reader=\"desk\"} 1");
     }
     let fix = "share all of /run/pcscd";
-    // Anyone could have put a socket in such a folder.
-    set_mode("/run/pcscd", 0o1777);
-    assert_unknown(elsewhere, fix);
-    set_mode("/run/pcscd", 0o755);
 
     // As in a container that is given only pcscd's own socket.
     shell("rm /run/pcscd/ccid-bridge.status");
@@ -395,28 +396,35 @@ fn a_daemon_that_only_pcscd_can_reach_is_unknown() {
     assert_unknown(own, "share all of /run/pcscd");
 }
 
-fn no_other_user_can_fake_or_hide_a_status() {
-    write(
-        CONFIG,
-        Setup::in_daemon(Link::tcp()).coupler("gate").table(),
-    );
-    let mut daemon = start_daemon(PROGRAM);
-    let name = abstract_socket();
-    daemon.stop(Signal::SIGTERM);
-    let script = "import socket, sys
-listener = socket.socket(socket.AF_UNIX); listener.bind('\\0' + sys.argv[1]); listener.listen()
+fn no_other_user_can_fake_a_status() {
+    write(CONFIG, network("gate").table());
+    let status = Status {
+        link: LinkState::Up,
+        ..Status::default()
+    };
+    let reply = json!({ "status": status }).to_string();
+    let script = "import os, socket, sys
+listener = socket.socket(socket.AF_UNIX)
+listener.bind(sys.argv[1].replace('@', '\\0')); listener.listen()
 print('listening', flush=True)
 while True:
-    try: listener.accept()[0].send(b'{\"link\": \"up\"}')
+    try: client = listener.accept()[0]; client.recv(1024); client.send(sys.argv[2].encode())
     except OSError: pass";
-    let mut command = Background::command("setpriv");
-    command.args(["--reuid=4711", "/usr/bin/python3", "-c", script, &name]);
-    let impostor = Background::spawn("impostor", &mut command);
-    eventually("it listens", || impostor.log().contains("listening"));
-    await_link("gate", "stopped");
-    bridge("status").prints("user 4711 answers in its name");
-    let _daemon = start_daemon(PROGRAM);
-    assert_eq!(await_link("gate", "down")["owner"], "daemon");
+    shell("mkdir -m 1777 /run/open; mkdir -m 755 /run/own; chown 4711 /run/own");
+    // The last one shows that the others fail for their place alone.
+    let places = [
+        ("@anyones", "stopped"),
+        ("/run/open/socket", "stopped"),
+        ("/run/own/socket", "up"),
+    ];
+    for (number, (socket, link)) in places.into_iter().enumerate() {
+        let mut command = Background::command("setpriv");
+        command.args(["--reuid=4711", "/usr/bin/python3", "-c", script]);
+        let impostor = Background::spawn(&number.to_string(), command.args([socket, &reply]));
+        eventually("it listens", || impostor.log().contains("listening"));
+        let ran = Ran::of(program(&["status", "--json"]).env("CCID_BRIDGE_DRIVER_SOCKET", socket));
+        assert_eq!(ran.json()["readers"][0]["link"], link, "{socket}");
+    }
 }
 
 fn a_pcscd_that_hangs_does_not_claim_a_free_coupler() {

@@ -1,17 +1,5 @@
 """`status`, `probe`, `doctor` and the package's scripts tell the truth."""
 
-import re
-
-from machine import PATIENCE
-
-IMPOSTOR = """import socket, sys
-listener = socket.socket(socket.AF_UNIX)
-listener.bind("\\0" + sys.argv[1])
-listener.listen()
-while True:
-    listener.accept()[0].sendall(b'{"link": "up", "apdus": 4711}')
-"""
-
 
 def test_a_stopped_service_is_not_taken_for_pcscd(pc):
     pc.sh("ccid-bridge add desk /dev/ttyS1")
@@ -30,14 +18,8 @@ def test_a_pcscd_with_a_network_of_its_own_has_a_status(pc):
 
 def test_no_other_user_can_fake_or_hide_a_status(pc):
     pc.sh("ccid-bridge add desk /dev/ttyS1")
-    name = re.search("@(ccid-bridge/daemon/.*)", pc.sh("cat /proc/net/unix"))[1]
-    pc.put("/run/impostor.py", IMPOSTOR)
-    pc.sh("systemctl stop ccid-bridge")
-    pc.sh(f"systemd-run --unit=test-impostor --uid=nobody python3 /run/impostor.py {name}")
-    pc.expect("grep ccid-bridge /proc/net/unix", name, PATIENCE)
-    pc.expect("ccid-bridge status", "^desk +- +stopped")
-    pc.sh("systemctl start ccid-bridge")
-    assert "4711" not in pc.expect("ccid-bridge status", "^desk +daemon +up", PATIENCE)
+    for folder in ["/run/ccid-bridge", "/run/pcscd"]:
+        pc.expect(f"runuser -u nobody -- touch {folder}/mine 2>&1 || true", "Permission denied")
 
 
 def test_doctor_resets_a_dead_coupler_only_once(pc):

@@ -79,7 +79,7 @@ fn json(row: &Row) -> Value {
         "slots": status.map(|it| &it.slots),
         "baud": status.map(|it| it.baud),
         "sealed": status.map(|it| it.sealed),
-        "tamper": status.map(|it| it.known_tamper()),
+        "tamper": status.map(|it| it.tamper),
         "battery": status.map(|it| it.battery),
         "asleep": status.map(|it| it.asleep),
         "apdus": status.map(|it| it.apdus),

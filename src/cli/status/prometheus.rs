@@ -103,7 +103,7 @@ pub fn render(rows: &[Row]) -> String {
         |it| it.last_error_at,
     );
     metrics.plain("tamper", "The tamper switches, one bit each.", |it| {
-        it.known_tamper()
+        it.tamper
     });
     metrics.plain(
         "battery_ratio",

@@ -19,7 +19,7 @@ const COLUMNS: [(&str, Cell); 6] = [
         (!it.slots.is_empty()).then(|| format!("{}/{}", cards.count(), it.slots.len()))
     }),
     ("TAMPER", |it| {
-        Some(match it.known_tamper()? {
+        Some(match it.tamper? {
             0 => "no".into(),
             bits => format!("{bits:02X}"),
         })
@@ -80,7 +80,7 @@ fn details(row: &Row) -> impl Iterator<Item = (&'static str, String)> {
         .last_error()
         .map(|error| match status.and_then(|it| it.last_error_at) {
             Some(at) => format!("{} {error}", time(at)),
-            None => error.into(),
+            None => error,
         });
     let attached = status.and_then(|it| it.client_attached);
     let details = [

@@ -20,7 +20,7 @@ pub fn examine(
     status: Option<&Status>,
     report: &mut Report,
 ) {
-    let trouble = match status.map(Status::last_trouble) {
+    let trouble = match status.map(|status| status.last_error.clone()) {
         // It tries as its own user, and a probe would fight it for the connection.
         Some(Some(trouble)) => trouble,
         Some(None) => match search::block_on(ble::check(coupler)) {

@@ -15,6 +15,7 @@ use crate::config::{Config, Device, ReaderConfig, SERVICE_USER};
 use crate::diagnose::in_service;
 use crate::diagnose::search::{self, Failure, Fixed, Found};
 use crate::link::tty::PTY_MAJORS;
+use crate::reader::key_pause::KeyPause;
 use crate::reader::monitor::{self, Owner};
 use crate::reader::{LinkState, Status};
 use crate::system::Host;
@@ -114,12 +115,12 @@ impl ReaderCheck<'_> {
             .ok(&self.reader.name, format!("the link is {how}: {identity}"));
         if let Some(hop) = self.driver_status().filter(|it| it.link != LinkState::Up) {
             self.fail(
-                format!("pcscd does not get through to the daemon: {}", hop.last_error.unwrap_or_default()),
+                format!("pcscd does not get through to the daemon: {}", hop.last_error.map(|error| error.to_string()).unwrap_or_default()),
                 "the daemon's log says whom it refused: add pcscd's user to allow_users, or stop the other pcscd",
             );
         }
         slots::remark(self.reader, status, &mut self.report);
-        if let Some(bits @ 1..) = status.known_tamper() {
+        if let Some(bits @ 1..) = status.tamper {
             self.warn(
                 format!("its tamper switches read {bits:02X}"),
                 "inspect the coupler's housing",
@@ -134,18 +135,18 @@ impl ReaderCheck<'_> {
 
     fn not_working(&mut self, status: Option<&Status>) {
         let connecting = || Trouble::new(Cause::Other, "it is still connecting");
-        let trouble = status.map(|it| it.last_trouble().unwrap_or_else(connecting));
+        let trouble = status.map(|it| it.last_error.clone().unwrap_or_else(connecting));
         let last_error = trouble.as_ref();
         if let Some(error) = last_error
             && status.is_some_and(|it| it.key_trouble)
         {
-            let retry = if self.reader.daemon {
-                "run `ccid-bridge apply`, or `systemctl reload ccid-bridge` to try the same key again"
-            } else {
-                "run `ccid-bridge apply`, or restart pcscd to try the same key again"
+            let same_key = match KeyPause::of(Owner::Driver, self.config, self.reader) {
+                Some(pause) => pause.how_to_end_in_pcscd(),
+                None => "`systemctl reload ccid-bridge`".into(),
             };
+            let retry = format!("run `ccid-bridge apply`, or {same_key} to try the same key again");
             let first = error.fix.as_ref().map(|fix| format!("{fix}, then "));
-            return self.fail(&error.finding, first.unwrap_or_default() + retry);
+            return self.fail(&error.finding, first.unwrap_or_default() + &retry);
         }
         // A search of ours would find nothing wrong: it is not under the owner's policy,
         // and it does not set the coupler to work.

@@ -16,7 +16,7 @@ use std::process::{Child, Command, ExitStatus};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-pub use crate::reader::monitor::SOCKET_VARIABLE;
+pub use crate::reader::monitor::{DRIVER_SOCKET_VARIABLE, SOCKET_VARIABLE};
 pub use alias::Alias;
 
 /// A user and a group with no rights.
@@ -46,7 +46,8 @@ pub struct PrivatePcscd {
     socket: SocketAddr,
 }
 
-/// Where libpcsclite looks for pcscd, in this process and those that it starts.
+/// Where libpcsclite looks for pcscd, in this process and those that it starts. The driver in
+/// that pcscd gets a control socket of its own too.
 ///
 /// Call it first of all. Only a new program can safely be given an environment, so this one
 /// starts over, with the same process id, and then gets the same descriptor here.
@@ -62,7 +63,15 @@ pub fn own_socket() -> io::Result<Alias> {
     }
     let mut again = Command::new(std::env::current_exe()?);
     again.args(std::env::args_os().skip(1));
-    Err(again.env(SOCKET_VARIABLE, socket.path()).exec())
+    again.env(SOCKET_VARIABLE, socket.path());
+    // An abstract socket leaves no file behind. Process ids repeat across namespaces, so its name
+    // is random.
+    let unique = getrandom::u64().map_err(io::Error::other)?;
+    again.env(
+        DRIVER_SOCKET_VARIABLE,
+        format!("@ccid-bridge/{unique:016x}"),
+    );
+    Err(again.exec())
 }
 
 /// Users' paths often lack sbin.

@@ -1,51 +1,36 @@
-//! Lets `ccid-bridge status` read a reader's state from whichever process owns it.
-//! Unlike a PC/SC call, this never waits for an application's transaction.
+//! The control socket, through which the program talks to the process that owns a link.
+//! Unlike a PC/SC call, a request here neither starts pcscd nor waits for an application.
 //!
-//! The owner has one socket in a folder that only it can write in. A client
-//! sends a device's key there and gets a [`Reply`]. A few keys are no device's, but an [`Order`].
+//! Each owner has one socket. A client connects, sends one [`Request`] as a line of JSON, and gets
+//! one [`Reply`] in the same form. The owner learns from the kernel which user is asking.
 //!
-//! A pcscd that is not the system's has no such folder. So each reader also has
-//! an abstract socket, which writes the status and reads nothing. That one stays
-//! inside its network namespace and any user can take its name, so a client
-//! tries it second, and checks who answers.
-//!
-//! A client asks either socket for a trace by the name that its own end has,
-//! which needs no word before the answer. It gets `Reply::Trace`, then a line for each record.
+//! The format is private, and changes freely. A reply that is not understood means that the owner
+//! runs another version, and must be restarted.
 
+mod address;
 mod build;
 #[cfg(feature = "program")]
 mod client;
 mod orders;
 mod server;
 
-use std::hash::Hasher;
-use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use address::{DRIVER_SOCKET_VARIABLE, SOCKET_VARIABLE, driver_socket, pcscd_socket};
 pub use build::{Head, build_of, own_build};
 #[cfg(feature = "program")]
-pub use client::{Trace, impostor, order, pcscd_socket, query, socket_beside_pcscd, trace};
+pub use client::{Trace, is_driver_in_sight, order, query, trace};
 pub use orders::{Held, InForce, Listing, Order, Outcome};
-pub use server::{Monitor, Orders};
+pub use server::{Monitor, Orders, Publication};
 
 use super::Status;
 use super::trace::Shown;
-use crate::config::{Config, Device, ReaderConfig};
+use crate::config::{Config, ReaderConfig};
 
-const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(2);
-/// In one process. Each takes a descriptor.
-const MAX_VIEWERS: usize = 4;
-/// Beside pcscd's own socket, the one place that its sandbox leaves writable.
-pub const DRIVER_SOCKET: &str = "/run/pcscd/ccid-bridge.status";
-/// Tells libpcsclite where pcscd is. A process reads it only once.
-pub const SOCKET_VARIABLE: &str = "PCSCLITE_CSOCK_NAME";
-
-/// Only `simulate -- COMMAND` has pcscd's socket at /proc/PID/fd/N.
-fn is_in_simulation() -> bool {
-    let socket = PathBuf::from(std::env::var_os(SOCKET_VARIABLE).unwrap_or_default());
-    socket.starts_with("/proc") && socket.parent().is_some_and(|it| it.ends_with("fd"))
-}
+/// How long either side waits for the other, unless a request has a limit of its own.
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The process that holds the link to the coupler.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,13 +41,14 @@ pub enum Owner {
 
 impl Owner {
     pub fn of(reader: &ReaderConfig) -> Self {
-        match reader.daemon {
-            true => Self::Daemon,
-            false => Self::Driver,
+        if reader.daemon {
+            Self::Daemon
+        } else {
+            Self::Driver
         }
     }
 
-    /// For a sentence.
+    /// What a sentence calls it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Driver => "pcscd",
@@ -70,59 +56,74 @@ impl Owner {
         }
     }
 
-    /// Whether it opens the reader's device. For the daemon's readers, the driver only has a hop.
+    /// Whether it opens the reader's device. For the daemon's readers, the driver only opens the
+    /// daemon's socket.
     pub fn has_link_of(self, reader: &ReaderConfig) -> bool {
         reader.enabled && Self::of(reader) == self
     }
 
-    pub fn socket_path(self, config: &Config) -> PathBuf {
+    /// Where its control socket is.
+    pub fn socket_path(self, config: &Config) -> std::path::PathBuf {
         match self {
-            Self::Driver => DRIVER_SOCKET.into(),
-            // No longer than any reader's NAME.sock, for which the limit is checked.
+            Self::Driver => driver_socket(),
+            // This is no longer than any reader's NAME.sock, whose length is checked.
             Self::Daemon => config.runtime_dir.join("status"),
         }
     }
-
-    fn abstract_name(self, key: Key) -> String {
-        let owner = match self {
-            Self::Driver => "driver",
-            Self::Daemon => "daemon",
-        };
-        format!("ccid-bridge/{owner}/{key:016x}")
-    }
 }
 
-/// A path can be longer than a socket's name. This hash is the same in every build.
-type Key = u64;
+/// A reader is named by its device, since a reader.conf may give it no other name.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Request {
+    Status { device: String },
+    Trace { device: String, shown: Shown },
+    Order(Order),
+}
 
-fn key_of(device: &Device) -> Key {
-    let mut hash = fnv::FnvHasher::default();
-    hash.write(device.to_string().as_bytes());
-    hash.finish()
+/// What the kernel's word on the asking user entitles them to. Each level includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Privilege {
+    /// Anyone may learn whether a device is in service, so that `probe` leaves it alone.
+    Stranger,
+    /// The user `pcscd`, and the users of `allow_users` and `pcsc_users`.
+    Admitted,
+    /// Root, and the user that the owner itself runs as.
+    InCharge,
+}
+
+impl Request {
+    fn device(&self) -> Option<&str> {
+        match self {
+            Self::Status { device } | Self::Trace { device, .. } => Some(device),
+            Self::Order(_) => None,
+        }
+    }
+
+    fn privilege_needed(&self) -> Privilege {
+        match self {
+            Self::Status { .. } | Self::Order(Order::Tell) => Privilege::Admitted,
+            // The data of APDUs and escapes may hold PINs and keys.
+            Self::Trace { shown, .. } if *shown == Shown::default() => Privilege::Admitted,
+            Self::Trace { .. } | Self::Order(_) => Privilege::InCharge,
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Reply {
     Status(Box<Status>),
-    NoSuchReader,
-    NotAllowed,
-    /// With the framing's name.
-    Trace(String),
-    DataIsForRoot,
-    TooManyViewers,
+    /// A line for each `Record` follows, until either side hangs up.
+    Trace {
+        framing: String,
+    },
     Obeyed(Outcome),
-}
-
-/// How a viewer's socket name begins. Whatever follows makes it unique.
-fn viewer_name(shown: Shown) -> String {
-    let (apdus, escapes) = (u8::from(shown.apdus), u8::from(shown.escapes));
-    format!("ccid-bridge/trace/{apdus}{escapes}/")
-}
-
-fn shown_to(name: &[u8]) -> Option<Shown> {
-    let both = [false, true];
-    let all = both.map(|apdus| both.map(|escapes| Shown { apdus, escapes }));
-    let mut all = all.into_iter().flatten();
-    all.find(|shown| name.starts_with(viewer_name(*shown).as_bytes()))
+    UnknownDevice,
+    /// The request needs this privilege.
+    Needs(Privilege),
+    /// The owner could not do it, for this reason.
+    Failed(String),
+    NotUnderstood,
 }

@@ -1,5 +1,4 @@
 //! What `apply` asks of a link's owner. An order carries nothing: the owner reads its own file.
-//! Versions without orders take one for a device's key, and answer that they have no such reader.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -8,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Fingerprint;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Order {
     /// Say what is in force. The only order for users other than root and the owner's own.
     Tell,
@@ -16,21 +16,6 @@ pub enum Order {
     /// The daemon is that other owner. It closes none, and only checks that it could reload.
     Release,
     Reload,
-}
-
-impl Order {
-    pub(super) fn key(self) -> u64 {
-        u64::from_be_bytes(match self {
-            Self::Tell => *b"inforce?",
-            Self::Release => *b"release!",
-            Self::Reload => *b"reload!!",
-        })
-    }
-
-    pub(super) fn of(key: u64) -> Option<Self> {
-        let mut all = [Self::Tell, Self::Release, Self::Reload].into_iter();
-        all.find(|order| order.key() == key)
-    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -42,7 +27,6 @@ pub enum Outcome {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct InForce {
     /// Which code runs.
     pub build: u64,
@@ -56,7 +40,6 @@ pub struct InForce {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Held {
     pub settings: Fingerprint,
     /// From the driver.

@@ -1,72 +1,79 @@
-//! The owner's side: answers for all the readers of one process.
+//! The owner's side of the control socket. It answers for all the readers of one process.
+//!
+//! This runs on the thread that the readers share, so every wait and every size has a limit.
 
 use std::collections::HashMap;
-use std::io;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{self, SocketAddr};
 use std::sync::Arc;
 
 use nix::unistd::Uid;
 use parking_lot::Mutex;
 use serde::Serialize;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::{Key, MAX_VIEWERS, Order, Outcome, Owner, Reply, Status, TIMEOUT, key_of, shown_to};
+use super::{Order, Outcome, Privilege, Reply, Request, Status, TIMEOUT};
 use crate::config::{Config, ReaderConfig};
 use crate::link::unix::accept;
 use crate::reader::Reader;
 use crate::reader::access::{Access, is_root_or_us};
-use crate::reader::trace::Shown;
+use crate::reader::trace::{Record, Shown};
 use crate::translate::Protocol;
 
-/// Queries under way from admitted users, and as many from others, who are never waited for.
+/// How many requests of admitted users are under way at most. Strangers get as many of their own.
 const MAX_AT_ONCE: usize = 8;
-/// Encoding them holds up the thread that readers share.
+/// How many traces one process serves. Each takes a descriptor.
+const MAX_VIEWERS: usize = 4;
+/// This has room for the longest path of a device.
+const MAX_REQUEST_LEN: u64 = 8 << 10;
+/// Encoding more records in one go would hold up the readers.
 const RECORDS_AT_ONCE: usize = 16;
 
 /// The owner takes these one by one, and carries each out even if its client has gone.
 pub type Orders = mpsc::Receiver<(Order, oneshot::Sender<Outcome>)>;
 
-struct Source {
+/// A reader that the socket answers for.
+struct Published {
     status: Box<dyn Fn() -> Status + Send + Sync>,
     reader: Reader,
     framing: Protocol,
 }
 
-/// Clones share their readers.
+/// The server. Clones share their readers.
 #[derive(Clone)]
 pub struct Monitor {
-    owner: Owner,
     access: Access,
-    readers: Arc<Mutex<HashMap<Key, Arc<Source>>>>,
+    /// The key is the reader's device.
+    readers: Arc<Mutex<HashMap<String, Arc<Published>>>>,
     viewers: Arc<Semaphore>,
     orders: mpsc::Sender<(Order, oneshot::Sender<Outcome>)>,
 }
 
 impl std::fmt::Debug for Monitor {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Monitor").field(&self.owner).finish()
+        f.debug_struct("Monitor").finish_non_exhaustive()
     }
 }
 
 /// Takes a reader off the list when it is dropped.
-struct Entry(Monitor, Key);
+#[derive(Debug)]
+pub struct Publication {
+    monitor: Monitor,
+    device: String,
+}
 
-impl Drop for Entry {
+impl Drop for Publication {
     fn drop(&mut self) {
-        self.0.readers.lock().remove(&self.1);
+        self.monitor.readers.lock().remove(&self.device);
     }
 }
 
 impl Monitor {
-    pub fn new(owner: Owner) -> (Self, Orders) {
+    pub fn new() -> (Self, Orders) {
         let (orders, received) = mpsc::channel(1);
         let monitor = Self {
-            owner,
             orders,
             access: Access::default(),
             readers: Arc::default(),
@@ -76,158 +83,158 @@ impl Monitor {
     }
 
     pub fn admit_users_of(&self, config: &Config) {
-        (self.access).allow(config.allow_users.iter().chain(&config.pcsc_users));
+        let users = config.allow_users.iter().chain(&config.pcsc_users);
+        self.access.allow(users);
     }
 
-    /// Answers on the process's own socket for ever.
+    /// Answers for a reader until the result is dropped.
+    pub fn publish(
+        &self,
+        config: &ReaderConfig,
+        reader: Reader,
+        status: impl Fn() -> Status + Send + Sync + 'static,
+    ) -> Publication {
+        let device = config.device.to_string();
+        let published = Arc::new(Published {
+            status: Box::new(status),
+            reader,
+            framing: config.framing,
+        });
+        self.readers.lock().insert(device.clone(), published);
+        Publication {
+            monitor: self.clone(),
+            device,
+        }
+    }
+
+    /// Accepts clients for ever. An admitted user waits for room, and a stranger is turned away,
+    /// so that strangers cannot keep anyone else out.
     pub async fn serve(self, listener: UnixListener) {
-        let (mut admitted, mut strangers) = (JoinSet::new(), JoinSet::new());
+        let mut admitted = JoinSet::new();
+        let mut strangers = JoinSet::new();
         loop {
             let stream = accept(&listener).await;
-            let is_admitted = self.access.admit(&stream).await.is_ok();
-            let answers = if is_admitted {
-                &mut admitted
-            } else {
-                &mut strangers
+            let privilege = self.privilege_of(&stream).await;
+            let answers = match privilege {
+                Privilege::Stranger => &mut strangers,
+                Privilege::Admitted | Privilege::InCharge => &mut admitted,
             };
             while answers.try_join_next().is_some() {}
             if answers.len() == MAX_AT_ONCE {
-                if !is_admitted {
+                if privilege == Privilege::Stranger {
                     continue;
                 }
                 answers.join_next().await;
             }
-            answers.spawn(self.clone().answer(stream, is_admitted));
+            answers.spawn(self.clone().answer(stream, privilege));
         }
     }
 
-    async fn answer(self, mut stream: UnixStream, is_admitted: bool) {
-        let Ok(Ok(key)) = timeout(TIMEOUT, stream.read_u64()).await else {
-            return;
-        };
-        if let Some(order) = Order::of(key) {
-            let peer = stream.peer_cred();
-            let is_in_charge = peer.is_ok_and(|peer| is_root_or_us(Uid::from_raw(peer.uid())));
-            let reply = match is_in_charge || (is_admitted && order == Order::Tell) {
-                true => self.pass_on(order, is_in_charge).await,
-                false => Some(Reply::NotAllowed),
-            };
-            if let Some(reply) = reply {
-                send(&mut stream, &reply).await;
-            }
-            return;
+    async fn privilege_of(&self, stream: &UnixStream) -> Privilege {
+        let peer = stream.peer_cred();
+        if peer.is_ok_and(|peer| is_root_or_us(Uid::from_raw(peer.uid()))) {
+            Privilege::InCharge
+        } else if self.access.admit(stream).await.is_ok() {
+            Privilege::Admitted
+        } else {
+            Privilege::Stranger
         }
-        let source = self.readers.lock().get(&key).cloned();
-        let reply = match source {
-            None => Reply::NoSuchReader,
-            Some(source) if is_admitted => match wants_trace(&stream) {
-                Some(shown) => return self.begin_trace(stream, &source, shown),
-                None => Reply::Status(Box::new((source.status)())),
-            },
-            Some(_) => Reply::NotAllowed,
+    }
+
+    async fn answer(self, mut stream: UnixStream, privilege: Privilege) {
+        let Some(request) = receive(&mut stream).await else {
+            return send(&mut stream, &Reply::NotUnderstood).await;
+        };
+        let find = |device: &str| self.readers.lock().get(device).cloned();
+        let published = request.device().and_then(find);
+        let needed = request.privilege_needed();
+        let is_allowed = privilege >= needed;
+        let reply = match (request, published) {
+            (Request::Order(order), _) if is_allowed => {
+                match self.pass_on(order, privilege).await {
+                    Some(outcome) => Reply::Obeyed(outcome),
+                    None => return,
+                }
+            }
+            (Request::Order(_), _) => Reply::Needs(needed),
+            (_, None) => Reply::UnknownDevice,
+            _ if !is_allowed => Reply::Needs(needed),
+            (Request::Status { .. }, Some(published)) => {
+                Reply::Status(Box::new((published.status)()))
+            }
+            (Request::Trace { shown, .. }, Some(published)) => {
+                return self.begin_trace(stream, &published, shown).await;
+            }
         };
         send(&mut stream, &reply).await;
     }
 
-    /// `None` if the owner is ending.
-    async fn pass_on(&self, order: Order, is_in_charge: bool) -> Option<Reply> {
+    /// Returns `None` if the owner is ending.
+    async fn pass_on(&self, order: Order, privilege: Privilege) -> Option<Outcome> {
         let (sender, outcome) = oneshot::channel();
         self.orders.send((order, sender)).await.ok()?;
         let mut outcome = outcome.await.ok()?;
-        if let (Outcome::InForce(in_force), false) = (&mut outcome, is_in_charge) {
+        if let Outcome::InForce(in_force) = &mut outcome
+            && privilege < Privilege::InCharge
+        {
             in_force.forget_keys();
         }
-        Some(Reply::Obeyed(outcome))
+        Some(outcome)
     }
 
-    fn begin_trace(&self, mut stream: UnixStream, source: &Source, shown: Shown) {
-        // A simulated card's data is no secret from the user who simulates it.
-        let owns_it = |uid: u32| super::is_in_simulation() && is_root_or_us(uid.into());
-        let is_root = (stream.peer_cred()).is_ok_and(|peer| peer.uid() == 0 || owns_it(peer.uid()));
-        let (reply, viewing) = match self.viewers.clone().try_acquire_owned() {
-            _ if shown != Shown::default() && !is_root => (Reply::DataIsForRoot, None),
-            Err(_) => (Reply::TooManyViewers, None),
-            Ok(seat) => (
-                Reply::Trace(source.framing.name().into()),
-                Some((seat, source.reader.trace(shown))),
-            ),
+    /// A trace lasts long, so it gets a task of its own and counts against its own limit.
+    async fn begin_trace(&self, mut stream: UnixStream, published: &Published, shown: Shown) {
+        let Ok(seat) = self.viewers.clone().try_acquire_owned() else {
+            let refusal = format!("its owner has {MAX_VIEWERS} viewers already");
+            return send(&mut stream, &Reply::Failed(refusal)).await;
         };
+        let records = published.reader.trace(shown);
+        let framing = published.framing.name().into();
+        send(&mut stream, &Reply::Trace { framing }).await;
         tokio::spawn(async move {
-            send(&mut stream, &reply).await;
-            let Some((_seat, mut records)) = viewing else {
+            forward_records(records, stream).await;
+            drop(seat);
+        });
+    }
+}
+
+/// Returns when the reader ends or the viewer hangs up.
+async fn forward_records(mut records: mpsc::Receiver<Record>, mut stream: UnixStream) {
+    let mut batch = Vec::new();
+    loop {
+        tokio::select! {
+            count = records.recv_many(&mut batch, RECORDS_AT_ONCE) => if count == 0 {
                 return;
-            };
-            let (mut lines, mut batch) = (Vec::from(*b"\n"), Vec::new());
-            while stream.write_all(&lines).await.is_ok() {
-                lines.clear();
-                tokio::select! {
-                    count = records.recv_many(&mut batch, RECORDS_AT_ONCE) => if count == 0 {
-                        return;
-                    },
-                    // A viewer says nothing more, so this is its end.
-                    _ = stream.read_u8() => return,
-                }
-                for record in batch.drain(..) {
-                    lines.extend(serde_json::to_vec(&record).unwrap_or_default());
-                    lines.push(b'\n');
-                }
-                tokio::task::yield_now().await;
-            }
-        });
-    }
-
-    /// Lists a reader from now until the future is dropped. It never ends.
-    pub fn publish<S: Fn() -> Status + Send + Sync + 'static>(
-        &self,
-        config: &ReaderConfig,
-        reader: Reader,
-        status: S,
-    ) -> impl Future<Output = ()> + Send + use<S> {
-        let (key, device) = (key_of(&config.device), &config.device);
-        let (status, framing) = (Box::new(status), config.framing);
-        let source = Arc::new(Source {
-            status,
-            reader,
-            framing,
-        });
-        self.readers.lock().insert(key, source.clone());
-        let (entry, device) = (Entry(self.clone(), key), device.clone());
-        async move {
-            let Entry(monitor, _) = &entry;
-            let listener = match listen_abstract(&monitor.owner.abstract_name(key)) {
-                Ok(listener) => listener,
-                Err(error) => {
-                    tracing::warn!(
-                        reader = %device, "its status socket is taken; is it in use twice? {error}"
-                    );
-                    return std::future::pending().await;
-                }
-            };
-            loop {
-                let mut stream = accept(&listener).await;
-                if monitor.access.admit(&stream).await.is_ok() {
-                    match wants_trace(&stream) {
-                        Some(shown) => monitor.begin_trace(stream, &source, shown),
-                        None => send(&mut stream, &(source.status)()).await,
-                    }
-                }
-            }
+            },
+            // A viewer says nothing more, so this is its end.
+            _ = stream.read_u8() => return,
         }
+        let lines: Vec<u8> = batch
+            .drain(..)
+            .flat_map(|record| line_of(&record))
+            .collect();
+        if stream.write_all(&lines).await.is_err() {
+            return;
+        }
+        tokio::task::yield_now().await;
     }
 }
 
-fn listen_abstract(name: &str) -> io::Result<UnixListener> {
-    let listener = net::UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
-    listener.set_nonblocking(true)?;
-    UnixListener::from_std(listener)
+async fn receive(stream: &mut UnixStream) -> Option<Request> {
+    let mut line = Vec::new();
+    let mut limited = BufReader::new(stream.take(MAX_REQUEST_LEN));
+    let read = timeout(TIMEOUT, limited.read_until(b'\n', &mut line)).await;
+    read.ok()?.ok()?;
+    serde_json::from_slice(&line).ok()
 }
 
-fn wants_trace(stream: &UnixStream) -> Option<Shown> {
-    shown_to(SocketAddr::from(stream.peer_addr().ok()?).as_abstract_name()?)
+/// A client that has gone, or does not read, loses its reply.
+async fn send(stream: &mut UnixStream, reply: &Reply) {
+    let _ = timeout(TIMEOUT, stream.write_all(&line_of(reply))).await;
 }
 
-async fn send(stream: &mut UnixStream, value: &impl Serialize) {
-    if let Ok(json) = serde_json::to_vec(value) {
-        let _ = timeout(TIMEOUT, stream.write_all(&json)).await;
-    }
+fn line_of(value: &impl Serialize) -> Vec<u8> {
+    let mut line = serde_json::to_vec(value).unwrap_or_default();
+    line.push(b'\n');
+    line
 }

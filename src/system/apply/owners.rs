@@ -12,10 +12,10 @@ use super::steps::{Scope, Steps};
 use crate::config::Config;
 use crate::reader::monitor::{self, InForce, Order, Outcome, Owner};
 use crate::system::change::{Change, Interrupts};
+use crate::system::pcscd;
 use crate::system::reader_conf::Others;
 use crate::system::survey::{self, Answer, Side, Survey};
 use crate::system::systemd::{PCSCD_SERVICE, PCSCD_SOCKET, SERVICE, Systemd};
-use crate::system::{keys, pcscd};
 
 /// Returns what is still waiting, and the first failure.
 pub fn update(steps: &mut Steps<'_>, has_new_list: bool) -> (Vec<Change>, Result<()>) {
@@ -170,21 +170,15 @@ fn update_daemon(
     let orders = [
         (is_needed && !is_enabled, ("enable", "enabled")),
         (starts, ("start", "started")),
-        (signals, ("reload", "reloaded")),
+        // A reload would end the pause after a refused key.
+        (signals, ("restart", "restarted")),
         (!is_needed && is_enabled, ("disable", "disabled")),
         (stops, ("stop", "stopped")),
     ];
     for (_, verb) in orders.into_iter().filter(|(is_due, _)| *is_due) {
         let Some(systemd) = systemd else { break };
         let order = || systemd.order(&[verb.0, SERVICE]);
-        steps.take(Change::new(verb, SERVICE), || match verb.0 {
-            "reload" => {
-                keys::keeping_pauses(Owner::Daemon, config, order)?;
-                settle::await_daemon(config);
-                Ok(())
-            }
-            _ => order(),
-        })?;
+        steps.take(Change::new(verb, SERVICE), order)?;
     }
     match reloads {
         true => steps.unless_dry(|| give(Order::Reload, Owner::Daemon, config)),
@@ -229,8 +223,7 @@ fn update_driver(
         steps.take(change.interrupting(Interrupts::Pcscd), || {
             // Several changes in a row would otherwise run into the unit's start limit.
             let _ = systemd.order(&["reset-failed", PCSCD_SERVICE]);
-            let restart = || systemd.order(&["restart", PCSCD_SERVICE]);
-            keys::keeping_pauses(Owner::Driver, config, restart)?;
+            systemd.order(&["restart", PCSCD_SERVICE])?;
             // It answers once it has opened its readers.
             let _ = pcscd::listed_labels();
             Ok(())

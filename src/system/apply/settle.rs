@@ -1,7 +1,6 @@
 //! Waits for what an order has only begun.
 
 use std::collections::BTreeSet;
-use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -9,7 +8,7 @@ use anyhow::{Result, bail};
 use super::steps::Steps;
 use crate::config::{Config, ReaderConfig};
 use crate::reader::LinkState;
-use crate::reader::monitor::{self, Order, Owner};
+use crate::reader::monitor::{self, Owner};
 use crate::system::change::Change;
 
 /// For a daemon to act on a signal: it reads its file, and closes links.
@@ -32,14 +31,6 @@ pub fn held_by(owner: Owner, config: &Config) -> Option<&ReaderConfig> {
     };
     let mut readers = config.readers.iter();
     readers.find(|it| it.enabled && !owner.has_link_of(it) && is_held(it))
-}
-
-/// After a signal, until its socket is where the configuration says.
-pub fn await_daemon(config: &Config) {
-    wait_until(Instant::now() + SIGNAL_LIMIT, || {
-        let told = monitor::order(Owner::Daemon, config, Order::Tell);
-        !told.is_err_and(|error| error.kind() == ErrorKind::NotFound)
-    });
 }
 
 pub fn await_daemon_letting_go(config: &Config) -> Result<()> {
@@ -76,7 +67,7 @@ pub fn await_links<'a>(steps: &Steps<'_>, changes: impl Iterator<Item = &'a Chan
             };
             trouble = match status.link {
                 LinkState::Connecting => Some("it is still connecting".into()),
-                LinkState::Down => status.last_error.clone(),
+                LinkState::Down => status.last_error.as_ref().map(ToString::to_string),
                 LinkState::Up if !reader.daemon || is_hop_up() => None,
                 LinkState::Up => Some("pcscd does not get through to the daemon".into()),
             };

@@ -1,0 +1,30 @@
+//! Where the driver's control socket is. The driver and the program both work that out here.
+
+use std::path::{Path, PathBuf};
+
+/// Tells libpcsclite where pcscd is. A process reads it only once.
+pub const SOCKET_VARIABLE: &str = "PCSCLITE_CSOCK_NAME";
+/// Names the driver's socket for a private pcscd, which has no folder of its own.
+/// As in systemd, a name that begins with `@` is an abstract socket.
+pub const DRIVER_SOCKET_VARIABLE: &str = "CCID_BRIDGE_DRIVER_SOCKET";
+
+const USUAL_PCSCD_SOCKET: &str = "/run/pcscd/pcscd.comm";
+const DRIVER_SOCKET_NAME: &str = "ccid-bridge.status";
+
+/// Where applications find pcscd.
+pub fn pcscd_socket() -> PathBuf {
+    std::env::var_os(SOCKET_VARIABLE).map_or_else(|| USUAL_PCSCD_SOCKET.into(), PathBuf::from)
+}
+
+/// It lies beside pcscd's own socket, since pcscd's sandbox leaves no other folder writable.
+pub fn driver_socket() -> PathBuf {
+    if let Some(named) = std::env::var_os(DRIVER_SOCKET_VARIABLE) {
+        return named.into();
+    }
+    // A container may be given pcscd's folder under another name.
+    let beside = pcscd_socket().with_file_name(DRIVER_SOCKET_NAME);
+    if beside.exists() {
+        return beside;
+    }
+    Path::new(USUAL_PCSCD_SOCKET).with_file_name(DRIVER_SOCKET_NAME)
+}
