@@ -19,6 +19,7 @@ use super::{ModemLine, Rs485};
 pub const PTY_MAJORS: std::ops::RangeInclusive<u64> = 136..=143;
 
 /// `struct serial_rs485` of linux/serial.h.
+#[derive(Default)]
 #[repr(C)]
 struct SerialRs485 {
     flags: u32,
@@ -53,6 +54,7 @@ mod raw {
     ioctl_read_bad!(unsent, libc::TIOCOUTQ, libc::c_int);
     ioctl_write_ptr_bad!(assert_lines, libc::TIOCMBIS, libc::c_int);
     ioctl_write_ptr_bad!(clear_lines, libc::TIOCMBIC, libc::c_int);
+    ioctl_read_bad!(get_rs485, libc::TIOCGRS485, libc::c_void);
     ioctl_write_ptr_bad!(set_rs485, libc::TIOCSRS485, libc::c_void);
     ioctl_read_bad!(get_serial, libc::TIOCGSERIAL, libc::c_void);
     ioctl_write_ptr_bad!(set_serial, libc::TIOCSSERIAL, libc::c_void);
@@ -157,19 +159,24 @@ pub(super) fn set_modem_line(port: BorrowedFd<'_>, line: ModemLine, on: bool) ->
     Ok(())
 }
 
+/// The kernel replaces the whole RS-485 configuration at once, so this reads it first. The delays
+/// and the flags that describe the board's wiring stay as its device tree has set them.
 pub(super) fn enable_rs485(port: BorrowedFd<'_>, mode: Rs485) -> io::Result<()> {
     const ENABLED: u32 = 1 << 0;
     const RTS_ON_SEND: u32 = 1 << 1;
     const RTS_AFTER_SEND: u32 = 1 << 2;
+    const RX_DURING_TX: u32 = 1 << 4;
+    const TERMINATE_BUS: u32 = 1 << 5;
     let wanted = ENABLED
         | match mode {
             Rs485::RtsOnSend => RTS_ON_SEND,
             Rs485::RtsAfterSend => RTS_AFTER_SEND,
         };
-    let mut settings = SerialRs485 {
-        flags: wanted,
-        delays_and_padding: [0; 7],
-    };
+    let mut settings = SerialRs485::default();
+    // SAFETY: `settings` has the kernel's layout, and any bytes are valid for it.
+    unsafe { raw::get_rs485(port.as_raw_fd(), (&raw mut settings).cast()) }?;
+    settings.flags &= RX_DURING_TX | TERMINATE_BUS;
+    settings.flags |= wanted;
     // SAFETY: `settings` has the kernel's layout, and is mutable since the
     // kernel writes back what it applied.
     unsafe { raw::set_rs485(port.as_raw_fd(), (&raw mut settings).cast()) }?;

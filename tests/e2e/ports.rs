@@ -390,8 +390,9 @@ fn rs485_and_low_latency_are_asked_of_the_kernel(setup: Setup) {
     );
     rig.client("usual", 0).await_card();
     for line in [
-        "shim: rs485 flags 3",
-        "shim: rs485 flags 5",
+        // 0x20 is the board's bus termination.
+        "shim: rs485 flags 0x23, delays 2 and 7",
+        "shim: rs485 flags 0x25, delays 2 and 7",
         "shim: low latency",
     ] {
         rig.await_log(line);

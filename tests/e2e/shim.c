@@ -41,9 +41,20 @@ int ioctl(int fd, unsigned long request, ...)
         dprintf(2, "shim: %s %s\n", request == TIOCMBIS ? "assert" : "clear",
                 *(int *)argument == TIOCM_DTR ? "DTR" : "RTS");
         return 0;
-    case TIOCSRS485:
-        dprintf(2, "shim: rs485 flags %u\n", ((struct serial_rs485 *)argument)->flags);
+    case TIOCGRS485:
+        /* As a board's device tree might leave it. */
+        *(struct serial_rs485 *)argument = (struct serial_rs485){
+            .flags = SER_RS485_RTS_ON_SEND | SER_RS485_TERMINATE_BUS,
+            .delay_rts_before_send = 2,
+            .delay_rts_after_send = 7,
+        };
         return 0;
+    case TIOCSRS485: {
+        const struct serial_rs485 *set = argument;
+        dprintf(2, "shim: rs485 flags %#x, delays %u and %u\n", set->flags,
+                set->delay_rts_before_send, set->delay_rts_after_send);
+        return 0;
+    }
     case TIOCGSERIAL:
         *(struct serial_struct *)argument = (struct serial_struct){.flags = ASYNC_SKIP_TEST};
         return 0;
