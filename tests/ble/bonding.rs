@@ -10,7 +10,10 @@ profiles! {
     a_pairing_without_a_bond_is_not_enough: chapter_5;
     an_old_bluez_that_knows_only_pairings_works: chapter_5;
     a_bond_that_the_coupler_has_lost_gets_its_own_advice: chapter_5 bonded;
-    of_two_profiles_the_bond_decides: unbonded bonded;
+    of_two_profiles_the_bonded_one_is_used: bonded;
+    of_two_profiles_the_open_one_does_not_replace_a_lost_bond: unbonded;
+    an_open_profile_found_on_connecting_does_not_either: unbonded;
+    of_two_profiles_the_open_one_is_used_on_request: unbonded;
     a_coupler_that_hangs_up_at_once_gets_advice: bonded;
     a_coupler_that_hangs_up_before_connect_returns_gets_the_same: bonded;
     the_connection_that_bluez_makes_after_a_hang_up_is_not_cancelled: bonded;
@@ -94,7 +97,8 @@ fn a_bond_that_the_coupler_has_lost_gets_its_own_advice(kind: Kind) {
     assert_eq!(site.device(|device| device.pairings_begun), 0);
 }
 
-fn of_two_profiles_the_bond_decides(kind: Kind) {
+/// A coupler that lists both SpringCore profiles, of which only `kind` answers.
+fn with_both_profiles(kind: Kind) -> Device {
     let other = if kind.needs_bond {
         Kind::unbonded()
     } else {
@@ -103,7 +107,33 @@ fn of_two_profiles_the_bond_decides(kind: Kind) {
     let mut device = device(kind);
     device.uuids.push(other.service.to_lowercase());
     device.peripheral.also_lists = Some(other);
-    let (_site, client) = Site::with_card_in(device, "");
+    device
+}
+
+fn of_two_profiles_the_bonded_one_is_used(kind: Kind) {
+    let (_site, client) = Site::with_card_in(with_both_profiles(kind), "");
+    client.connect().assert_echoes(1);
+}
+
+fn of_two_profiles_the_open_one_does_not_replace_a_lost_bond(kind: Kind) {
+    let site = Site::start(with_both_profiles(kind), "");
+    site.await_error(&advice());
+    await_attempts(&site);
+    let touched = site.device(|device| (device.connects, device.att.exchanges));
+    assert_eq!(touched, (0, 0));
+}
+
+fn an_open_profile_found_on_connecting_does_not_either(kind: Kind) {
+    let mut device = with_both_profiles(kind);
+    device.uuids = vec![kind.service.to_lowercase()];
+    let site = Site::start(device, "");
+    site.await_error(&advice());
+    await_attempts(&site);
+    assert_eq!(site.device(|device| device.att.exchanges), 0);
+}
+
+fn of_two_profiles_the_open_one_is_used_on_request(kind: Kind) {
+    let (_site, client) = Site::with_card_in(with_both_profiles(kind), "require_bond = false\n");
     client.connect().assert_echoes(1);
 }
 

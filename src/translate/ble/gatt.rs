@@ -8,7 +8,7 @@ use super::BleError;
 use super::bus::{Bus, Event, Options, Pending};
 use super::discovery::Peer;
 use super::objects::{CHARACTERISTIC, Objects};
-use super::profile::{Dialect, ENTER_CCID_MODE, LEAVE_CCID_MODE, PROFILES, Profile, Report};
+use super::profile::{Bond, Dialect, ENTER_CCID_MODE, LEAVE_CCID_MODE, PROFILES, Profile, Report};
 
 /// How long a status that cannot be read gets to indicate itself after the subscription.
 const FIRST_STATUS_WAIT: Duration = Duration::from_secs(1);
@@ -28,17 +28,20 @@ pub struct Gatt {
 impl Gatt {
     /// Touches no characteristic: if one wanted a bond, BlueZ would pair by itself.
     pub fn choose(objects: &Objects, peer: &Peer, require_bond: bool) -> Result<Self, BleError> {
-        let mut failure = BleError::NotACoupler(peer.address);
-        for profile in &PROFILES {
-            match Self::find(objects, peer, profile) {
-                Some(gatt) if peer.bonded || !profile.bond.is_needed(require_bond) => {
-                    return Ok(gatt);
-                }
-                Some(_) => failure = BleError::NoBond(peer.address),
-                None => {}
-            }
+        let offered: Vec<(Bond, Self)> = PROFILES
+            .iter()
+            .filter_map(|profile| Some((profile.bond, Self::find(objects, peer, profile)?)))
+            .collect();
+        let bond = Bond::of_all(offered.iter().map(|(bond, _)| *bond))
+            .ok_or(BleError::NotACoupler(peer.address))?;
+        if !peer.bonded && bond.is_needed(require_bond) {
+            return Err(BleError::NoBond(peer.address));
         }
-        Err(failure)
+        offered
+            .into_iter()
+            .find(|(bond, _)| peer.bonded || *bond != Bond::Needed)
+            .map(|(_, gatt)| gatt)
+            .ok_or(BleError::NoBond(peer.address))
     }
 
     fn find(objects: &Objects, peer: &Peer, profile: &Profile) -> Option<Self> {

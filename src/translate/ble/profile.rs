@@ -24,15 +24,22 @@ impl Dialect {
 }
 
 /// Whether a coupler is used without a bond.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bond {
     NotNeeded,
-    /// Chapter 5 asks for one, but the vendor's .NET library does without.
+    /// The coupler can do without, so `require_bond` decides. Chapter 5 asks for a bond, but the
+    /// vendor's .NET library makes none.
     Customary,
     Needed,
 }
 
 impl Bond {
+    /// What a coupler needs that offers all of these profiles, or `None` if there are none.
+    /// An open profile beside an encrypted one must not become a silent way around a lost bond.
+    pub fn of_all(profiles: impl Iterator<Item = Self>) -> Option<Self> {
+        profiles.reduce(|a, b| if a == b { a } else { Self::Customary })
+    }
+
     /// `require_bond` is the reader's key.
     pub fn is_needed(self, require_bond: bool) -> bool {
         self == Self::Needed || (self == Self::Customary && require_bond)
@@ -108,7 +115,7 @@ const SERVICES: [(&str, Bond); 4] = [
 /// Whether a device with these services needs a bond; `None` if none is a coupler's.
 pub fn bond_of_services<'a>(uuids: impl Iterator<Item = &'a str>) -> Option<Bond> {
     let known = uuids.filter_map(|uuid| SERVICES.iter().find(|(it, _)| uuid.starts_with(it)));
-    known.map(|(_, bond)| *bond).min()
+    Bond::of_all(known.map(|(_, bond)| *bond))
 }
 
 /// One value of the status characteristic.
