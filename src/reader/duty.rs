@@ -10,11 +10,10 @@ use parking_lot::Mutex;
 use super::Reader;
 use super::key_pause::KeyPause;
 use super::monitor::{InForce, Owner};
-use crate::config::{Config, Fingerprint, ReaderConfig, key_file};
+use crate::config::{Config, Fingerprint, ReaderConfig, ReaderKey, key_file};
 use crate::link::BlockingCall;
 use crate::proto::KeyId;
 use crate::session::Settings;
-use crate::translate::Protocol;
 
 /// A file system can hang.
 const LOAD_LIMIT: Duration = Duration::from_secs(5);
@@ -80,13 +79,9 @@ impl Wanted {
 
     /// Whether a reader that has these settings in force must lose its link.
     pub fn needs_new_link(&self, name: &str, in_force: &Fingerprint) -> bool {
-        let is_ufr = self
-            .reader(name)
-            .is_some_and(|it| it.framing == Protocol::Ufr);
-        let needs_one = |key: &str| match key {
-            "escapes" | "command_timeout_s" | "heartbeat_s" => false,
-            // A uFR's translator has these, and lasts as long as the link.
-            "reply_timeout_ms" | "poll_interval_ms" => is_ufr,
+        let needs_one = |key: &str| match (ReaderKey::find(key), self.reader(name)) {
+            (Some(key), Some(reader)) => key.needs_new_link(reader),
+            // The reader goes off duty, or its key or `runtime_dir` has changed.
             _ => true,
         };
         let wanted = self.settings(name);
@@ -101,13 +96,9 @@ pub fn off_duty() -> Fingerprint {
 
 /// Only the keys that this owner acts on while it runs.
 fn settings_of(owner: Owner, config: &Config, reader: &ReaderConfig) -> Fingerprint {
-    let settings = Fingerprint::of(reader).only(|key| match key {
-        "device" | "enabled" | "daemon" | "command_timeout_s" => true,
-        _ if !owner.has_link_of(reader) => false,
-        "label" => false,
-        // A Bluetooth coupler may not tell how many it has.
-        "slots" => reader.ble_coupler().is_some(),
-        _ => true,
+    let owns_link = owner.has_link_of(reader);
+    let settings = Fingerprint::of(reader).only(|name| {
+        ReaderKey::find(name).is_some_and(|key| key.is_used_while_running(reader, owns_link))
     });
     match reader.daemon {
         true => settings.with("runtime_dir", config.runtime_dir.to_string_lossy()),
