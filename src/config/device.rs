@@ -1,7 +1,7 @@
 //! Device strings: where a coupler is.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -28,6 +28,17 @@ impl Device {
             }
             other => other.clone(),
         }
+    }
+}
+
+impl From<SocketAddr> for Device {
+    fn from(address: SocketAddr) -> Self {
+        let host = match address {
+            SocketAddr::V6(v6) if v6.scope_id() != 0 => format!("{}%{}", v6.ip(), v6.scope_id()),
+            _ => address.ip().to_string(),
+        };
+        let port = address.port();
+        Self::Tcp { host, port }
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use crate::cause::{Cause, Trouble};
 use crate::config::{Device, ReaderConfig};
 use crate::link::{
-    Link, Opener, PORT_LIMIT, Port, SerialOpener, close_port, port_call, port_trouble,
+    Link, Opener, PORT_LIMIT, Port, SerialOpener, TcpOpener, close_port, port_call, port_trouble,
 };
 use crate::proto::{Framing, Generation, Identity, SPRINGCORE_BAUDS};
 use crate::reader::runtime::ReaderRuntime;
@@ -111,11 +111,45 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> io::Result<T> {
 
 /// Tries the reader's own settings first.
 pub fn find(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
-    block_on(search(reader, fixed)).map_err(internal)?
+    block_on(search_each_address(reader, fixed)).map_err(internal)?
 }
 
 fn internal(error: io::Error) -> Failure {
     Failure::Link(Trouble::new(Cause::Other, error))
+}
+
+/// Where a host name has several addresses, the coupler with the reader's serial number is
+/// preferred, and then the first that answers.
+async fn search_each_address(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {
+    let Device::Tcp { host, port } = &reader.device else {
+        return search(reader, fixed).await;
+    };
+    let addresses = TcpOpener::new(host.clone(), *port).resolve().await;
+    let addresses = addresses.map_err(Failure::Link)?;
+    let mut best = None;
+    for address in addresses {
+        let device = Device::from(address);
+        let result = search(
+            &ReaderConfig {
+                device,
+                ..reader.clone()
+            },
+            fixed,
+        )
+        .await;
+        let is_wanted = |found: &Found| {
+            let pinned = reader.serial_number.as_ref();
+            pinned.is_none_or(|pinned| pinned.eq_ignore_ascii_case(&found.identity.serial_number))
+        };
+        best = match (best, result) {
+            (_, Ok(found)) if is_wanted(&found) => return Ok(found),
+            (Some(Ok(other)), _) => Some(Ok(other)),
+            // Silence says more than an address that cannot be reached.
+            (Some(Err(silence @ Failure::Silence(_))), Err(_)) => Some(Err(silence)),
+            (_, result) => Some(result),
+        };
+    }
+    best.unwrap_or_else(|| Err(internal(ErrorKind::AddrNotAvailable.into())))
 }
 
 async fn search(reader: &ReaderConfig, fixed: Fixed) -> Result<Found, Failure> {

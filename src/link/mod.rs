@@ -39,6 +39,13 @@ pub enum Opener {
 }
 
 impl Opener {
+    /// For when the last link never came up: a host name may have a better address.
+    pub fn pass_over_address(&mut self) {
+        if let Self::Tcp(opener) = self {
+            opener.pass_over_address();
+        }
+    }
+
     pub async fn open(&mut self) -> Result<Link, Trouble> {
         match self {
             Self::Given(link) => link.take().ok_or(broke(io::ErrorKind::NotConnected.into())),

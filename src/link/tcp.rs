@@ -21,6 +21,10 @@ pub struct TcpOpener {
     host: String,
     port: u16,
     lookup: BlockingCall<Vec<SocketAddr>>,
+    /// Where the last connection went.
+    connected: Option<SocketAddr>,
+    /// The addresses that took a connection but gave no working link, the latest last.
+    passed_over: Vec<SocketAddr>,
 }
 
 impl TcpOpener {
@@ -29,6 +33,8 @@ impl TcpOpener {
             host,
             port,
             lookup: BlockingCall::default(),
+            connected: None,
+            passed_over: Vec::new(),
         }
     }
 
@@ -48,11 +54,28 @@ impl TcpOpener {
         })
     }
 
+    /// Makes the address of the last connection the last to be tried. A wrong or silent coupler
+    /// takes a connection too, and would otherwise hide the name's other addresses for good.
+    pub fn pass_over_address(&mut self) {
+        if let Some(address) = self.connected.take() {
+            self.passed_over.push(address);
+        }
+    }
+
     pub async fn connect(&mut self) -> Result<Link, Trouble> {
         let mut failure = Trouble::new(Cause::NameLookup, format!("{} has no address", self.host));
-        for address in self.resolve().await? {
+        let mut addresses = self.resolve().await?;
+        self.passed_over
+            .retain(|address| addresses.contains(address));
+        addresses.retain(|address| !self.passed_over.contains(address));
+        addresses.extend(&self.passed_over);
+        for address in addresses {
             match connect_to(address).await {
-                Ok(link) => return Ok(link),
+                Ok(link) => {
+                    self.passed_over.retain(|other| *other != address);
+                    self.connected = Some(address);
+                    return Ok(link);
+                }
                 Err(error) => {
                     let (cause, fix) = match error.kind() {
                         io::ErrorKind::ConnectionRefused => (Cause::ConnectionRefused, ""),

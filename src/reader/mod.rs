@@ -163,15 +163,24 @@ impl Reader {
         let Shared { core, wakeup, .. } = &*self.0;
         let (mut has_turn, shared) = (false, self.0.clone());
         connector.send_remarks_to(Remarks(Arc::new(move |it| shared.core.lock().remark(it))));
+        let mut times_up = 0;
         loop {
             let job = core.lock().take_job();
             // Waiting for a job may use up a wake-up.
             has_turn |= job.is_some();
             match job {
-                Some(IoJob::Connect) => tokio::select! {
-                    () = self.connect(connector, key.as_mut()) => {}
-                    () = self.closed() => {}
-                },
+                Some(IoJob::Connect) => {
+                    let status = core.lock().status();
+                    let count = status.reconnections + u64::from(status.identity.is_some());
+                    if count == times_up {
+                        connector.pass_over_address();
+                    }
+                    times_up = count;
+                    tokio::select! {
+                        () = self.connect(connector, key.as_mut()) => {}
+                        () = self.closed() => {}
+                    }
+                }
                 Some(IoJob::Explain(cause)) => {
                     let cause = connector.last_failure().unwrap_or(cause);
                     core.lock().link_failed(cause);

@@ -27,6 +27,15 @@ impl Connector {
         }
     }
 
+    /// For when the last link never came up: a host name may have a better address.
+    pub fn pass_over_address(&mut self) {
+        match self {
+            Self::Direct(opener) => opener.pass_over_address(),
+            Self::Ufr(connector) => connector.pass_over_address(),
+            Self::Ble(_) => {}
+        }
+    }
+
     /// After a `Link::Relayed` has been dropped: returns when the real link behind it is closed too.
     /// Bluetooth does not wait, since closing would take back no write.
     pub async fn closed(&mut self) {

@@ -8,6 +8,7 @@ mod machine;
 mod site;
 
 mod add;
+mod addresses;
 mod allow;
 mod apply;
 mod causes;

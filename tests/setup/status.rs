@@ -253,7 +253,7 @@ fn outside_text_stays_text_in_every_format() {
     let gate = Setup::in_pcscd(Link::tcp()).coupler_with("gate", |options| {
         options.profile.identity.product = "x\"} 1\nup{a=\"\\\x1b[2J".into();
     });
-    let rest = "label = \"a\\\\n\\u001B\"\n[reader.\"bad\\n\\u001B\\\"\"]\n";
+    let rest = "label = \"a\\\\n\\u001B\"\n[reader.bad]\n\"x\\n\\u001B\" = 1\n";
     write(CONFIG, gate.table());
     bridge("apply").exits(0);
     let _pcscd = start_pcscd();
@@ -265,16 +265,19 @@ fn outside_text_stays_text_in_every_format() {
         [&info[0][0]["product"], &info[0][0]["label"]],
         [shown, "a\\n"]
     );
-    assert_eq!(info[1][0]["reader"], "bad\\n\\u{1b}\"");
-    for command in [
-        "status",
-        "status --json",
-        "status --prometheus",
-        "doctor",
-        "check",
-    ] {
-        let ran = bridge(command);
-        assert!(!(ran.stdout + &ran.stderr).contains('\x1b'), "{command}");
+    assert_eq!(info[1][0]["reader"], "bad");
+    for more in ["", "[reader.\"bad\\n\\u001B\\\"\"]\n"] {
+        write(CONFIG, gate.table() + rest + more);
+        for command in [
+            "status",
+            "status --json",
+            "status --prometheus",
+            "doctor",
+            "check",
+        ] {
+            let ran = bridge(command);
+            assert!(!(ran.stdout + &ran.stderr).contains('\x1b'), "{command}");
+        }
     }
 }
 

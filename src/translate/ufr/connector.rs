@@ -93,6 +93,10 @@ impl UfrConnector {
         Ok(link)
     }
 
+    pub fn pass_over_address(&mut self) {
+        self.real.pass_over_address();
+    }
+
     pub async fn closed(&mut self) {
         if let Some(relay) = &mut self.relay {
             if let Ok((carried, result)) = relay.await {
