@@ -5,7 +5,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use super::classic::{Access, BLOCK_LEN, Entry, Key, KeyType, Keys, SIZES, Sector};
 use super::dump::{Dump, Family};
 use super::significant_lines;
-use crate::text::decode;
+use crate::text::{decode, refuse_unmarked};
 
 /// The sectors of each size, for each of which Proxmark3's key file has two keys.
 const SECTOR_COUNTS: [usize; 5] = [5, 16, 18, 32, 40];
@@ -39,6 +39,7 @@ impl Keys {
     /// Adds a list of keys, Proxmark3's binary key file, or the keys in a dump.
     pub fn add_file(&mut self, bytes: &[u8]) -> Result<()> {
         ensure!(!bytes.is_empty(), "it holds no key");
+        refuse_unmarked(bytes)?;
         let dump = Dump::parse(bytes);
         let error = match (from_list(&decode(bytes)), dump) {
             (_, Ok(dump)) if self.add_dump(&dump) => return Ok(()),

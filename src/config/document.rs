@@ -9,6 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::value::{normal_key, suggest, text};
 use super::{Config, Device, Problem, ReaderConfig, ReaderKey, as_toml, check_name};
+use crate::text::decode_text;
 
 const TOP_KEYS: [&str; 5] = ["reader", "runtime_dir", "allow_users", "pcsc_users", "log"];
 const HEADER_FIX: &str = "head each reader with [reader.NAME]";
@@ -28,8 +29,22 @@ struct Walk<'a> {
     taken: HashMap<Device, String>,
 }
 
-pub fn parse(path: &Path, source: &str) -> Config {
-    let source = as_toml(source);
+pub fn parse(path: &Path, bytes: &[u8]) -> Config {
+    let source = match decode_text(bytes) {
+        Ok(text) => as_toml(&text),
+        Err(error) => {
+            let problem = Problem {
+                path: path.into(),
+                line: 1,
+                reader: None,
+                message: error.to_string(),
+            };
+            return Config {
+                problems: vec![problem],
+                ..Config::default()
+            };
+        }
+    };
     let after_newlines = source.match_indices('\n').map(|(at, _)| at + 1);
     let mut walk = Walk {
         path,

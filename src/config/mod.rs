@@ -25,7 +25,7 @@ pub use spelling::as_toml;
 pub use value::normal_key;
 
 use crate::logging::LogFilter;
-use crate::text::{decode, printable, read_limited};
+use crate::text::{printable, read_limited};
 
 pub const DEFAULT_PATH: &str = "/etc/ccid-bridge/config.toml";
 pub const PATH_VARIABLE: &str = "CCID_BRIDGE_CONFIG";
@@ -124,7 +124,7 @@ impl Config {
 
     /// `path` only appears in messages.
     pub fn parse(path: &Path, bytes: &[u8]) -> Self {
-        document::parse(path, &decode(bytes))
+        document::parse(path, bytes)
     }
 
     pub fn reader(&self, name: &str) -> Option<&ReaderConfig> {

@@ -46,8 +46,6 @@ fn a_file_as_people_save_it_reads_like_the_clean_one() {
         marked.clone().into(),
         utf16(&marked.replace('\n', "\r\n"), u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
-        utf16(CLEAN, u16::to_le_bytes),
-        utf16(CLEAN, u16::to_be_bytes),
         CLEAN.replace('\n', "\r\n").into(),
         CLEAN.replace('\n', "\r").into(),
         format!("{CLEAN}\x1a").into(),
@@ -69,6 +67,19 @@ fn a_file_as_people_save_it_reads_like_the_clean_one() {
     ];
     for variant in variants {
         assert_eq!(parse(&variant), parse(CLEAN), "{}", variant.escape_ascii());
+    }
+}
+
+#[test]
+fn utf16_without_a_mark_is_named_and_not_guessed() {
+    for order in [u16::to_le_bytes, u16::to_be_bytes] {
+        let config = parse(CLEAN.encode_utf16().flat_map(order).collect::<Vec<u8>>());
+        assert_eq!(config.readers, []);
+        assert!(
+            config.problems[0]
+                .message
+                .contains("without a byte-order mark")
+        );
     }
 }
 

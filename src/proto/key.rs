@@ -4,13 +4,14 @@ use std::fmt;
 
 use zeroize::Zeroizing;
 
-use crate::text::characters;
+use crate::text::{NotText, characters};
 
 pub const KEY_LEN: usize = 16;
 /// What people put between or around the digits, and what word processors make of that.
 const PUNCTUATION: &str = ":,-_{}[]\"'‘’“”‐‑–";
-/// Ctrl-Z, a zero-width space, and the byte-order marks that joining files leaves inside.
-const INVISIBLE: &str = "\u{1a}\u{200b}\u{feff}\u{ff}\u{fe}";
+/// Ctrl-Z, a zero-width space, the byte-order marks that joining files leaves inside, and what
+/// becomes of a legacy code page's non-breaking space.
+const INVISIBLE: &str = "\u{1a}\u{200b}\u{feff}\u{fffd}";
 /// A cipher takes about 6 KiB without optimisation, and under 2 KiB with it.
 const WIPED_STACK_LEN: usize = 32 * 1024;
 
@@ -53,6 +54,8 @@ pub enum KeyError {
     Length(usize),
     #[error("it has other text than a key's 32 hexadecimal digits")]
     Text,
+    #[error(transparent)]
+    NotText(NotText),
 }
 
 /// On the heap, so that moving it leaves no copy behind. It is wiped when dropped.
@@ -66,12 +69,21 @@ impl fmt::Debug for Key {
 }
 
 impl Key {
-    /// Takes a file's bytes in any encoding, with `#` or `//` comments. Unlike
-    /// `text::parse_hex`, it makes no copies that could not be wiped.
-    pub fn parse(text: &[u8]) -> Result<Self, KeyError> {
-        let (mut key, mut count) = (Self(Box::default()), 0);
+    /// Takes a file's bytes, with `#` or `//` comments. Unlike `text::parse_hex`, it makes no
+    /// copies that could not be wiped.
+    pub fn parse(file: &[u8]) -> Result<Self, KeyError> {
+        let text = characters(file);
+        match Self::from_digits(&text) {
+            Err(_) if text.contains('\0') => Err(KeyError::NotText(NotText)),
+            result => result,
+        }
+    }
+
+    fn from_digits(text: &str) -> Result<Self, KeyError> {
+        let mut key = Self(Box::default());
+        let mut count = 0;
         // Zeros are left of UTF-32, and of UTF-16 that was appended to another file.
-        let mut text = characters(text).filter(|it| *it != '\0').peekable();
+        let mut text = text.chars().filter(|c| *c != '\0').peekable();
         while let Some(c) = text.next() {
             if c == '#' || (c == '/' && text.next_if_eq(&'/').is_some()) {
                 text.find(|it| matches!(it, '\r' | '\n'));
@@ -133,12 +145,17 @@ mod tests {
         for text in texts {
             assert_reads(text.as_bytes());
             for order in [u16::to_le_bytes, u16::to_be_bytes] {
-                for start in ["\n", "\u{feff}"] {
-                    let units = start.encode_utf16().chain(text.encode_utf16());
-                    assert_reads(&Vec::from_iter(units.flat_map(order)));
-                }
+                let units = "\u{feff}".encode_utf16().chain(text.encode_utf16());
+                assert_reads(&units.flat_map(order).collect::<Vec<u8>>());
             }
         }
+    }
+
+    #[test]
+    fn utf16_without_a_mark_is_named_where_it_hides_the_key() {
+        let text = format!("# \u{10a}x\n{DIGITS}");
+        let file: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        assert_eq!(Key::parse(&file).unwrap_err(), KeyError::NotText(NotText));
     }
 
     #[test]

@@ -5,8 +5,9 @@ use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::UTF_8;
 use nix::fcntl::OFlag;
+use zeroize::Zeroizing;
 
 pub const MAX_FILE_LEN: u64 = 1 << 20;
 
@@ -33,43 +34,70 @@ pub fn read_limited(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Decodes UTF-8 or UTF-16, marked or not, and makes every line end in `\n`.
-/// Bytes of a legacy code page become U+FFFD: harmless in a comment, and
-/// refused in a value, where a guess could be wrong.
+/// No text has zero bytes in it, and UTF-16 is full of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("it has zero bytes, as UTF-16 without a byte-order mark does; save it as UTF-8")]
+pub struct NotText;
+
+/// Decodes UTF-8, or UTF-16 that begins with its mark. Bytes of a legacy code page become U+FFFD:
+/// harmless in a comment, and refused in a value, where a guess could be wrong.
+/// The result leaves no copy behind, so the bytes may be a secret.
+pub fn characters(bytes: &[u8]) -> Zeroizing<String> {
+    let mut decoder = UTF_8.new_decoder();
+    let room = decoder.max_utf8_buffer_length(bytes.len());
+    let mut text = Zeroizing::new(String::with_capacity(room.unwrap_or_default()));
+    // With that much room, the decoder takes all of the input.
+    let _ = decoder.decode_to_string(bytes, &mut text, true);
+    text
+}
+
+/// Gives a file's text with every line ending in `\n`.
+pub fn decode_text(bytes: &[u8]) -> Result<String, NotText> {
+    let text = decode(bytes);
+    if text.contains('\0') {
+        return Err(NotText);
+    }
+    Ok(text)
+}
+
+/// The same for a file that may just as well be binary.
 pub fn decode(bytes: &[u8]) -> String {
-    let (text, _, _) = encoding_of(bytes).decode(bytes);
     // Old tools end a file with Ctrl-Z, and joining files leaves marks inside.
-    text.trim_end_matches(['\u{1a}', '\0'])
+    characters(bytes)
+        .trim_end_matches(['\u{1a}', '\0'])
         .replace('\u{feff}', "")
         .replace("\r\n", "\n")
         .replace('\r', "\n")
 }
 
-/// The characters one by one, for a secret, of which `decode` would leave copies.
-/// Marks and line ends stay as they are, and a legacy code page reads as Latin-1.
-pub fn characters(bytes: &[u8]) -> Box<dyn Iterator<Item = char> + '_> {
-    let encoding = encoding_of(bytes);
-    if encoding == UTF_8 {
-        return Box::new(bytes.utf8_chunks().flat_map(|chunk| {
-            let legacy = chunk.invalid().iter().copied().map(char::from);
-            chunk.valid().chars().chain(legacy)
-        }));
+/// For a file that may be binary, and would be taken for that if it were UTF-16 without a mark.
+pub fn refuse_unmarked(bytes: &[u8]) -> Result<(), NotText> {
+    let Some(head) = bytes.first_chunk::<32>() else {
+        return Ok(());
+    };
+    let is_text = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
+    let is_character = |pair: &[u8]| pair.contains(&0) && pair.iter().any(is_text);
+    if head.chunks(2).all(is_character) {
+        return Err(NotText);
     }
-    let units = bytes.chunks(2).map(move |unit| match *unit {
-        [low, high] if encoding == UTF_16LE => u16::from_le_bytes([low, high]),
-        [high, low] => u16::from_be_bytes([high, low]),
-        // A line end, from a tool that took the file for ASCII.
-        _ => unit[0].into(),
-    });
-    Box::new(char::decode_utf16(units).map(|it| it.unwrap_or(char::REPLACEMENT_CHARACTER)))
+    Ok(())
 }
 
-fn encoding_of(bytes: &[u8]) -> &'static Encoding {
-    match (Encoding::for_bom(bytes), bytes) {
-        (Some((marked, _)), _) => marked,
-        // A file starts with ASCII, so a zero byte there gives UTF-16 away.
-        (None, [1..=0xFF, 0, ..]) => UTF_16LE,
-        (None, [0, 1..=0xFF, ..]) => UTF_16BE,
-        (None, _) => UTF_8,
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn utf16_without_a_mark_is_taken_neither_for_text_nor_for_binary() {
+        let text = "FFFFFFFFFFFF\r\nA0A1A2A3A4A5\r\n";
+        for order in [u16::to_le_bytes, u16::to_be_bytes] {
+            let file: Vec<u8> = text.encode_utf16().flat_map(order).collect();
+            assert_eq!(decode_text(&file), Err(NotText));
+            assert_eq!(refuse_unmarked(&file), Err(NotText));
+            let marked = [&order(0xFEFF), &file[..]].concat();
+            assert_eq!(decode_text(&marked).unwrap(), text.replace('\r', ""));
+            assert_eq!(refuse_unmarked(&marked), Ok(()));
+        }
+        assert_eq!(refuse_unmarked(&[0; 64]), Ok(()));
     }
 }

@@ -3,7 +3,10 @@
 
 mod decode;
 
-pub use decode::{MAX_FILE_LEN, characters, decode, open_regular, read_limited};
+pub use decode::{
+    MAX_FILE_LEN, NotText, characters, decode, decode_text, open_regular, read_limited,
+    refuse_unmarked,
+};
 
 /// Replaces whatever could move a cursor, forge a log line or reorder text
 /// with a visible escape.

@@ -29,9 +29,11 @@ fn every_encoding_and_line_end_comes_back_byte_for_byte() {
     let little: Encode = |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let big: Encode = |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect();
     let (label, escaped) = ("Café 𝄞", "Caf\\u00E9 \\U0001D11E");
-    let marked =
-        [utf8, little, big].map(|encode| [(encode, "", label), (encode, "\u{feff}", label)]);
-    for (encode, mark, written) in marked.into_iter().flatten().chain([(latin1, "", escaped)]) {
+    let marked = [utf8, little, big].map(|encode| (encode, "\u{feff}", label));
+    for (encode, mark, written) in marked
+        .into_iter()
+        .chain([(utf8, "", label), (latin1, "", escaped)])
+    {
         for (newline, end) in [("\n", ""), ("\r\n", ""), ("\r", ""), ("\r\n", "\x1a")] {
             let file = |text: &str| encode(&format!("{mark}{}{end}", text.replace('\n', newline)));
             write(CONFIG, file(FILE));

@@ -60,8 +60,14 @@ fn every_encoding_and_line_end_comes_back_byte_for_byte() {
     let latin1: Encode = |text| text.chars().filter_map(|c| u8::try_from(c).ok()).collect();
     let little: Encode = |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let big: Encode = |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect();
-    for encode in [utf8, latin1, little, big] {
-        for mark in ["", "\u{feff}"] {
+    let both = &["", "\u{feff}"][..];
+    for (encode, marks) in [
+        (utf8, both),
+        (latin1, both),
+        (little, &both[1..]),
+        (big, &both[1..]),
+    ] {
+        for mark in marks {
             for (newline, end) in [("\n", ""), ("\r\n", ""), ("\r", ""), ("\r\n", "\x1a")] {
                 let file = |port: &str, more: &str| {
                     let text = format!(

@@ -8,7 +8,7 @@ use ccid_bridge::card::Force;
 use ccid_bridge::card::classic::{Credential, Key, KeyType, Keys};
 use ccid_bridge::card::layout::{LAYOUTS, Layout};
 use ccid_bridge::card::sle::Pin;
-use ccid_bridge::text::{decode, parse_hex};
+use ccid_bridge::text::{decode_text, parse_hex};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::cli::files;
@@ -86,7 +86,8 @@ fn layout() -> impl TypedValueParser<Value = &'static Layout> {
 /// Not a parser of clap's, since its errors would repeat the secret.
 pub fn secret(given: &str, what: &str) -> Result<Vec<u8>> {
     let text = match given.strip_prefix('@') {
-        Some(path) => decode(&files::read(Path::new(path))?),
+        Some(path) => decode_text(&files::read(Path::new(path))?)
+            .map_err(|error| anyhow!("{path}: {error}"))?,
         None => given.into(),
     };
     parse_hex(&text).map_err(|_| anyhow!("the {what} is not hexadecimal with two digits a byte"))

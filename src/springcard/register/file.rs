@@ -12,7 +12,7 @@ use toml::{Table, Value};
 
 use super::format::spell;
 use super::{Family, Register, Secrets, Wanted, normal};
-use crate::text::decode;
+use crate::text::decode_text;
 use crate::text::{printable, spaced_hex};
 
 const FORMAT: i64 = 1;
@@ -90,7 +90,7 @@ pub struct File {
 
 impl File {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let text = decode(bytes);
+        let text = decode_text(bytes)?;
         // The parser's own report would quote the line, which may hold the password.
         let table: Table = text.parse().map_err(|error: toml::de::Error| {
             let at = error.span().map_or(0, |span| span.start);
