@@ -17,7 +17,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         );
     }
     let _ = tlv::scan(0..input.len(), |at| Ok(input[at]));
-    let _ = Recording::parse(&decode(input));
+    let _ = Recording::parse(&decode(input), 0);
     if let Ok(dump) = Dump::parse(input) {
         for format in Format::ALL {
             if let Ok(file) = dump.write(format) {

@@ -1,5 +1,7 @@
 //! The ways in which the simulator can misbehave on purpose.
 
+use std::collections::{BTreeMap, VecDeque};
+
 use bytes::{Bytes, BytesMut};
 
 use crate::proto::{Block, BulkReply, DescriptorId, Framing, Identity, LinkStatus};
@@ -112,6 +114,25 @@ impl Fault {
             Self::ProtocolError => Some(LinkStatus::PROTOCOL_ERROR),
             _ => None,
         }
+    }
+}
+
+/// What happens to the next commands of one kind. Each slot has a queue, and `None` has
+/// the one for all slots. An empty entry lets a command pass.
+#[derive(Debug, Default)]
+pub(super) struct Faults(BTreeMap<Option<u8>, VecDeque<Option<Fault>>>);
+
+impl Faults {
+    pub fn add(&mut self, fault: Fault, slot: Option<u8>, after: u16) {
+        let queue = self.0.entry(slot).or_default();
+        queue.extend(vec![None; after.into()]);
+        queue.push_back(Some(fault));
+    }
+
+    /// Returns the fault for a command to this slot. The slot's own queue comes first.
+    pub fn next(&mut self, slot: u8) -> Option<Fault> {
+        let mut pop = |key| self.0.get_mut(&key)?.pop_front()?;
+        pop(Some(slot)).or_else(|| pop(None))
     }
 }
 

@@ -8,6 +8,7 @@ pub mod card;
 mod coupler;
 mod fault;
 mod firmware;
+mod insertion;
 mod line;
 mod order;
 mod port;
@@ -18,6 +19,7 @@ mod simulator;
 mod slots;
 pub mod testbed;
 pub mod vpcd;
+mod wallet;
 
 pub use coupler::{ClientId, Coupler, Delays, Output, Stats};
 pub use fault::{BrokenDescriptor, Fault};

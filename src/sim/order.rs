@@ -5,42 +5,15 @@ use std::str::FromStr;
 use std::time::{Duration, Instant};
 
 use clap::builder::BoolishValueParser;
-use clap::{ArgAction, Args, Parser};
+use clap::{ArgAction, Parser};
 
-use super::card::{self, Card, Kind, Scripted};
 use super::fault::{BrokenDescriptor, Fault, NOISE};
+use super::insertion::{Insertion, Slot};
 use super::server::Server;
 use super::{Coupler, Quirk};
 use crate::config::key_file;
 use crate::proto::CardStatus;
-use crate::text::parse_hex;
-use crate::text::read_limited;
 use crate::translate::Protocol;
-
-#[derive(Clone, Debug, Args)]
-pub struct Slot {
-    /// The slot, counted from 0
-    #[arg(long, default_value_t = 0)]
-    pub(super) slot: u8,
-}
-
-#[derive(Clone, Debug, Args)]
-pub struct NewCard {
-    /// [default: echo, or the card that has the dump's size]
-    #[arg(value_enum)]
-    kind: Option<Kind>,
-    /// Fill a storage card from this dump
-    #[arg(long, value_name = "FILE")]
-    dump: Option<PathBuf>,
-    /// Play this recorded exchange, such as `apdu` prints
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["kind", "dump"])]
-    script: Option<PathBuf>,
-    /// The card's UID in hexadecimal; by default each card gets a new one
-    #[arg(long)]
-    uid: Option<String>,
-    #[command(flatten)]
-    pub(super) slot: Slot,
-}
 
 #[derive(Debug, Parser)]
 #[command(multicall = true, about = None, subcommand_help_heading = "Orders")]
@@ -53,18 +26,18 @@ struct Line {
 #[derive(Clone, Debug, clap::Subcommand)]
 pub enum Order {
     /// Put a card in; over another card, this is the fastest possible swap
-    Insert(NewCard),
+    Insert(Insertion),
     /// Take the card out
     Remove(Slot),
     /// Put a card in, and take it out again after a while
     Tap {
         #[command(flatten)]
-        card: NewCard,
+        card: Insertion,
         /// How long it stays, in milliseconds
         #[arg(long, default_value_t = 300)]
         ms: u32,
     },
-    /// Print the slots and what the host has done, as JSON
+    /// Print the slots, how many commands their scripts have unplayed, and what the host has done, as JSON
     Status,
     /// Set the tamper switches, one bit each
     Tamper { state: u8 },
@@ -82,6 +55,9 @@ pub enum Order {
             conflicts_with = "power_on"
         )]
         after: u16,
+        /// Spoil and count only this slot's commands [default: those of any slot]
+        #[arg(long)]
+        slot: Option<u8>,
     },
     /// Depart from the specification from now on
     Quirk {
@@ -149,43 +125,6 @@ pub(super) fn words_of(line: &str) -> Vec<String> {
     quoted.unwrap_or_else(|| line.split_whitespace().map(String::from).collect())
 }
 
-impl Slot {
-    pub(super) fn of(&self, coupler: &mut Coupler) -> Result<u8, String> {
-        let count = coupler.identity().capabilities.slots;
-        let message = || format!("there is no slot {}: the last is {}", self.slot, count - 1);
-        Some(self.slot)
-            .filter(|slot| *slot < count)
-            .ok_or_else(message)
-    }
-}
-
-impl NewCard {
-    pub(super) fn make(&self, coupler: &mut Coupler) -> Result<Box<dyn Card>, String> {
-        let uid = self.uid.as_deref().map(parse_hex).transpose()?;
-        let kind = self.kind.unwrap_or_default();
-        if let Some(path) = &self.script {
-            let card = Scripted::load(path, uid, coupler.new_uid(), coupler.surprises.clone())?;
-            return Ok(Box::new(card));
-        }
-        Ok(match (&self.dump, uid) {
-            (Some(path), uid) => {
-                let unreadable = |error| format!("cannot read {path:?}: {error}");
-                let image = read_limited(path).map_err(unreadable)?;
-                card::from_dump(self.kind, &image, uid, coupler.new_uid())?
-            }
-            (None, Some(uid)) => kind.make(kind.check_uid(uid)?),
-            (None, None) => kind.make(coupler.new_uid()),
-        })
-    }
-
-    /// Returns the UID.
-    fn insert(&self, coupler: &mut Coupler, now: Instant) -> Result<String, String> {
-        let (slot, card) = (self.slot.of(coupler)?, self.make(coupler)?);
-        coupler.insert(now, slot, card);
-        Ok(hex::encode_upper(coupler.uid(slot).unwrap_or_default()))
-    }
-}
-
 impl Order {
     /// Those that it reads.
     pub(super) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
@@ -197,6 +136,13 @@ impl Order {
             _ => [None, None],
         };
         files.into_iter().flatten()
+    }
+
+    pub(super) fn insertion(&self) -> Option<&Insertion> {
+        match self {
+            Self::Insert(card) | Self::Tap { card, .. } => Some(card),
+            _ => None,
+        }
     }
 
     fn applies_to(&self, protocol: Protocol) -> bool {
@@ -258,11 +204,13 @@ impl Order {
                 fault,
                 power_on,
                 after,
+                slot,
             } if fault.can_occur_with(coupler.protocol()) => {
-                coupler.spare(after);
-                match power_on {
-                    true => coupler.inject_into_power_on(fault),
-                    false => coupler.inject(fault),
+                let slot = slot.map(|slot| Slot { slot }.of(coupler)).transpose()?;
+                if power_on {
+                    coupler.power_on_faults.add(fault, slot, after);
+                } else {
+                    coupler.faults.add(fault, slot, after);
                 }
             }
             Self::Fault { .. } => {
@@ -306,7 +254,12 @@ fn status(coupler: &mut Coupler, baud: Option<u32>) -> String {
     let slots: Vec<_> = (0..coupler.identity().capabilities.slots)
         .map(|slot| {
             let powered = coupler.card_status(slot) == CardStatus::Active;
-            serde_json::json!({ "uid": coupler.uid(slot).map(hex::encode_upper), "powered": powered })
+            let uid = coupler.uid(slot).map(hex::encode_upper);
+            let mut status = serde_json::json!({ "uid": uid, "powered": powered });
+            if let Some(count) = coupler.unplayed(slot) {
+                status["unplayed"] = count.into();
+            }
+            status
         })
         .collect();
     let mut status = serde_json::json!(coupler.stats());

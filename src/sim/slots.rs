@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use super::card::{Answer, Card};
 use super::firmware::Firmware;
+use super::wallet::Pocket;
 use crate::proto::{BulkCommand, BulkReply, CardStatus, Op, SlotChange, SlotError};
 
 /// §9.3.1.
@@ -32,6 +33,12 @@ pub enum Work {
 #[derive(Debug, Default)]
 struct Slot {
     card: Option<Box<dyn Card>>,
+    /// Where the card goes when it leaves, if it has a name.
+    pocket: Option<Pocket>,
+    /// What the last card had left of its script when it went.
+    left_unplayed: Option<usize>,
+    /// Counts the cards that have left, since the same one may come back.
+    departures: u64,
     /// Set while the card is powered.
     atr: Option<Vec<u8>>,
     /// When to tell the host about this slot next.
@@ -57,6 +64,23 @@ impl Slot {
         if let (Some(card), Some(_)) = (&mut self.card, self.atr.take()) {
             card.power_off();
         }
+    }
+
+    fn take_card_out(&mut self, now: Instant) {
+        let Some(card) = self.card.take() else {
+            return;
+        };
+        let left_unplayed = card.unplayed();
+        if let Some(pocket) = &self.pocket {
+            pocket.put(card);
+        }
+        *self = Self {
+            left_unplayed,
+            departures: self.departures + 1,
+            notify_at: (!self.blind).then_some(now),
+            blind: self.blind,
+            ..Self::default()
+        };
     }
 }
 
@@ -91,17 +115,45 @@ impl Slots {
         self.slots.get_mut(usize::from(slot))?.card.as_deref_mut()
     }
 
-    /// Puts a card in, or none, in place of whatever was there.
-    pub fn set(&mut self, now: Instant, slot: u8, card: Option<Box<dyn Card>>) {
-        if let Some(slot) = self.slots.get_mut(usize::from(slot))
-            && (slot.card.is_some() || card.is_some())
-        {
-            *slot = Slot {
-                card,
-                notify_at: (!slot.blind).then_some(now),
-                blind: slot.blind,
-                ..Slot::default()
-            };
+    pub fn departures(&self, slot: u8) -> Option<u64> {
+        Some(self.slots.get(usize::from(slot))?.departures)
+    }
+
+    /// This counts for the card in the slot or, in an empty slot, for the last one.
+    pub fn unplayed(&self, slot: u8) -> Option<usize> {
+        let slot = self.slots.get(usize::from(slot))?;
+        let card = slot.card.as_ref();
+        card.map_or(slot.left_unplayed, |card| card.unplayed())
+    }
+
+    /// Returns the slot that holds this pocket's card.
+    pub fn holding(&self, pocket: &Pocket) -> Option<u8> {
+        let holds = |slot: &Slot| slot.pocket.as_ref().is_some_and(|own| own.is(pocket));
+        self.slots.iter().position(holds)?.try_into().ok()
+    }
+
+    /// Puts a card in place of whatever was there.
+    pub fn insert(&mut self, now: Instant, slot: u8, card: Box<dyn Card>, pocket: Option<Pocket>) {
+        if let Some(slot) = self.slots.get_mut(usize::from(slot)) {
+            slot.take_card_out(now);
+            slot.card = Some(card);
+            slot.pocket = pocket;
+            slot.leaves_at = None;
+            slot.notify_at = (!slot.blind).then_some(now);
+        }
+    }
+
+    pub fn remove(&mut self, now: Instant, slot: u8) {
+        if let Some(slot) = self.slots.get_mut(usize::from(slot)) {
+            slot.take_card_out(now);
+        }
+    }
+
+    /// Replaces the ATR of a powered card by the one that an external card has sent since.
+    pub fn correct_atr(&mut self, slot: u8, atr: &[u8]) {
+        let slot = self.slots.get_mut(usize::from(slot));
+        if let Some(old) = slot.and_then(|slot| slot.atr.as_mut()) {
+            *old = atr.into();
         }
     }
 
@@ -142,8 +194,8 @@ impl Slots {
     /// Every slot's two bits. `changed` is set for those whose notice is due.
     pub fn take_changes(&mut self, now: Instant) -> Vec<SlotChange> {
         let change = |slot: &mut Slot| {
-            if slot.leaves_at.is_some_and(|at| at <= now) {
-                (slot.card, slot.atr, slot.leaves_at) = (None, None, None);
+            if slot.leaves_at.take_if(|at| *at <= now).is_some() {
+                slot.take_card_out(now);
                 slot.notify_at = Some(now);
             }
             let present = slot.status() != CardStatus::Absent;
@@ -180,6 +232,9 @@ impl Slots {
                     return at_once(command.failed(CardStatus::Inactive, error));
                 }
                 (slot.atr, slot.notify_at) = (card.power_on(), None);
+                if let Some(atr) = card.ask_for_atr() {
+                    return Work::External(atr);
+                }
                 match &slot.atr {
                     Some(atr) => atr.clone(),
                     None => return mute(slot),

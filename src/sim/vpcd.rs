@@ -22,6 +22,7 @@ const UID: &[u8] = b"vpcd";
 #[derive(Debug)]
 struct VpcdCard {
     stream: TcpStream,
+    /// The ATR that it gave when it connected. It is asked again after each power-on.
     atr: Vec<u8>,
     /// Tells the reading thread where the next answer goes.
     expect: mpsc::Sender<mpsc::Sender<Vec<u8>>>,
@@ -40,6 +41,16 @@ fn receive(mut stream: &TcpStream) -> io::Result<Vec<u8>> {
     Ok(body)
 }
 
+impl VpcdCard {
+    /// Returns where the answer will come. If the card is gone, none will.
+    fn ask(&self, message: &[u8]) -> Option<mpsc::Receiver<Vec<u8>>> {
+        let (sender, receiver) = mpsc::channel();
+        self.expect.send(sender).ok()?;
+        send(&self.stream, message).ok()?;
+        Some(receiver)
+    }
+}
+
 impl Card for VpcdCard {
     fn uid(&self) -> &[u8] {
         UID
@@ -51,20 +62,20 @@ impl Card for VpcdCard {
             .map(|()| self.atr.clone())
     }
 
+    fn ask_for_atr(&mut self) -> Option<mpsc::Receiver<Vec<u8>>> {
+        self.ask(&[GET_ATR])
+    }
+
     fn power_off(&mut self) {
         // If the card is gone, the reading thread takes it out.
         let _ = send(&self.stream, &[POWER_OFF]);
     }
 
     fn transmit(&mut self, apdu: &[u8]) -> Answer {
-        let (sender, receiver) = mpsc::channel();
         // One byte would be a power command, and a longer APDU has no encoding.
         let fits = (2..=usize::from(u16::MAX)).contains(&apdu.len());
-        if fits && self.expect.send(sender).is_ok() && send(&self.stream, apdu).is_ok() {
-            Answer::Later(receiver)
-        } else {
-            Answer::Mute
-        }
+        let answer = fits.then(|| self.ask(apdu)).flatten();
+        answer.map_or(Answer::Mute, Answer::Later)
     }
 }
 

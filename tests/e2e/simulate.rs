@@ -110,8 +110,15 @@ fn it_outlives_its_input_and_holds_a_vpcd_card() {
         card.read_exact(&mut request).unwrap();
         assert_eq!(request, [0, 1, 4]);
         card.write_all(&hex("0004 3B021450")).unwrap();
+        std::thread::spawn(move || {
+            while card.read_exact(&mut request).is_ok() {
+                if request == [0, 1, 4] {
+                    card.write_all(&hex("0004 3B021451")).unwrap();
+                }
+            }
+        });
         let rig = Rig::start(&format!("[reader.sim]\ndevice = \"{}\"", simulation.device));
-        assert_eq!(rig.client("sim", 0).await_card(), hex("3B021450"));
+        assert_eq!(rig.client("sim", 0).await_card(), hex("3B021451"));
     });
 }
 

@@ -7,10 +7,12 @@ mod common;
 #[path = "../setup/machine.rs"]
 mod machine;
 
+mod cards;
 mod gates;
 mod machines;
 mod orders;
 mod processes;
+mod recordings;
 mod scripts;
 
 use std::path::Path;

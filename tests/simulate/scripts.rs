@@ -118,8 +118,8 @@ fn a_file_that_cannot_be_played_is_refused_when_it_is_inserted() {
 
 #[test]
 fn files_as_people_save_and_type_them_read_the_same() {
-    let expected = Recording::parse(SCRIPT).unwrap();
-    assert_eq!(expected.steps[0].answer, hex("1A2B3C4D9000"));
+    let expected = Recording::parse(SCRIPT, 0).unwrap();
+    assert_eq!(expected.steps[0].answer, Some(hex("1A2B3C4D9000")));
     let utf16 = format!("\u{feff}{SCRIPT}").replace('\n', "\r\n");
     let mut files = vec![
         Vec::from_iter(utf16.encode_utf16().flat_map(u16::to_le_bytes)),
@@ -149,7 +149,7 @@ fn files_as_people_save_and_type_them_read_the_same() {
         files.push(SCRIPT.replace(usual, other).into());
     }
     for text in files.iter().map(|file| decode(file)) {
-        assert_eq!(Recording::parse(&text).expect(&text), expected, "{text}");
+        assert_eq!(Recording::parse(&text, 0).expect(&text), expected, "{text}");
     }
 }
 
@@ -184,7 +184,7 @@ fn a_mistake_is_named_by_its_line() {
             "line 1: it has no \"status\"",
         ),
     ] {
-        let error = format!("{:#}", Recording::parse(text).expect_err(text));
+        let error = format!("{:#}", Recording::parse(text, 0).expect_err(text));
         assert!(error.starts_with(reason), "{text}: {error}");
     }
 }

@@ -13,7 +13,7 @@ use nix::sys::signal::{SigSet, Signal};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
-use super::options::Args;
+use super::options::{Args, VpcdPort};
 
 #[tokio::main(flavor = "current_thread")]
 pub async fn run(args: Args) -> Result<()> {
@@ -24,8 +24,8 @@ pub async fn run(args: Args) -> Result<()> {
         signal(SignalKind::interrupt())?,
     );
     let simulator = Arc::new(Simulator::start(args.options()?).with_context(|| args.failure())?);
-    if let Some(address) = args.serve_vpcd(&simulator)? {
-        tracing::info!("waiting for a vpcd card on {address}");
+    for VpcdPort { slot, address, .. } in args.serve_vpcd(&[&simulator])? {
+        tracing::info!("slot {slot} is waiting for a vpcd card on {address}");
     }
     let result = tokio::select! {
         result = obey(&simulator, &args.orders) => result,

@@ -9,7 +9,7 @@ use ccid_bridge::pcsc::private::{self, Alias};
 use ccid_bridge::sim::testbed::{self, Reader, Request, Testbed};
 
 use super::keeper;
-use super::options::Args;
+use super::options::{Args, VpcdPort};
 use crate::cli::terminal::{note, wrong_usage};
 
 pub fn run(args: &Args) -> Result<()> {
@@ -39,8 +39,20 @@ pub fn run(args: &Args) -> Result<()> {
         (request.and_then(|it| it.prepare(&readers)))
             .with_context(|| format!("--do \"{line}\""))?;
     }
-    if let Some(address) = args.serve_vpcd(&readers[0].simulator)? {
-        note(format_args!("waiting for a vpcd card on {address}"));
+    let simulators: Vec<_> = readers.iter().map(|reader| &reader.simulator).collect();
+    let mut environment = Vec::new();
+    for VpcdPort {
+        reader,
+        slot,
+        address,
+    } in args.serve_vpcd(&simulators)?
+    {
+        let label = &args.labels[reader];
+        note(format_args!(
+            "slot {slot} of {label} is waiting for a vpcd card on {address}"
+        ));
+        let variable = format!("CCID_BRIDGE_VPCD_{reader}_{slot}");
+        environment.push((variable, address.port().to_string().into()));
     }
     let testbed = Testbed::start(socket, readers, args.escapes.unwrap_or_default())?;
     // Until the command runs, a signal may simply end this process: it leaves nothing.
@@ -51,11 +63,11 @@ pub fn run(args: &Args) -> Result<()> {
     let (testbed, mut orders) = (Arc::new(testbed), Alias::blank()?);
     let (listener, served) = (orders.listen()?, testbed.clone());
     std::thread::spawn(move || testbed::serve(&listener, move |it| served.carry_out(it)));
-    let environment = vec![
-        (testbed::ORDERS_VARIABLE, orders.path().into()),
-        (config::PATH_VARIABLE, testbed.config.clone().into()),
-        ("PATH", path_with_this_program()?),
-    ];
+    environment.extend([
+        (testbed::ORDERS_VARIABLE.into(), orders.path().into()),
+        (config::PATH_VARIABLE.into(), testbed.config.clone().into()),
+        ("PATH".into(), path_with_this_program()?),
+    ]);
     let status = keeper::run(&args.command, environment);
     let verdict = testbed.finish();
     keeper::clear_up(&inherited);

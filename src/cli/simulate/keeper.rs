@@ -48,7 +48,7 @@ fn in_role(role: &str, command: &[OsString]) -> Result<Command> {
 }
 
 /// Returns when the command and all that it started have ended, unless the keeper was killed.
-pub fn run(command: &[OsString], environment: Vec<(&str, OsString)>) -> Result<ExitStatus> {
+pub fn run(command: &[OsString], environment: Vec<(String, OsString)>) -> Result<ExitStatus> {
     supervise(in_role("keeper", command)?.envs(environment), |_| Ok(()))
 }
 

@@ -61,7 +61,7 @@ pub struct Args {
     /// Which of the coupler's keys that is [default: user]
     #[arg(long, value_parser = values::key_role(), requires = "key_file", ignore_case = true)]
     key_role: Option<KeyRole>,
-    /// Hold an external card that connects with the vpcd protocol, in slot 0 [default port: 35963]
+    /// Hold external cards that connect with the vpcd protocol. Each slot of each reader gets the next port from this one on or, with 0, any free port [default: 35963]
     #[arg(long, value_name = "PORT")]
     vpcd: Option<Option<u16>>,
     /// Carry out this order at the start, such as "insert", on each reader unless it names one; may be repeated
@@ -76,6 +76,13 @@ pub struct Args {
     /// Run this against the coupler, in a private pcscd; needs no root or installation
     #[arg(last = true, conflicts_with_all = ["link", "mode"])]
     pub command: Vec<OsString>,
+}
+
+/// Where the external card of one slot connects.
+pub struct VpcdPort {
+    pub reader: usize,
+    pub slot: u8,
+    pub address: SocketAddr,
 }
 
 fn loopback(text: &str) -> Result<SocketAddr, String> {
@@ -105,15 +112,32 @@ impl Args {
     }
 
     /// Starts to hold external cards, if that is wanted, and returns where they connect.
-    pub fn serve_vpcd(&self, simulator: &Arc<Simulator>) -> Result<Option<SocketAddr>> {
-        let Some(port) = self.vpcd else {
-            return Ok(None);
+    pub fn serve_vpcd(&self, simulators: &[&Arc<Simulator>]) -> Result<Vec<VpcdPort>> {
+        let Some(first) = self.vpcd else {
+            return Ok(Vec::new());
         };
-        let address = (Ipv4Addr::LOCALHOST, port.unwrap_or(vpcd::DEFAULT_PORT));
-        let listener = TcpListener::bind(address).context("cannot listen for a vpcd card")?;
-        let (address, simulator) = (listener.local_addr()?, simulator.clone());
-        std::thread::spawn(move || vpcd::serve(&listener, &simulator, 0));
-        Ok(Some(address))
+        let first = first.unwrap_or(vpcd::DEFAULT_PORT);
+        let mut ports = Vec::new();
+        for (reader, &simulator) in simulators.iter().enumerate() {
+            for slot in 0..simulator.with(|coupler, _| coupler.identity().capabilities.slots) {
+                let offset = if first == 0 { 0 } else { ports.len() };
+                let port = u16::try_from(usize::from(first) + offset).ok();
+                let port =
+                    port.context("--vpcd needs a port for each slot, and the last is 65535")?;
+                let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).with_context(|| {
+                    format!("cannot listen for a vpcd card on port {port}; --vpcd 0 takes free ports")
+                })?;
+                let address = listener.local_addr()?;
+                let simulator = simulator.clone();
+                std::thread::spawn(move || vpcd::serve(&listener, &simulator, slot));
+                ports.push(VpcdPort {
+                    reader,
+                    slot,
+                    address,
+                });
+            }
+        }
+        Ok(ports)
     }
 
     pub fn options(&self) -> Result<Options> {

@@ -21,13 +21,23 @@ pub trait Card: Send + std::fmt::Debug {
     /// Starts the card afresh and returns its ATR, or `None` if it is mute.
     fn power_on(&mut self) -> Option<Vec<u8>>;
 
+    /// After a power-on, a card in another process is asked for the ATR that counts.
+    fn ask_for_atr(&mut self) -> Option<mpsc::Receiver<Vec<u8>>> {
+        None
+    }
+
     fn power_off(&mut self) {}
 
     /// An APDU that the coupler's own interpreter does not take.
     fn transmit(&mut self, apdu: &[u8]) -> Answer;
 
     /// A recording also holds what the coupler answered, so it is asked first.
-    fn recorded(&mut self, _apdu: &[u8]) -> Option<Vec<u8>> {
+    fn recorded(&mut self, _apdu: &[u8]) -> Option<Answer> {
+        None
+    }
+
+    /// How many commands of its script it has not been sent, if it has a script.
+    fn unplayed(&self) -> Option<usize> {
         None
     }
 

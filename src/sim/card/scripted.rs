@@ -1,4 +1,4 @@
-//! A card that plays a recording once, in order.
+//! A card that plays a recording once and in order, or answers from it in any order.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -39,7 +39,10 @@ pub struct Scripted {
     uid: Vec<u8>,
     atr: Vec<u8>,
     steps: Vec<Step>,
-    /// It outlasts the power, which pcscd cuts whenever the card is idle.
+    is_any_order: bool,
+    /// In any order: whether each step has been played.
+    played: Vec<bool>,
+    /// In order: the index of the next step. It outlasts the power, which pcscd cuts whenever the card is idle.
     next: usize,
     has_had_power: bool,
     surprises: Surprises,
@@ -59,17 +62,23 @@ fn expects(step: &Step, apdu: &[u8]) -> bool {
     step.command.as_ref().is_some_and(|it| it.matches(apdu))
 }
 
+fn answer_of(step: &Step) -> Answer {
+    step.answer.clone().map_or(Answer::Mute, Answer::Now)
+}
+
 impl Scripted {
     /// With no `uid` the script gives it, or else `spare_uid` does.
     pub fn load(
         path: &Path,
+        slot: u8,
+        is_any_order: bool,
         uid: Option<Vec<u8>>,
         spare_uid: Vec<u8>,
         surprises: Surprises,
     ) -> Result<Self, String> {
         let file = printable(&path.to_string_lossy());
         let bytes = read_limited(path).map_err(|error| format!("cannot read {file}: {error}"))?;
-        let script = Recording::parse(&decode(&bytes));
+        let script = Recording::parse(&decode(&bytes), slot);
         let mut script = script.map_err(|error| format!("{file}: {error:#}"))?;
         let tells_uid = |step: &Step| is_optional(step) && expects(step, &GET_UID);
         let uid = uid.or(script.uid);
@@ -77,13 +86,15 @@ impl Scripted {
             script.steps.retain(|step| !tells_uid(step));
         }
         let mut told = script.steps.iter().filter(|step| tells_uid(step));
-        let told = told.find_map(|step| step.answer.strip_suffix(&[0x90, 0x00]));
+        let told = told.find_map(|step| step.answer.as_ref()?.strip_suffix(&[0x90, 0x00]));
         let reset = script.steps.iter().find(|step| step.command.is_none());
-        let atr = script.atr.or(reset.map(|step| step.answer.clone()));
+        let atr = script.atr.or(reset.and_then(|step| step.answer.clone()));
         Ok(Self {
             file,
             uid: uid.or(told.map(Vec::from)).unwrap_or(spare_uid),
             atr: atr.unwrap_or_else(|| contactless_atr(b"ccid-bridge")),
+            is_any_order,
+            played: vec![false; script.steps.len()],
             steps: script.steps,
             next: 0,
             has_had_power: false,
@@ -97,11 +108,31 @@ impl Scripted {
         self.next + rest.take_while(|step| is_optional(step)).count()
     }
 
-    fn refuse(&self, apdu: &[u8]) -> Vec<u8> {
+    fn play_in_order(&mut self, fits: impl Fn(&Step) -> bool) -> Option<usize> {
+        let mut near = self.next..self.steps.len().min(self.due() + 1);
+        let index = near.find(|index| fits(&self.steps[*index]))?;
+        self.next = index + 1;
+        Some(index)
+    }
+
+    /// The first command that fits decides. If the script has it several times, its answers
+    /// come in turn, and the last one stays.
+    fn play_in_any_order(&mut self, fits: impl Fn(&Step) -> bool) -> Option<usize> {
+        let command = &self.steps.iter().find(|step| fits(step))?.command;
+        let mut turns =
+            (0..self.steps.len()).filter(|index| self.steps[*index].command == *command);
+        let unplayed = turns.clone().find(|index| !self.played[*index]);
+        let index = unplayed.or_else(|| turns.next_back())?;
+        self.played[index] = true;
+        Some(index)
+    }
+
+    fn refuse(&self, apdu: &[u8]) -> Answer {
         let (file, got) = (&self.file, spaced_hex(apdu));
         let due = self.steps.get(self.due());
         let due = due.and_then(|step| Some((step.line, step.command.as_ref()?)));
         self.surprises.add(match (due, self.steps.last()) {
+            _ if self.is_any_order => format!("{file}: no line expects {got}"),
             (Some((line, wanted)), _) => {
                 format!("{file}: line {line} expects {wanted}, but the card got {got}")
             }
@@ -110,7 +141,7 @@ impl Scripted {
             }
             (None, None) => format!("{file}: nothing is expected, but the card got {got}"),
         });
-        UNEXPECTED.into()
+        Answer::Now(UNEXPECTED.into())
     }
 }
 
@@ -123,29 +154,37 @@ impl Card for Scripted {
         let is_reset = std::mem::replace(&mut self.has_had_power, true);
         if let Some(step) = self.steps.get(self.next)
             && is_reset
-            && step.command.is_none()
+            && !self.is_any_order
+            && let (None, Some(atr)) = (&step.command, &step.answer)
         {
-            self.atr.clone_from(&step.answer);
+            self.atr.clone_from(atr);
             self.next += 1;
         }
         Some(self.atr.clone())
     }
 
-    fn recorded(&mut self, apdu: &[u8]) -> Option<Vec<u8>> {
-        let near = self.steps.iter().enumerate().take(self.due() + 1);
-        let mut near = near.skip(self.next);
-        let is_foreign = |step: &Step| is_the_couplers(apdu) && !is_optional(step);
-        match near.find(|(_, step)| expects(step, apdu) && !is_foreign(step)) {
-            Some((index, step)) => {
-                self.next = index + 1;
-                Some(step.answer.clone())
-            }
+    fn recorded(&mut self, apdu: &[u8]) -> Option<Answer> {
+        let fits =
+            |step: &Step| expects(step, apdu) && (is_optional(step) || !is_the_couplers(apdu));
+        let played = if self.is_any_order {
+            self.play_in_any_order(fits)
+        } else {
+            self.play_in_order(fits)
+        };
+        match played {
+            Some(index) => Some(answer_of(&self.steps[index])),
             None if is_the_couplers(apdu) => None,
             None => Some(self.refuse(apdu)),
         }
     }
 
     fn transmit(&mut self, apdu: &[u8]) -> Answer {
-        Answer::Now(self.refuse(apdu))
+        self.refuse(apdu)
+    }
+
+    fn unplayed(&self) -> Option<usize> {
+        let rest = self.steps.iter().zip(&self.played).skip(self.next);
+        let unplayed = rest.filter(|(step, is_played)| !**is_played && !is_optional(step));
+        Some(unplayed.count())
     }
 }

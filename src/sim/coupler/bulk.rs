@@ -29,8 +29,8 @@ pub struct Busy {
     command: BulkCommand,
     source: Source,
     fault: Option<Fault>,
-    /// The card that got the command.
-    uid: Option<Vec<u8>>,
+    /// The slot's count when the command came, which tells whether its card is still there.
+    departures: Option<u64>,
     ready_at: Option<Instant>,
     extend_at: Option<Instant>,
 }
@@ -63,9 +63,10 @@ impl Coupler {
             self.send_raw(client, reply);
         }
 
+        let slot = command.tag.slot;
         let fault = match command.op {
-            Op::XfrBlock => self.faults.pop_front().flatten(),
-            Op::IccPowerOn => self.power_on_faults.pop_front(),
+            Op::XfrBlock => self.faults.next(slot),
+            Op::IccPowerOn => self.power_on_faults.next(slot),
             _ => None,
         };
         if let Some(status) = fault.and_then(Fault::fatal_status) {
@@ -76,8 +77,8 @@ impl Coupler {
             Some(Fault::Nak) => return self.send_raw(client, Bytes::from_static(&[NAK])),
             _ => {}
         }
-        let slot = command.tag.slot;
-        let uid = self.slots.uid(slot).map(<[u8]>::to_vec);
+        let departures = self.slots.departures(slot);
+        self.stats.last_beep_ms = self.stats().last_beep_ms;
         let (source, delay) = match self.slots.execute(&command, self.quirks.power_on_error()) {
             Work::Done(reply, delay) => (Source::Ready(reply), delay),
             Work::External(answer) => (Source::External(answer), EXTERNAL_POLL),
@@ -94,7 +95,7 @@ impl Coupler {
             command,
             source,
             fault,
-            uid,
+            departures,
             ready_at: Some(now + delay),
             // A multiplier stretches only the waits that follow it.
             extend_at: match self.has(Quirk::MultipliedExtensions) {
@@ -109,12 +110,20 @@ impl Coupler {
             Some(Fault::Restart) => return self.restart(true),
             Some(Fault::Late) => (busy.ready_at, busy.extend_at) = (Some(now + LATE), None),
             Some(Fault::Endless) => busy.ready_at = None,
-            Some(Fault::Remove) => self.remove(now, slot),
-            Some(Fault::Swap) => drop(self.insert_new(now, slot)),
-            _ => {}
+            _ => _ = self.tear(now, slot, fault),
         }
         self.busy = Some(busy);
         self.work(now);
+    }
+
+    /// Takes the card away if the fault calls for that, and returns whether it did.
+    pub(super) fn tear(&mut self, now: Instant, slot: u8, fault: Option<Fault>) -> bool {
+        match fault {
+            Some(Fault::Remove) => self.remove(now, slot),
+            Some(Fault::Swap) => drop(self.insert_new(now, slot)),
+            _ => return false,
+        }
+        true
     }
 
     /// Replies, or asks for more time, if either is due.
@@ -151,12 +160,18 @@ impl Coupler {
         let (command, slot) = (&busy.command, busy.command.tag.slot);
         let card = self.slots.status(slot);
         let mute = Some(command.failed(card, SlotError::ICC_MUTE));
-        let card_left = command.op == Op::XfrBlock && self.slots.uid(slot) != busy.uid.as_deref();
+        let needs_card = command.op == Op::XfrBlock || matches!(busy.source, Source::External(_));
+        let card_left = needs_card && self.slots.departures(slot) != busy.departures;
         let reply = match &busy.source {
             _ if card_left || busy.fault == Some(Fault::Mute) => return mute,
             Source::Ready(reply) => reply.clone(),
             Source::External(answer) => match answer.try_recv() {
-                Ok(data) => command.done(card, data.into()),
+                Ok(data) => {
+                    if command.op == Op::IccPowerOn {
+                        self.slots.correct_atr(slot, &data);
+                    }
+                    command.done(card, data.into())
+                }
                 Err(TryRecvError::Empty) => return None,
                 Err(TryRecvError::Disconnected) => return mute,
             },

@@ -14,9 +14,10 @@ use bytes::{Bytes, BytesMut};
 use serde::Serialize;
 
 use super::card::{Card, Kind, Surprises};
-use super::fault::{BrokenDescriptor, Fault};
+use super::fault::{BrokenDescriptor, Fault, Faults};
 use super::firmware::{Firmware, Panel};
 use super::slots::{Executed, Slots};
+use super::wallet::{Pocket, Wallet};
 use super::{Profile, Quirk, Quirks};
 use crate::proto::{
     CardStatus, Duplex, Framing, Identity, LinkStatus, Message, NAK, Notification, STARTUP_STRING,
@@ -71,6 +72,8 @@ pub struct Stats {
     pub password_attempts: u64,
     /// As a uFR: bytes that went to its bootloader.
     pub bootloader_bytes: u64,
+    /// The last tone that was asked for. Unlike the panel's, it stays when the buzzer is given back.
+    pub last_beep_ms: Option<u16>,
 }
 
 /// The least time that each kind of command takes.
@@ -96,9 +99,8 @@ pub struct Coupler {
     owner: Option<(ClientId, Duplex)>,
     busy: Option<Busy>,
     outputs: VecDeque<Output>,
-    /// What happens to the next APDUs, one each.
-    faults: VecDeque<Option<Fault>>,
-    power_on_faults: VecDeque<Fault>,
+    pub(super) faults: Faults,
+    pub(super) power_on_faults: Faults,
     /// A reply that a fault sends later.
     held: Option<(Fault, Bytes)>,
     pub broken_descriptor: Option<BrokenDescriptor>,
@@ -108,8 +110,8 @@ pub struct Coupler {
     /// A frozen coupler hears nothing and says nothing, but closes nothing either.
     pub frozen: bool,
     pub surprises: Surprises,
+    pub(super) wallet: Wallet,
     tamper: u8,
-    cards_made: u32,
     stats: Stats,
 }
 
@@ -129,8 +131,8 @@ impl Coupler {
             owner: None,
             busy: None,
             outputs: VecDeque::new(),
-            faults: VecDeque::new(),
-            power_on_faults: VecDeque::new(),
+            faults: Faults::default(),
+            power_on_faults: Faults::default(),
             held: None,
             broken_descriptor: None,
             quirks: profile.quirks,
@@ -138,8 +140,8 @@ impl Coupler {
             sealing,
             frozen: false,
             surprises: Surprises::default(),
+            wallet: Wallet::default(),
             tamper: 0,
-            cards_made: 0,
             stats: Stats::default(),
         }
     }
@@ -164,6 +166,12 @@ impl Coupler {
         Stats {
             mode: self.owner.map(|(_, mode)| mode.name()),
             unknown_escapes: self.slots.firmware.unknown_escapes,
+            last_beep_ms: self
+                .slots
+                .firmware
+                .panel
+                .beep_ms
+                .or(self.stats.last_beep_ms),
             ..self.stats.clone()
         }
     }
@@ -188,18 +196,32 @@ impl Coupler {
         self.slots.uid(slot)
     }
 
-    /// A UID that no earlier card of this coupler had.
     pub fn new_uid(&mut self) -> Vec<u8> {
-        self.cards_made += 1;
-        0x04A1_B2C2_u32
-            .wrapping_add(self.cards_made)
-            .to_be_bytes()
-            .to_vec()
+        self.wallet.new_uid()
+    }
+
+    pub(super) fn unplayed(&self, slot: u8) -> Option<usize> {
+        self.slots.unplayed(slot)
+    }
+
+    pub(super) fn slot_holding(&self, pocket: &Pocket) -> Option<u8> {
+        self.slots.holding(pocket)
     }
 
     /// Over another card, this is the fastest swap: the host gets no removal notice.
     pub fn insert(&mut self, now: Instant, slot: u8, card: Box<dyn Card>) {
-        self.slots.set(now, slot, Some(card));
+        self.insert_from(now, slot, card, None);
+    }
+
+    /// A card with a pocket goes back there when it leaves.
+    pub(super) fn insert_from(
+        &mut self,
+        now: Instant,
+        slot: u8,
+        card: Box<dyn Card>,
+        pocket: Option<Pocket>,
+    ) {
+        self.slots.insert(now, slot, card, pocket);
         self.notify(now, false);
     }
 
@@ -211,7 +233,7 @@ impl Coupler {
     }
 
     pub fn remove(&mut self, now: Instant, slot: u8) {
-        self.slots.set(now, slot, None);
+        self.slots.remove(now, slot);
         self.notify(now, false);
     }
 
@@ -225,16 +247,11 @@ impl Coupler {
     }
 
     pub fn inject(&mut self, fault: Fault) {
-        self.faults.push_back(Some(fault));
-    }
-
-    /// The next fault to be injected lets so many APDUs pass first.
-    pub fn spare(&mut self, apdus: u16) {
-        self.faults.extend(vec![None; apdus.into()]);
+        self.faults.add(fault, None, 0);
     }
 
     pub fn inject_into_power_on(&mut self, fault: Fault) {
-        self.power_on_faults.push_back(fault);
+        self.power_on_faults.add(fault, None, 0);
     }
 
     /// Sends bytes as they are to every client.

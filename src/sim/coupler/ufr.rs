@@ -270,9 +270,13 @@ impl Coupler {
             }
             0x3C => self.look(now).map(|seen| ([seen.kind, 0], Vec::new())),
             0x16 | 0x17 | 0x2F | 0xB0 => {
-                fault = self.faults.pop_front_if(|_| code == 0x17).flatten();
-                self.use_memory(code, [a, b], data)
-                    .map(|data| ([0, 0], data))
+                fault = (code == 0x17).then(|| self.faults.next(0)).flatten();
+                let answer = self.use_memory(code, [a, b], data);
+                if self.tear(now, 0, fault) {
+                    Err(NO_CARD)
+                } else {
+                    answer.map(|data| ([0, 0], data))
+                }
             }
             0x91 if !self.has(Quirk::NoProbe) => {
                 self.stats.checks += 1;

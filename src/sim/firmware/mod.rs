@@ -70,7 +70,7 @@ impl Firmware {
             _ => apdu.to_vec(),
         }[..];
         let response = match *apdu {
-            _ if let Some(response) = card.recorded(apdu) => response,
+            _ if let Some(answer) = card.recorded(apdu) => return (answer, Duration::ZERO),
             [CLASS_COUPLER, TEST, p1, p2, ref body @ ..] => {
                 let (response, delay) = test(p1, p2, body);
                 return (Answer::Now(response), delay);

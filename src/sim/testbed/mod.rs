@@ -108,10 +108,21 @@ impl Testbed {
             self.start_pcscd()?;
             return self.await_ready().map(|()| String::new());
         };
-        match &Reader::choose(&self.readers, request.reader.as_deref())?[..] {
-            [reader] => reader.carry_out(order),
-            _ => bail!("choose one with --reader: {}", Reader::list(&self.readers)),
+        let [reader] = Reader::choose(&self.readers, request.reader.as_deref())?[..] else {
+            bail!("choose one with --reader: {}", Reader::list(&self.readers));
+        };
+        // A card is in one place at a time.
+        if let Some(insertion) = order.insertion().cloned() {
+            let known = reader
+                .simulator
+                .with(move |coupler, _| insertion.known_card(coupler));
+            if let Some(pocket) = known.map_err(anyhow::Error::msg)? {
+                for holder in &self.readers {
+                    holder.give_up(pocket.clone())?;
+                }
+            }
         }
+        reader.carry_out(order)
     }
 
     /// Ends pcscd. It fails if a script has met an APDU that it did not expect.

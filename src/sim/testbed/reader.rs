@@ -13,7 +13,8 @@ use crate::pcsc::{Filter, explain, list_readers, look};
 use crate::proto::{CardStatus, Escapes};
 use crate::reader::monitor::{self, Owner};
 use crate::reader::{LinkState, Status};
-use crate::sim::order::NewCard;
+use crate::sim::insertion::{self, Insertion};
+use crate::sim::wallet::Pocket;
 use crate::sim::{Options, Order, Simulator};
 use crate::translate::Protocol;
 
@@ -72,7 +73,7 @@ fn name_for(label: &str, others: &[Reader]) -> String {
 }
 
 impl Reader {
-    /// Its name and serial number differ from those of `others`.
+    /// Its name and serial number differ from those of `others`, and it shares their wallet.
     pub fn start(label: &str, mut options: Options, others: &[Self]) -> Result<Self> {
         options.profile.identity.serial_number = format!("{:08X}", 0x0123_ABCD + others.len());
         let key = options.profile.key.as_ref();
@@ -82,6 +83,10 @@ impl Reader {
         let key_file = key_file.transpose()?;
         let (slots, baud) = (options.profile.identity.capabilities.slots, options.baud);
         let simulator = Simulator::start(options)?;
+        if let Some(other) = others.first() {
+            let wallet = other.simulator.with(|coupler, _| coupler.wallet.clone());
+            simulator.with(|coupler, _| coupler.wallet = wallet);
+        }
         let device = simulator.device().parse().map_err(|fix| anyhow!("{fix}"))?;
         let usual = ReaderConfig::new(&name_for(label, others), device);
         let config = ReaderConfig {
@@ -223,11 +228,25 @@ impl Reader {
         Ok(String::new())
     }
 
+    /// Takes a named card off this reader, if it is here.
+    pub(super) fn give_up(&self, pocket: Pocket) -> Result<()> {
+        let holder = self
+            .simulator
+            .with(move |coupler, _| coupler.slot_holding(&pocket));
+        if let Some(slot) = holder {
+            self.carry_out(Order::Remove(insertion::Slot { slot }))?;
+        }
+        Ok(())
+    }
+
     /// Returns the UID.
-    fn insert(&self, new: &NewCard) -> Result<String> {
-        let new = new.clone();
-        let made = (self.simulator).with(move |it, _| Ok((new.slot.of(it)?, new.make(it)?)));
-        let (number, card) = made.map_err(|why: String| anyhow!(why))?;
+    fn insert(&self, insertion: &Insertion) -> Result<String> {
+        let number = insertion.slot.slot;
+        let insertion = insertion.clone();
+        let fetched = self
+            .simulator
+            .with(move |coupler, now| insertion.fetch(coupler, now));
+        let (card, pocket) = fetched.map_err(|why| anyhow!(why))?;
         let uid = hex::encode_upper(card.uid());
         let context = connect()?;
         let slot = self.slot(&context, number)?;
@@ -251,7 +270,7 @@ impl Reader {
             if coupler.card_status(number) != CardStatus::Active {
                 coupler.remove(now, number);
             }
-            coupler.insert(now, number, card);
+            coupler.insert_from(now, number, card, pocket);
             coupler.sees_a_card(number)
         });
         let events = u32::from(before.has_card) + u32::from(is_seen);

@@ -47,7 +47,14 @@ impl Request {
         let Wish::Coupler(order) = self.wish else {
             bail!("pcscd has not started yet");
         };
-        for reader in Reader::choose(readers, self.reader.as_deref())? {
+        let chosen = Reader::choose(readers, self.reader.as_deref())?;
+        if chosen.len() > 1 && order.insertion().is_some_and(|card| card.name.is_some()) {
+            bail!(
+                "a named card is on one reader; choose it with --reader: {}",
+                Reader::list(readers)
+            );
+        }
+        for reader in chosen {
             let done = reader.simulator.carry_out(order.clone());
             done.map_err(|error| anyhow!(error))?;
         }

@@ -1,10 +1,14 @@
 //! A recorded exchange with a card: what `ccid-bridge apdu` prints, as text or as JSON.
+//! What other programs print is first turned into such lines, by `console` and `trace`.
+
+mod console;
+mod trace;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 
 use super::script::APDU_HEADER_LEN;
-use super::significant_lines;
+use super::without_comment;
 use crate::text::parse_hex;
 
 const ATR_LENS: std::ops::RangeInclusive<usize> = 2..=33;
@@ -13,6 +17,21 @@ const UID_LENS: std::ops::RangeInclusive<usize> = 1..=10;
 const ANY_BYTE: [&str; 4] = ["..", "??", "XX", "xx"];
 /// How `apdu` explains an answer that is too short to have a status word.
 const NO_STATUS: &str = "no status";
+/// Stands in place of an answer that never came.
+const MUTE: &str = "mute";
+
+/// A line of the file, with its number for messages.
+struct Line {
+    number: usize,
+    text: String,
+}
+
+impl Line {
+    fn new(number: usize, text: impl Into<String>) -> Self {
+        let text = text.into();
+        Self { number, text }
+    }
+}
 
 /// The APDUs that one line stands for.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,7 +88,8 @@ pub struct Step {
     pub line: usize,
     /// `None` for a reset, whose answer is the ATR.
     pub command: Option<Pattern>,
-    pub answer: Vec<u8>,
+    /// `None` if the card stays mute.
+    pub answer: Option<Vec<u8>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -102,24 +122,49 @@ fn sized(what: &str, lens: std::ops::RangeInclusive<usize>, text: &str) -> Resul
     Ok(bytes)
 }
 
+fn without_remark(answer: &str) -> &str {
+    // Colons may also part the bytes.
+    let is_remark = |(at, _): &(usize, &str)| {
+        answer[..*at].ends_with(char::is_whitespace)
+            || answer[at + 1..].starts_with(char::is_whitespace)
+    };
+    let remark = answer.match_indices(':').find(is_remark);
+    remark.map_or(answer, |(at, _)| &answer[..at])
+}
+
+/// Returns the lines that matter, in the script's own form, whichever program printed them.
+fn script_lines(text: &str, slot: u8) -> Result<Vec<Line>> {
+    let mut traced = Vec::new();
+    let mut others = Vec::new();
+    for (number, line) in (1..).zip(text.lines()) {
+        // In a trace, # also marks a sequence number.
+        if trace::owns(line) {
+            traced.push(Line::new(number, line));
+        } else if !without_comment(line).is_empty() {
+            others.push(Line::new(number, without_comment(line)));
+        }
+    }
+    let mut lines = console::translate(others);
+    lines.extend(trace::translate(&traced, slot)?);
+    lines.sort_by_key(|line| line.number);
+    Ok(lines)
+}
+
 impl Step {
     fn asking(line: usize, text: &str) -> Result<Self> {
         let is_reset = text.eq_ignore_ascii_case("reset");
         Ok(Self {
             line,
             command: (!is_reset).then(|| Pattern::parse(text)).transpose()?,
-            answer: Vec::new(),
+            answer: None,
         })
     }
 
     fn answered(self, text: &str) -> Result<Self> {
-        // Colons may also part the bytes.
-        let is_remark = |(at, _): &(usize, &str)| {
-            text[..*at].ends_with(char::is_whitespace)
-                || text[at + 1..].starts_with(char::is_whitespace)
-        };
-        let remark = text.match_indices(':').find(is_remark);
-        let bytes = remark.map_or(text, |(at, _)| &text[..at]);
+        let bytes = without_remark(text);
+        if self.command.is_some() && bytes.trim().eq_ignore_ascii_case(MUTE) {
+            return Ok(self);
+        }
         ensure!(
             !ANY_BYTE.iter().any(|mark| bytes.contains(mark)) && !bytes.contains('*'),
             "only a command may have bytes that vary"
@@ -132,6 +177,7 @@ impl Step {
             answer.len() >= 2 || text.ends_with(NO_STATUS),
             "an answer ends in the two bytes of a status word, such as 90 00"
         );
+        let answer = Some(answer);
         Ok(Self { answer, ..self })
     }
 
@@ -145,14 +191,15 @@ impl Step {
 }
 
 impl Recording {
-    pub fn parse(text: &str) -> Result<Self> {
+    /// `slot` chooses the card in a trace of several slots.
+    pub fn parse(text: &str, slot: u8) -> Result<Self> {
         let (mut recording, mut asked) = (Self::default(), None::<Step>);
         let unanswered = |step: Step| anyhow!("line {}: no answer (<) follows it", step.line);
-        for (number, line) in significant_lines(text) {
+        for Line { number, text: line } in script_lines(text, slot)? {
             if let Some(step) = asked.take_if(|_| line.starts_with(['>', '{'])) {
                 return Err(unanswered(step));
             }
-            let taken = recording.take(number, line, &mut asked);
+            let taken = recording.take(number, &line, &mut asked);
             taken.with_context(|| format!("line {number}"))?;
         }
         if let Some(step) = asked {
