@@ -34,7 +34,9 @@ static int names_last_slot(SCARDCONTEXT context, SCARD_READERSTATE *states, DWOR
 {
     char names[4096] = "";
     DWORD size = sizeof names;
-    REAL(SCardListReaders)(context, NULL, names, &size);
+    /* With pcscd gone, the real wait fails at once. */
+    if (REAL(SCardListReaders)(context, NULL, names, &size) != SCARD_S_SUCCESS)
+        return 1;
     const char *last = names;
     for (const char *name = names; *name; name += strlen(name) + 1)
         last = name;

@@ -25,8 +25,19 @@ fn pytest(options: &str, gate: &str, more: &str) -> Ran {
     inside(&format!("--label Gate {options} --escapes safe"), &script).exits(0)
 }
 
+fn passes_every_test(options: &str, gate: &str) {
+    let options = format!("--slots 2 {options}");
+    if gate.contains("gate.py") {
+        pytest(&options, gate, "").prints(" 13 passed");
+    } else {
+        // The Rust gate has no SAM yet, keeps the buzzer, and counts passback from the debit.
+        let lacking = "-k 'not (sam or buzzer or stays or been_away)'";
+        pytest(&options, gate, lacking).prints(" 8 passed");
+    }
+}
+
 fn survives_every_fault(gate: &str) {
-    pytest("", gate, "").prints(" 7 passed");
+    passes_every_test("", gate);
 }
 
 /// pyscard opens libpcsclite by name, so the shim takes that name and the real one another.
@@ -58,7 +69,7 @@ fn survives_the_race_of_libpcsclite(gate: &str) {
         folder.display(),
         log.display()
     );
-    pytest("--label Other", &gate, "").prints(" 7 passed");
+    passes_every_test("--label Other", &gate);
     for garbled in ["unsupported", "unknown reader", "unknown state"] {
         assert!(read(&log).contains(garbled), "{garbled}");
     }
@@ -66,6 +77,9 @@ fn survives_the_race_of_libpcsclite(gate: &str) {
 
 fn beeps_on_every_kind_of_reader(gate: &str) {
     pytest("--model M519", gate, "-k beep").prints(" 2 passed");
+    if gate.contains("gate.py") {
+        pytest("--model M519", gate, "-k buzzer").prints(" 1 passed");
+    }
     pytest("--framing ufr", gate, "-k short_beep").prints(" 1 passed");
 }
 
@@ -92,6 +106,6 @@ fn the_readmes_lines_work() {
         let lines = Vec::from_iter(lines.filter(|it| it.starts_with("ccid-bridge simulate")));
         let script = format!("cp -r '{EXAMPLES}' .\n{}", lines.join("\n"));
         let ran = Ran::of(&mut crate::bash(&script)).exits(0);
-        ran.prints("NTAG213").prints(" 7 passed");
+        ran.prints("NTAG213").prints(" 13 passed");
     });
 }
