@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::hash::Hasher;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -33,14 +34,25 @@ pub fn libpath(library: &Path) -> Result<&str> {
 
 /// The label must be one from `ReaderConfig::pcsc_name`, or as plain.
 pub fn entry(label: &str, device: &str, library: &str) -> String {
+    let channel = channel_id(device).to_string();
     // In one pass, since a value may itself look like a placeholder.
     let parts = TEMPLATE.split('@').map(|part| match part {
         "LABEL" => label,
         "DEVICE" => device,
+        "CHANNEL" => &channel,
         "LIBRARY" => library,
         text => text,
     });
     parts.collect()
+}
+
+/// When one reader fails to open, pcscd removes all that have its label and its CHANNELID, which
+/// is 0 by default. So each reader gets a number of its own, which does not depend on the others.
+/// pcscd keeps it in a C `int`, and has no other use for it beside a DEVICENAME.
+fn channel_id(device: &str) -> u64 {
+    let mut hash = fnv::FnvHasher::default();
+    hash.write(device.as_bytes());
+    1 + hash.finish() % 0x7FFF_FFFF
 }
 
 pub fn our_path(host: &Host) -> PathBuf {
