@@ -3,16 +3,17 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use ccid_bridge::system::apply::{self, Scope};
+use ccid_bridge::system::apply::{self, Report, Scope};
 use ccid_bridge::system::change::Change;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::root::Root;
-use super::terminal::print_json;
+use super::terminal::{done, print_json};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Only say what would change, and what that would interrupt
+    /// Only say what would change, and what that would interrupt. With --config, the file need not
+    /// be installed yet
     #[arg(long)]
     dry_run: bool,
     /// Leave out what needs a restart of pcscd
@@ -26,21 +27,41 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
-    let host = match args.json {
-        true => args.root.quiet_host(config),
-        false => args.root.host(config),
+    let host = if args.json {
+        args.root.quiet_host(config)
+    } else {
+        args.root.host(config)
     };
-    let scope = match args.no_restart {
-        true => Scope::NoRestart,
-        false => Scope::Everything,
+    let scope = if args.no_restart {
+        Scope::NoRestart
+    } else {
+        Scope::Everything
     };
-    let applied = apply::run(&host, scope, args.dry_run)?;
-    let printed = args.json.then(|| {
-        print_json(&json!({
-            "changed": !applied.changes.is_empty(),
-            "changes": Vec::from_iter(applied.changes.iter().map(Change::json)),
-            "waiting": Vec::from_iter(applied.waiting.iter().map(Change::json)),
-        }))
+    let outcome = if args.dry_run {
+        apply::dry_run(host, scope)
+    } else {
+        apply::run(&host, scope)
+    };
+    let report = outcome.unwrap_or_else(Report::of_failure);
+
+    let mut printed = Ok(());
+    if args.json {
+        printed = print_json(&json(&report));
+    } else if report.is_empty() {
+        done("nothing needed a change");
+    }
+    report.failure.map_or(printed, Err)
+}
+
+fn json(report: &Report) -> Value {
+    let list = |changes: &[Change]| changes.iter().map(Change::json).collect::<Value>();
+    let mut json = json!({
+        "changed": !report.changes.is_empty(),
+        "changes": list(&report.changes),
+        "waiting": list(&report.waiting),
     });
-    applied.result.and(printed.unwrap_or(Ok(())))
+    if let Some(failure) = &report.failure {
+        json["error"] = format!("{failure:#}").into();
+    }
+    json
 }

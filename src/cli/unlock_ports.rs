@@ -6,12 +6,12 @@
 use std::path::Path;
 
 use anyhow::Result;
-use ccid_bridge::config::Config;
+use ccid_bridge::config::applied::Startup;
 
 use ccid_bridge::system::holders;
 
 pub fn run(config: &Path) -> Result<()> {
-    let readers = Config::load(config)?.readers;
+    let readers = Startup::load(config)?.config.readers;
     let served = readers.iter().filter(|reader| reader.daemon);
     for port in served.filter_map(|reader| reader.serial_port()) {
         // Opening a port that nobody has open would pulse its lines for nothing.

@@ -4,6 +4,7 @@
 //! [`Problem`]. One inside a well-formed reader's table costs that reader. Any other costs all
 //! readers, since a key that has strayed from its table may be the one that seals a link.
 
+pub mod applied;
 mod device;
 mod document;
 mod fingerprint;
@@ -119,7 +120,8 @@ impl Config {
 
     /// For commands that the file only helps, so that one that cannot be read does not stop them.
     pub fn load_or_empty(path: Option<PathBuf>) -> Self {
-        Self::load(&path.unwrap_or_else(default_path)).unwrap_or_default()
+        let startup = applied::Startup::load(&path.unwrap_or_else(default_path));
+        startup.unwrap_or_default().config
     }
 
     /// `path` only appears in messages.

@@ -11,21 +11,23 @@ mod systemd;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::ClockId;
 use sd_notify::NotifyState;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
 use tracing::{error, info, warn};
 
+use crate::config::applied::Startup;
 use crate::config::{Config, Fingerprint, ReaderConfig};
 use crate::logging;
 use crate::reader::Poller;
 use crate::reader::access::Access;
 use crate::reader::duty::Wanted;
-use crate::reader::monitor::{Held, InForce, Monitor, Order, Outcome, Owner, own_build};
+use crate::reader::monitor::{Held, InForce, Monitor, Order, Orders, Outcome, Owner, own_build};
 use served_reader::{ServedReader, SharedByReaders};
 use status_socket::StatusSocket;
 use systemd::Notifier;
@@ -36,6 +38,11 @@ const OWN_FILES: usize = 32;
 
 #[derive(Debug)]
 struct Daemon {
+    /// The configuration file.
+    path: PathBuf,
+    /// Whether it started on the applied copy of that file, and has not reloaded since.
+    runs_copy: bool,
+    /// The global keys that are in force.
     general: Fingerprint,
     readers: BTreeMap<String, ServedReader>,
     shared: SharedByReaders,
@@ -45,19 +52,21 @@ struct Daemon {
     systemd: Notifier,
 }
 
-/// Serves `config`, which was loaded from `path`, until SIGTERM or SIGINT.
-pub async fn serve(path: &Path, config: Config) -> io::Result<()> {
+/// Serves what was loaded for the file at `path`, until SIGTERM or SIGINT.
+pub async fn serve(path: &Path, startup: Startup) -> io::Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
 
-    // At the start there is nothing to fall back on, so the good readers are served.
-    config
-        .problems
-        .iter()
-        .for_each(|problem| error!("{problem}"));
+    startup.log();
+    // With no copy to fall back on, the readers that the mistakes have spared are served.
+    for problem in &startup.config.problems {
+        error!("{problem}");
+    }
     let (monitor, mut orders) = Monitor::new();
     let mut daemon = Daemon {
+        path: std::path::absolute(path)?,
+        runs_copy: startup.is_copy(),
         general: Fingerprint::default(),
         readers: BTreeMap::new(),
         shared: SharedByReaders {
@@ -69,36 +78,25 @@ pub async fn serve(path: &Path, config: Config) -> io::Result<()> {
         status_socket: None,
         systemd: Notifier::start(),
     };
-    if !daemon.start_missing(&config).is_empty() && daemon.readers.is_empty() {
+    let failures = daemon.start_missing(&startup.config);
+    if !failures.is_empty() && daemon.readers.is_empty() {
         return Err(io::Error::other("no reader could be served"));
     }
     daemon.announce_ready();
     tokio::spawn(systemd::feed_watchdog());
     loop {
         // Reading the file may hang, and must not keep the daemon from ending.
-        let asked = async {
-            loop {
-                tokio::select! {
-                    _ = hangup.recv() => {
-                        daemon.announce_reload();
-                        break;
-                    }
-                    Some((order, reply)) = orders.recv() => match order {
-                        Order::Tell => drop(reply.send(Outcome::InForce(daemon.in_force(path)))),
-                        Order::Reload => return (Some(reply), Wanted::load(Owner::Daemon, path).await),
-                        Order::Release => {
-                            let mistakes = Wanted::load(Owner::Daemon, path).await.err();
-                            drop(reply.send(Outcome::Done(mistakes.unwrap_or_default())));
-                        }
-                    },
-                }
-            }
-            (None, Wanted::load(Owner::Daemon, path).await)
+        let next_reload = async {
+            let reply = daemon.await_reload_request(&mut hangup, &mut orders).await;
+            (reply, Wanted::load(Owner::Daemon, path).await)
         };
         tokio::select! {
-            (reply, loaded) = asked => {
-                let failures = daemon.reload(loaded, reply.is_none()).await;
-                reply.map(|reply| reply.send(Outcome::Done(failures)));
+            (reply, loaded) = next_reload => {
+                let is_signal = reply.is_none();
+                let failures = daemon.reload(loaded, is_signal).await;
+                if let Some(reply) = reply {
+                    let _ = reply.send(Outcome::Done(failures));
+                }
             }
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
@@ -118,6 +116,34 @@ fn raise_file_limit() -> usize {
 }
 
 impl Daemon {
+    /// Answers the orders that change nothing, until SIGHUP or an order asks for a reload.
+    /// Returns where the outcome of that order goes, or `None` for the signal.
+    async fn await_reload_request(
+        &self,
+        hangup: &mut Signal,
+        orders: &mut Orders,
+    ) -> Option<oneshot::Sender<Outcome>> {
+        loop {
+            let (order, reply) = tokio::select! {
+                Some(request) = orders.recv() => request,
+                _ = hangup.recv() => {
+                    self.announce_reload();
+                    return None;
+                }
+            };
+            let outcome = match order {
+                Order::Reload => return Some(reply),
+                Order::Tell => Outcome::InForce(self.in_force()),
+                // The daemon releases nothing yet. It only says whether it could reload.
+                Order::Release => {
+                    let loaded = Wanted::load(Owner::Daemon, &self.path).await;
+                    Outcome::Done(loaded.err().unwrap_or_default())
+                }
+            };
+            let _ = reply.send(outcome);
+        }
+    }
+
     /// Touches only the readers that differ. A signal also ends each pause after a refused key.
     async fn change(&mut self, wanted: &Wanted, is_signal: bool) -> Vec<String> {
         // All stop before any starts, since two readers may have traded devices.
@@ -161,20 +187,20 @@ impl Daemon {
         failures
     }
 
-    fn in_force(&self, path: &Path) -> InForce {
-        let held = |served: &ServedReader| Held {
-            settings: served.duty.in_force(),
-            listing: None,
-        };
+    fn in_force(&self) -> InForce {
+        let readers = self.readers.iter().map(|(name, served)| {
+            let held = Held {
+                settings: served.duty.in_force(),
+                listing: None,
+            };
+            (name.clone(), held)
+        });
         InForce {
             build: own_build(),
-            path: std::path::absolute(path).unwrap_or_default(),
+            path: self.path.clone(),
+            runs_copy: self.runs_copy,
             general: self.general.clone(),
-            readers: (self
-                .readers
-                .iter()
-                .map(|(name, it)| (name.clone(), held(it))))
-            .collect(),
+            readers: readers.collect(),
             ..InForce::default()
         }
     }
@@ -217,6 +243,7 @@ impl Daemon {
     ) -> Vec<String> {
         let failures = match loaded {
             Ok(wanted) => {
+                self.runs_copy = false;
                 logging::set_filter(wanted.config.log);
                 let failures = self.change(&wanted, is_signal).await;
                 info!("reloaded the configuration");

@@ -5,6 +5,7 @@ use anyhow::Result;
 
 use super::{in_service, parallel};
 use crate::cause::Cause;
+use crate::config::applied::Startup;
 use crate::config::{Config, Problem, ReaderConfig, no_such_reader};
 use crate::reader::monitor::Owner;
 use crate::reader::{LinkState, Status};
@@ -115,22 +116,26 @@ impl Row {
 }
 
 /// What the configuration says and is not in force.
-pub fn waiting(host: &Host, config: &Config) -> Vec<Change> {
-    match config.problems.is_empty() {
-        true => Survey::take(host, config).changes(),
-        // Until the mistakes are corrected, there is no saying what should be.
-        false => Vec::new(),
+pub fn waiting(host: &Host, startup: &Startup) -> Vec<Change> {
+    // Until the mistakes are corrected, there is no saying what should be.
+    if startup.is_copy() || !startup.config.problems.is_empty() {
+        return Vec::new();
     }
+    Survey::take(host, &startup.config).changes()
 }
 
 /// Of the named readers, or of all.
 pub fn gather(host: &Host, names: &[String]) -> Result<(Vec<Row>, Vec<Change>)> {
-    let config = host.config_or_empty()?;
-    let readers = all_readers(host, &config);
+    let startup = host.running_config()?;
+    for line in startup.mistakes.iter().chain(&startup.notice()) {
+        host.warn(line);
+    }
+    let config = &startup.config;
+    let readers = all_readers(host, config);
     // Side by side, so that an owner that hangs is waited for once.
     let (mut rows, mut waiting) = std::thread::scope(|scope| {
-        let waiting = scope.spawn(|| waiting(host, &config));
-        let rows = parallel::map(&readers, |reader| Row::ask(&config, reader));
+        let waiting = scope.spawn(|| waiting(host, &startup));
+        let rows = parallel::map(&readers, |reader| Row::ask(config, reader));
         (rows, waiting.join().unwrap_or_default())
     });
     for problem in &config.problems {

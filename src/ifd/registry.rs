@@ -1,6 +1,7 @@
 //! Maps pcscd's logical unit numbers to open couplers and their slots.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Once};
 
 use parking_lot::Mutex;
@@ -14,7 +15,7 @@ use super::startup::StartupBudget;
 use super::target::{self, Target};
 use super::worker::Worker;
 use super::{close_all_at_exit, log, premise, reload, threads};
-use crate::config::{self, Config, Fingerprint};
+use crate::config::{self, Config, Fingerprint, ReaderConfig};
 use crate::logging::{self, LogFilter};
 use crate::proto::MAX_SLOTS;
 use crate::reader::duty::Wanted;
@@ -26,9 +27,13 @@ use crate::text::printable;
 static OPEN: Mutex<BTreeMap<Lun, Arc<Channel>>> = Mutex::new(BTreeMap::new());
 /// Its lock also lets only one reader open, or one reload run, at a time.
 static STARTUP_BUDGET: Mutex<StartupBudget> = Mutex::new(StartupBudget::FULL);
-/// Of the configuration that was read last.
+/// The global keys of the configuration that was read last.
 static GENERAL: Mutex<Option<Fingerprint>> = Mutex::new(None);
 
+/// pcscd appends the value of this variable to every reader's name.
+const NAME_SUFFIX_VARIABLE: &str = "PCSCLITE_FILTER_EXTEND_READER_NAMES";
+
+/// A logical unit number, by which pcscd names one slot of one reader.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Lun {
     reader: Dword,
@@ -105,9 +110,15 @@ fn start(device_name: &str) -> Result<Channel, Vec<String>> {
     static SET_UP: Once = Once::new();
     log::start();
     let (config, file) = target::find(device_name)?;
-    let (is_configured, file) = (file.is_some(), file.unwrap_or_default());
+    let is_configured = file.is_some();
+    let file = file.unwrap_or_default();
     let target = Target::new(&file, &config).map_err(|fix| vec![fix])?;
     let worker = Worker::shared(obey).map_err(|error| vec![error.to_string()])?;
+    let open = channels();
+    let is_open = open.iter().any(|other| other.config.name == config.name);
+    if is_open && std::env::var_os(NAME_SUFFIX_VARIABLE).is_some() {
+        return Ok(empty_double(config, worker));
+    }
     if is_configured {
         set_general(&worker.monitor, &file);
     }
@@ -121,7 +132,7 @@ fn start(device_name: &str) -> Result<Channel, Vec<String>> {
             warn!("{warning}");
         }
     });
-    let (open, device) = (channels(), config.device.canonical());
+    let device = config.device.canonical();
     for link in open.iter().filter_map(|channel| channel.link()) {
         if config.enabled && link.device.canonical() == device {
             target::UNUSABLE.lock().insert(config.name);
@@ -129,7 +140,7 @@ fn start(device_name: &str) -> Result<Channel, Vec<String>> {
         }
     }
     // With two, enabling the reader would open its coupler twice.
-    if open.iter().any(|other| other.config.name == config.name) {
+    if is_open {
         return Err(vec![reload::in_use(&config.name, &device)]);
     }
     if open.len() >= worker.capacity {
@@ -143,6 +154,23 @@ fn start(device_name: &str) -> Result<Channel, Vec<String>> {
         channel.start_link(&file, target);
     }
     Ok(channel)
+}
+
+/// When pcscd rescans reader.conf, it does not recognise a name that it has lengthened, and opens
+/// that reader again. If this failed, pcscd would remove the working reader too. So the second
+/// one gets a slot that stays empty.
+fn empty_double(config: ReaderConfig, worker: Arc<Worker>) -> Channel {
+    warn!(
+        reader = config.name,
+        "pcscd has opened it again, as it does on a rescan with {NAME_SUFFIX_VARIABLE}; \
+         the second one stays empty"
+    );
+    let config = ReaderConfig {
+        enabled: false,
+        slots: Some(1),
+        ..config
+    };
+    Channel::new(config, false, worker)
 }
 
 pub fn close(lun: Lun) -> Result<Code, Code> {
@@ -177,7 +205,8 @@ pub fn close_all() {
     channels.iter().for_each(|channel| channel.join());
 }
 
-/// The channels are touched only on helper threads. They may wait, and may be the last to drop the worker.
+/// Answers `apply`'s orders. It touches the channels only on helper threads, since that may wait,
+/// and may drop the last reference to the worker on whose thread this runs.
 async fn obey(monitor: Monitor, mut orders: Orders) {
     while let Some((order, reply)) = orders.recv().await {
         let outcome = match order {
@@ -209,6 +238,7 @@ fn follow(order: Order, monitor: &Monitor, wanted: &Wanted) -> Vec<String> {
     if order == Order::Release {
         return Vec::new();
     }
+    target::RUNS_COPY.store(false, Relaxed);
     set_general(monitor, &wanted.config);
     info!("reloaded the configuration");
     reload::renew(&channels, wanted)

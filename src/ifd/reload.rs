@@ -1,7 +1,11 @@
-//! Carries out `apply`'s orders on the open channels.
+//! Carries out `apply`'s orders on the readers that pcscd has opened.
+//!
+//! pcscd's list of readers is fixed while it runs. So a reload keeps every channel, and only
+//! closes, adjusts or opens the links behind them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::channel::Channel;
 use super::target::{self, Target};
@@ -10,12 +14,16 @@ use crate::reader::duty::Wanted;
 use crate::reader::monitor::{InForce, own_build};
 
 pub fn in_force(channels: &[Arc<Channel>], general: config::Fingerprint) -> InForce {
-    let configured = channels.iter().filter(|channel| channel.is_configured);
+    let readers = channels
+        .iter()
+        .filter(|channel| channel.is_configured)
+        .map(|channel| (channel.config.name.clone(), channel.held()));
     InForce {
         build: own_build(),
         path: config::default_path(),
+        runs_copy: target::RUNS_COPY.load(Relaxed),
         general,
-        readers: (configured.map(|it| (it.config.name.clone(), it.held()))).collect(),
+        readers: readers.collect(),
         unusable: target::UNUSABLE.lock().clone(),
     }
 }
@@ -36,8 +44,10 @@ pub fn release(channels: &[Arc<Channel>], wanted: &Wanted) {
 
 /// After `release`, since two readers may have traded devices. Returns what could not be done.
 pub fn renew(channels: &[Arc<Channel>], wanted: &Wanted) -> Vec<String> {
-    let unconfigured = channels.iter().filter(|channel| !channel.is_configured);
-    let taken: HashMap<_, _> = unconfigured
+    // These are the devices that somebody's own reader.conf names directly.
+    let taken: HashMap<_, _> = channels
+        .iter()
+        .filter(|channel| !channel.is_configured && channel.config.enabled)
         .map(|channel| (channel.config.device.canonical(), &channel.config.name))
         .collect();
     let renew = |channel: &Channel| {

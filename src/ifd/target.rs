@@ -1,10 +1,12 @@
 //! Works out from a DEVICENAME what to connect to, and how.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::config::applied::{MAX_LOGGED, Startup};
 use crate::config::{self, Config, DEVICENAME_PREFIX, Device, ReaderConfig};
 use crate::link::Opener;
 use crate::proto::{Duplex, Framing};
@@ -15,12 +17,13 @@ use crate::translate::Connector;
 /// gone wrong, so it leaves room for a predecessor's command and a slow line.
 const DAEMON_MARGIN: Duration = Duration::from_secs(60);
 
-/// A file that is not a configuration at all must not flood the log.
-const MAX_LOGGED: usize = 20;
-
 /// The names that pcscd has asked for in vain. Only its restart can give them another try.
 pub static UNUSABLE: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 
+/// Whether a reader was opened from the applied copy, and no reload has succeeded since.
+pub static RUNS_COPY: AtomicBool = AtomicBool::new(false);
+
+/// What the driver connects to for one reader: the coupler itself, or the daemon's socket.
 #[derive(Debug)]
 pub struct Target {
     pub config: ReaderConfig,
@@ -45,7 +48,12 @@ pub fn find(device_name: &str) -> Result<(ReaderConfig, Option<Config>), Vec<Str
 
 fn configured(name: &str) -> Result<(ReaderConfig, Option<Config>), Vec<String>> {
     let path = config::default_path();
-    let file = Config::load(&path).map_err(|error| vec![error.to_string()])?;
+    let startup = Startup::load(&path).map_err(|error| vec![error.to_string()])?;
+    // pcscd opens its readers one by one, and the log needs this only once.
+    if startup.is_copy() && !RUNS_COPY.swap(true, Relaxed) {
+        startup.log();
+    }
+    let file = startup.config;
     if let Some(reader) = file.reader(name).cloned() {
         return Ok((reader, Some(file)));
     }

@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::pcscd::Pcscd;
 use super::{files, library};
-use crate::config::{self, Config};
+use crate::config::{self, applied::Startup};
 
 /// Given as it happens, since a later step may fail.
 #[derive(Debug)]
@@ -26,6 +26,8 @@ pub struct Host {
     pub config: PathBuf,
     /// Whether that is the file that pcscd and the service read unless told otherwise.
     pub has_usual_config: bool,
+    /// In a dry run, the file that is judged as if it had been copied over `config`.
+    pub candidate: Option<PathBuf>,
     pub pcscd: Pcscd,
     notify: fn(Notice),
 }
@@ -40,10 +42,18 @@ impl Host {
         Self {
             has_usual_config: config.as_ref().is_none_or(same),
             config: config.unwrap_or(usual),
+            candidate: None,
             root,
             pcscd: Pcscd::find(),
             notify,
         }
+    }
+
+    /// Makes the file that was named a candidate for the usual one's place.
+    pub fn treat_config_as_candidate(&mut self) {
+        let usual = self.on_disk(config::DEFAULT_PATH);
+        self.candidate = Some(std::mem::replace(&mut self.config, usual));
+        self.has_usual_config = true;
     }
 
     pub fn done(&self, what: impl Display) {
@@ -79,14 +89,14 @@ impl Host {
         self.on_disk(self.library()).is_file()
     }
 
-    /// For commands that have something to say even with no file. One that the
-    /// user has named must exist.
-    pub fn config_or_empty(&self) -> Result<Config> {
-        match Config::load(&self.config) {
+    /// What the owners start with, for commands that have something to say even with no file.
+    /// One that the user has named must exist.
+    pub fn running_config(&self) -> Result<Startup> {
+        match Startup::load(&self.config) {
             Err(error)
                 if error.cause.kind() == io::ErrorKind::NotFound && self.has_usual_config =>
             {
-                Ok(Config::default())
+                Ok(Startup::default())
             }
             other => Ok(other?),
         }

@@ -11,9 +11,9 @@ use super::apply::{self, Scope};
 use super::document::STARTING_CONFIG;
 use super::manifest::{self, Manifest};
 use super::payload::{self, File, PACKAGED_PROGRAM};
-use super::reader_conf::Others;
-use super::survey::{Answer, Side};
-use super::systemd::{self, SERVICE, Systemd};
+use super::reader_conf::{self, Others};
+use super::survey::Answer;
+use super::systemd::{self, Systemd};
 use super::{Host, check, files};
 use crate::config::{self, Config};
 use crate::reader::monitor::{Owner, own_build};
@@ -49,15 +49,17 @@ pub fn install(host: &Host, prefix: &Path, command: clap::Command) -> Result<()>
     }
     if let Some(systemd) = Systemd::running(host).filter(|_| changed || packaged) {
         systemd.order(&["daemon-reload"])?;
-        if systemd.is_active(SERVICE) && (changed || !daemon_is_this_build(host)) {
-            systemd.order(&["restart", SERVICE])?;
-            host.done(format_args!("restarted {SERVICE}"));
-        }
     }
-    let context = "the files are in place, but `ccid-bridge apply` has yet to succeed";
+    // With a mistake in the file nothing is restarted, so the old owners keep their readers.
+    let context = "the files are in place, but `ccid-bridge install` has yet to succeed";
     let config = check::load(host).context(context)?;
     if host.has_usual_config || host.root.is_some() {
-        apply::bring_into_line(host, &config, Scope::Everything).context(context)?;
+        let scope = Scope::Install {
+            // `uninstall` removes this file, and it is there as long as any reader is in service.
+            is_upgrade: reader_conf::our_path(host).exists(),
+            is_daemon_outdated: changed || !daemon_is_this_build(host, &config),
+        };
+        apply::bring_into_line(host, &config, scope).context(context)?;
     }
     if config.readers.is_empty() && host.root.is_none() {
         host.done("to add a coupler: ccid-bridge add NAME DEVICE");
@@ -65,10 +67,9 @@ pub fn install(host: &Host, prefix: &Path, command: clap::Command) -> Result<()>
     Ok(())
 }
 
-fn daemon_is_this_build(host: &Host) -> bool {
-    let config = Config::load_or_empty(Some(host.config.clone()));
-    let daemon = Side::ask(host, &config, Owner::Daemon);
-    matches!(daemon.answer, Answer::InForce(it) if it.build == own_build())
+fn daemon_is_this_build(host: &Host, config: &Config) -> bool {
+    let answer = Answer::of(host, config, Owner::Daemon);
+    matches!(answer, Answer::InForce(in_force) if in_force.build == own_build())
 }
 
 /// Returns whether any file changed.

@@ -11,6 +11,64 @@ pub const SERVICE: &str = "ccid-bridge.service";
 pub const PCSCD_SERVICE: &str = "pcscd.service";
 pub const PCSCD_SOCKET: &str = "pcscd.socket";
 
+/// Debian's hook by which an administrator keeps packages from starting and stopping services.
+const POLICY_PROGRAM: &str = "/usr/sbin/policy-rc.d";
+const POLICY_FORBIDS: i32 = 101;
+
+/// What `systemctl` can do to a unit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verb {
+    Enable,
+    Disable,
+    Start,
+    Stop,
+    Restart,
+}
+
+impl Verb {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Enable => "enable",
+            Self::Disable => "disable",
+            Self::Start => "start",
+            Self::Stop => "stop",
+            Self::Restart => "restart",
+        }
+    }
+
+    pub fn past(self) -> &'static str {
+        match self {
+            Self::Enable => "enabled",
+            Self::Disable => "disabled",
+            Self::Start => "started",
+            Self::Stop => "stopped",
+            Self::Restart => "restarted",
+        }
+    }
+}
+
+/// Asks policy-rc.d as `deb-systemd-invoke` does. It binds only a package's scripts, and so
+/// forbids nothing to an administrator's own command.
+pub fn forbidden_by_policy() -> Vec<(Verb, &'static str)> {
+    if std::env::var_os("DPKG_MAINTSCRIPT_PACKAGE").is_none() {
+        return Vec::new();
+    }
+    let mut orders = vec![
+        (Verb::Start, SERVICE),
+        (Verb::Stop, SERVICE),
+        (Verb::Restart, SERVICE),
+        (Verb::Restart, PCSCD_SERVICE),
+        (Verb::Start, PCSCD_SOCKET),
+    ];
+    orders.retain(|(verb, unit)| {
+        let answer = Command::new(POLICY_PROGRAM)
+            .args([unit, verb.word()])
+            .output();
+        answer.is_ok_and(|answer| answer.status.code() == Some(POLICY_FORBIDS))
+    });
+    orders
+}
+
 /// The running systemd, or the one that a staged root will boot.
 #[derive(Clone, Copy, Debug)]
 pub struct Systemd<'a> {

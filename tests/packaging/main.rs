@@ -165,10 +165,27 @@ fn under_systemd_the_package_and_add_are_all_that_it_takes() {
 
         shell(&install);
         Client::new("desk", 0).await_card();
-        shell("dpkg --purge ccid-bridge");
-        assert_eq!(
-            shell("find /etc /usr/lib/pcsc /usr/bin -name '*ccid?bridge*'"),
-            ""
-        );
+
+        // Neither policy-rc.d nor the administrator's `disable` is overruled.
+        shell("systemctl disable ccid-bridge");
+        write("/usr/sbin/policy-rc.d", "#!/bin/sh\nexit 101\n");
+        set_mode("/usr/sbin/policy-rc.d", 0o755);
+        installed(PROGRAM, "set desk label=east --no-apply");
+        let before = pids();
+        shell(&format!("{install}; rm /usr/sbin/policy-rc.d"));
+        assert_eq!(pids(), before);
+        assert_eq!(property("ccid-bridge", "UnitFileState"), "disabled");
+
+        const KEY_FILE: &str = "/etc/ccid-bridge/keys/desk.key";
+        write(KEY_FILE, KEY);
+        let purge = || Ran::of(Command::new("dpkg").args(["--purge", "ccid-bridge"])).exits(0);
+        purge().says("kept the keys in /etc/ccid-bridge/keys");
+        assert_eq!(read(KEY_FILE), KEY);
+        assert!(!exists(CONFIG));
+
+        shell(&format!("rm {KEY_FILE}; {install}"));
+        purge();
+        let ours = "find /etc /usr/lib/pcsc /usr/bin /var/lib -name '*ccid?bridge*'";
+        assert_eq!(shell(ours), "");
     });
 }

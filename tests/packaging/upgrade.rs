@@ -114,6 +114,7 @@ fn every_setting_and_key_survives_and_the_readers_come_back() {
         assert_runs("pcscd", LIBRARY);
         assert_eq!(what_must_survive(), before);
         let report = packaged("doctor").stdout;
+        assert!(read(COPY).ends_with(&read(CONFIG)));
         assert_eq!(report.matches("is up and sealed").count(), 2, "{report}");
     });
 }

@@ -18,6 +18,7 @@ tests! { on_a_machine:
     a_reload_switches_the_daemons_apdu_log_on_and_off
     a_warning_comes_before_the_slot_limit_is_passed
     other_reader_confs_are_judged_as_pcscd_judges_them
+    a_reader_that_pcscd_opens_again_under_a_longer_name_stays_in_service
 }
 
 const DESK: &str = "[reader.desk]\ndevice = '/dev/ttyDesk'\n";
@@ -125,7 +126,9 @@ fn a_mistake_or_a_missing_library_leaves_reader_conf_as_it_was() {
         .prints("wrote /etc/reader.conf.d/ccid-bridge");
     let before = read(READER_CONF);
     write(CONFIG, format!("{DESK}baud = fast\n"));
-    bridge("apply").exits(1).says("config.toml:3");
+    let report = bridge("apply --json").exits(1).says("config.toml:3").json();
+    assert_eq!(report["changed"], false);
+    assert!(report["error"].as_str().unwrap().contains("config.toml:3"));
     assert_eq!(read(READER_CONF), before);
 
     shell(&format!("rm {LIBRARY} {READER_CONF}"));
@@ -247,4 +250,22 @@ fn other_reader_confs_are_judged_as_pcscd_judges_them() {
             .prints("configfile");
         }
     }
+}
+
+/// A rescan offers pcscd each entry a second time, as this second file does on any version.
+fn a_reader_that_pcscd_opens_again_under_a_longer_name_stays_in_service() {
+    let gate = serial("gate");
+    write(CONFIG, gate.table());
+    bridge("apply").exits(0);
+    write("/etc/reader.conf.d/rescan", read(READER_CONF));
+    let _pcscd = start_pcscd_with(&[("PCSCLITE_FILTER_EXTEND_READER_NAMES", " of kiosk")]);
+    assert_eq!(
+        reader_names(),
+        ["gate of kiosk 00 00", "gate of kiosk 01 00"]
+    );
+    assert_reads_a_card(&gate, "gate of kiosk");
+    assert_eq!(gate.stats().starts, 1);
+
+    bridge("set gate duplex=half").exits(0);
+    assert_eq!(gate.stats().mode, Some("half"));
 }

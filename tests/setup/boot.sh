@@ -17,6 +17,8 @@ mount -t overlay overlay "$root" -o "lowerdir=/,upperdir=$layers/upper,workdir=$
 units=$root/etc/systemd/system
 rm -rf "$units" "$root"/etc/{reader.conf.d/*,ccid-bridge,fstab} "$root/var/lib/ccid-bridge" \
     "$root/usr/lib/pcsc/drivers/serial/libccid_bridge.so"
+# A container image forbids packages to start services.
+rm -f "$root/usr/sbin/policy-rc.d"
 mkdir "$units"
 for unit in timers.target systemd-{tmpfiles-setup,firstboot,binfmt,sysctl}.service; do
     ln -s /dev/null "$units/$unit"

@@ -28,6 +28,8 @@ tests! { on_a_machine:
     an_apply_that_is_cut_short_is_mended_by_the_next
     a_library_that_takes_no_orders_needs_a_restart_and_keeps_its_device_until_then
     a_device_that_another_reader_conf_has_is_not_opened_twice
+    a_signal_does_not_leave_a_device_between_two_owners
+    a_reader_is_disabled_though_reader_conf_cannot_be_written
 }
 
 tests! { as root, with_other_users:
@@ -174,6 +176,47 @@ fn the_old_owner_lets_go_before_the_new_one_opens() {
             assert_eq!(status_of("gate")["errors"], 0);
         }
         site.assert_undisturbed();
+    }
+}
+
+fn a_signal_does_not_leave_a_device_between_two_owners() {
+    let (gate, site) = Site::with_gate(Mode::InPcscd, Link::tcp());
+    let card = site.card_on(&gate);
+    bridge("set gate daemon=true --no-apply").exits(0);
+    // The driver lets go only once this APDU has had its second, and `apply` waits meanwhile.
+    gate.with(|coupler, _| coupler.delays.apdu = Duration::from_secs(2));
+    let apdus = gate.stats().apdus;
+    std::thread::scope(|scope| {
+        scope.spawn(move || card.send(&marked(1)));
+        eventually("the APDU has arrived", || gate.stats().apdus > apdus);
+        gate.with(|coupler, _| coupler.delays.apdu = Duration::ZERO);
+        let mut apply = Background::spawn("apply", &mut program(&["apply"]));
+        eventually("apply has begun", || apply.log().contains("wrote"));
+        apply.stop(Signal::SIGTERM);
+    });
+    assert_eq!(await_link("gate", "up")["owner"], "daemon");
+    assert_reads_a_card(&gate, "gate");
+}
+
+fn a_reader_is_disabled_though_reader_conf_cannot_be_written() {
+    for mode in MODES {
+        let (gate, site) = Site::with_gate(mode, Link::tcp());
+        let card = site.card_on(&gate);
+        bridge("set in-pcscd label=other --no-apply").exits(0);
+        shell("mount -o remount,ro /etc/reader.conf.d");
+        bridge("disable gate")
+            .exits(1)
+            .says("cannot write /etc/reader.conf.d/ccid-bridge");
+        card.assert_removed();
+        assert_eq!(gate.stats().stops, 1);
+
+        bridge("enable gate --no-apply").exits(0);
+        let report = bridge("apply --json").exits(1).json();
+        assert!(report["error"].as_str().unwrap().contains("cannot write"));
+        assert!(report["changes"].to_string().contains("enabled of gate"));
+        assert_eq!(report["waiting"][0]["what"], "change label of in-pcscd");
+        site.assert_undisturbed();
+        shell("mount -o remount,rw /etc/reader.conf.d");
     }
 }
 
@@ -355,9 +398,10 @@ fn a_library_that_takes_no_orders_needs_a_restart_and_keeps_its_device_until_the
             let _ = stream.write_all(b"\"no_such_reader\"");
         }
     });
-    bridge("apply").exits(0).prints("nothing needed a change");
-    let_the_clock_tick();
-    bridge("set gate escapes=safe")
+    bridge("apply")
+        .exits(0)
+        .says("still waiting: load the new library");
+    bridge("set gate escapes=none")
         .exits(0)
         .says("restart pcscd yourself");
     bridge("set gate daemon=true")

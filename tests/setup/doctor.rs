@@ -151,10 +151,7 @@ fn a_reader_conf_that_is_missing_old_or_broken_is_found() {
     assert_finds(
         "fail",
         &[
-            (
-                "config.toml:6: reader gate: unknown key",
-                "correct that line",
-            ),
+            ("config.toml:6: reader gate: unknown key", "correct that"),
             NO_PCSCD,
         ],
     );

@@ -8,6 +8,7 @@ use crate::machine::*;
 tests! { as root, under_systemd:
     what_changes_nothing_restarts_nothing
     a_dry_run_foretells_what_apply_then_does
+    a_dry_run_foretells_a_file_that_is_not_installed_yet
     without_a_restart_the_rest_is_done_and_what_waits_is_named
     a_new_library_or_a_mended_table_costs_one_restart
     a_label_costs_a_restart_only_if_pcscd_lists_another
@@ -65,14 +66,17 @@ fn what_changes_nothing_restarts_nothing() {
     assert_nothing_changes();
     let config = read(CONFIG);
     let (desk, gate) = config.split_at(config.find("[reader.gate]").unwrap());
-    let defaults =
-        "slots = 1\nbaud = 38400\nescapes = 'all'\nenabled = true\ncommand_timeout_s = 120\n";
+    let defaults = "baud = 38400\nescapes = 'all'\nenabled = true\ncommand_timeout_s = 120\n";
     let head = "log = 'INFO'\nallow_users = []\nruntime_dir = '/run/ccid-bridge'\n";
     write(
         CONFIG,
         format!("{head}{gate}{defaults}label = 'gate'\n{desk}{defaults}"),
     );
     assert_nothing_changes();
+    // This would matter with another coupler, so the copy has to record it.
+    write(CONFIG, read(CONFIG) + "slots = 1\n");
+    let applied = bridge("apply").exits(0).stdout;
+    assert_eq!(applied, "wrote /var/lib/ccid-bridge/applied.toml\n");
     shell(&format!("chmod 755 {LIBRARY}; chmod 644 {READER_CONF}"));
     assert_nothing_changes();
     // As a package manager replaces it.
@@ -97,12 +101,13 @@ fn a_dry_run_foretells_what_apply_then_does() {
     let text = bridge("apply --dry-run").exits(0).stdout;
     assert_eq!(
         text,
-        "would change command_timeout_s, duplex of desk, which interrupts that reader\nwould change escapes of gate\n"
+        "would write /var/lib/ccid-bridge/applied.toml\n\
+         would change command_timeout_s, duplex of desk, which interrupts that reader\nwould change escapes of gate\n"
     );
     let foretold = bridge("apply --dry-run --json").exits(0).json();
     let change = json!({"what": "change escapes of gate", "reader": "gate", "keys": ["escapes"], "interrupts": "nothing"});
     assert_eq!(
-        (&foretold["changed"], &foretold["changes"][1]),
+        (&foretold["changed"], &foretold["changes"][2]),
         (&true.into(), &change)
     );
     card.assert_echoes(1);
@@ -121,6 +126,7 @@ fn a_dry_run_foretells_what_apply_then_does() {
         [
             "nothing: write /etc/polkit-1/rules.d/60-ccid-bridge.rules",
             "nothing: write /etc/reader.conf.d/ccid-bridge",
+            "nothing: write /var/lib/ccid-bridge/applied.toml",
             "pcscd: restart pcscd.service",
             "nothing: change pcsc_users",
             "pcscd: change label of gate",
@@ -129,6 +135,36 @@ fn a_dry_run_foretells_what_apply_then_does() {
     assert_eq!(bridge("apply --json").exits(0).json(), foretold);
     assert_eq!(reader_names(), ["desk 00 00", "east 01 00"]);
     assert_nothing_changes();
+}
+
+fn a_dry_run_foretells_a_file_that_is_not_installed_yet() {
+    let _couplers = start();
+    let installed = read(CONFIG);
+    write("/root/new.toml", &installed);
+    set_mode("/root/new.toml", 0o600);
+    bridge("apply --dry-run --config /root/new.toml")
+        .exits(0)
+        .prints("nothing needed a change");
+
+    let new = installed.replacen("duplex = \"full\"", "duplex = 'half'", 1) + "label = 'east'\n";
+    write("/root/new.toml", &new);
+    let before = pids();
+    let foretold = bridge("apply --dry-run --json --config /root/new.toml").exits(0);
+    assert_eq!(foretold.stderr, "");
+    assert_eq!(
+        summary(&foretold.json()["changes"]),
+        [
+            "nothing: write /etc/reader.conf.d/ccid-bridge",
+            "nothing: write /var/lib/ccid-bridge/applied.toml",
+            "pcscd: restart pcscd.service",
+            "reader: change duplex of desk",
+            "pcscd: change label of gate",
+        ]
+    );
+    assert_eq!(pids(), before);
+    assert_nothing_changes();
+    write(CONFIG, new);
+    assert_eq!(bridge("apply --json").exits(0).json(), foretold.json());
 }
 
 fn without_a_restart_the_rest_is_done_and_what_waits_is_named() {
@@ -199,6 +235,7 @@ fn a_new_library_or_a_mended_table_costs_one_restart() {
     assert_nothing_changes();
 
     edit("escapes", "scapes");
+    std::fs::remove_file(COPY).unwrap();
     shell("systemctl restart pcscd");
     assert_eq!(reader_names(), ["desk 00 00"]);
     let_the_clock_tick();
@@ -282,6 +319,6 @@ fn a_moved_runtime_dir_reopens_only_the_daemons_readers() {
     assert!(exists("/run/moved/desk.sock"));
     assert_reads_a_card(&desk, "desk");
     card.assert_echoes(1);
-    assert_eq!(pids(), before);
+    assert_eq!(pids()[1], before[1]);
     assert_nothing_changes();
 }

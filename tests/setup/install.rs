@@ -117,6 +117,8 @@ fn a_staged_root_gets_everything_and_the_machine_nothing() {
     assert!(exists(format!(
         "{root}/etc/systemd/system/multi-user.target.wants/ccid-bridge.service"
     )));
+    let copy = read(format!("{root}/var/lib/ccid-bridge/applied.toml"));
+    assert!(copy.contains(&format!("copy of {CONFIG} in force")));
     assert!(traces() == before && !exists("/var/lib/site"));
     staged("remove desk");
     staged("uninstall");

@@ -13,7 +13,7 @@ tests! { on_a_machine:
     doctor_names_a_refused_key_without_trying_it
     selftest_calls_sealing_on_a_wire_an_inference
     a_key_file_has_at_most_4_kib
-    a_key_stays_roots_until_systemd_names_an_owner_and_goes_with_a_purge
+    a_key_stays_roots_until_systemd_names_an_owner_and_outlasts_a_purge
 }
 
 tests! { as root, under_systemd:
@@ -169,7 +169,7 @@ fn a_key_file_has_at_most_4_kib() {
     add(&gate, "").exits(0);
 }
 
-fn a_key_stays_roots_until_systemd_names_an_owner_and_goes_with_a_purge() {
+fn a_key_stays_roots_until_systemd_names_an_owner_and_outlasts_a_purge() {
     let (gate, image) = (gate(), folder().join("image"));
     write(image.join("usr/lib/systemd/systemd"), "");
     let in_image = format!("--offline --no-apply --root {}", image.display());
@@ -180,10 +180,11 @@ fn a_key_stays_roots_until_systemd_names_an_owner_and_goes_with_a_purge() {
         assert_eq!((key.metadata().unwrap().uid(), mode(key)), (0, 0o400));
     }
     let postrm = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/debian/postrm");
-    for (step, is_kept) in [("remove", true), ("purge", false)] {
-        run(Command::new("sh").args([postrm, step]));
-        assert_eq!(exists(INSTALLED), is_kept);
-    }
+    run(Command::new("sh").args([postrm, "remove"]));
+    Ran::of(Command::new("sh").args([postrm, "purge"]))
+        .exits(0)
+        .says("kept the keys in /etc/ccid-bridge/keys");
+    assert!(exists(INSTALLED) && !exists(CONFIG) && !exists(COPY));
 }
 
 #[test]

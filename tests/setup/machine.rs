@@ -16,6 +16,7 @@ use serde_json::Value;
 use crate::common::*;
 
 pub const CONFIG: &str = "/etc/ccid-bridge/config.toml";
+pub const COPY: &str = "/var/lib/ccid-bridge/applied.toml";
 pub const READER_CONF: &str = "/etc/reader.conf.d/ccid-bridge";
 pub const LIBRARY: &str = "/usr/lib/pcsc/drivers/serial/libccid_bridge.so";
 
@@ -251,9 +252,14 @@ pub fn powerless(program: impl AsRef<std::ffi::OsStr>) -> Command {
 
 /// Returns once it serves clients.
 pub fn start_pcscd() -> Background {
+    start_pcscd_with(&[])
+}
+
+pub fn start_pcscd_with(environment: &[(&str, &str)]) -> Background {
     let help = run(Command::new(find_pcscd().unwrap()).arg("--help"));
     let mut command = powerless(find_pcscd().unwrap());
     command.arg("--foreground");
+    command.envs(environment.iter().copied());
     command.args(
         help.contains("--disable-polkit")
             .then_some("--disable-polkit"),

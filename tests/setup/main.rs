@@ -21,6 +21,7 @@ mod fleet;
 mod install;
 mod keys;
 mod manual;
+mod mistakes;
 mod probe;
 mod released;
 mod selftest;

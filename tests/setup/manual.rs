@@ -46,6 +46,8 @@ fn the_json_keys_are_the_manuals_and_the_metrics_keep_their_names() {
     await_link("desk", "up");
     let more = "[reader.stopped]\ndevice = '/dev/a'\n[reader.invalid]\n";
     write(CONFIG, desk.table() + more);
+    // A reader is invalid only when there is no copy to run.
+    std::fs::remove_file(COPY).unwrap();
     for link in ["stopped", "invalid"] {
         assert_eq!(keys(&await_link(link, link)), documented("### JSON"));
     }

@@ -15,6 +15,10 @@ tests! { as root, under_systemd:
     a_pcscd_that_systemd_has_given_up_is_named_and_revived
     a_port_that_the_service_may_not_open_is_warned_of
     an_upgrade_says_that_it_restarted_the_service
+    an_upgrade_leaves_a_disabled_service_disabled
+    an_upgrade_over_a_mistake_restarts_nothing
+    a_package_script_obeys_policy_rc_d
+    both_sandboxes_can_read_the_applied_copy
     a_killed_daemons_exclusive_mode_does_not_lock_the_next_one_out
     a_pcscd_that_must_not_call_capset_survives_and_respects_a_lock
 }
@@ -251,6 +255,60 @@ fn an_upgrade_says_that_it_restarted_the_service() {
         .prints("restarted ccid-bridge.service");
     assert!(!ran.stdout.contains("reloaded"));
     assert_ne!(property("ccid-bridge", "MainPID"), before);
+}
+
+fn an_upgrade_leaves_a_disabled_service_disabled() {
+    let _desk = with_desk();
+    shell("systemctl disable --now ccid-bridge");
+    bridge("install")
+        .exits(0)
+        .says("is disabled, and was left so");
+    assert_eq!(property("ccid-bridge", "UnitFileState"), "disabled");
+    assert_eq!(property("ccid-bridge", "MainPID"), "0");
+
+    // Here it was `uninstall` that disabled it.
+    bridge("uninstall").exits(0);
+    bridge("install")
+        .exits(0)
+        .prints("enabled ccid-bridge.service");
+}
+
+fn an_upgrade_over_a_mistake_restarts_nothing() {
+    let _desk = with_desk();
+    let card = Client::new("desk", 0).connect();
+    shell("rm /usr/local/share/man/man1/ccid-bridge.1");
+    write(CONFIG, read(CONFIG) + "; no comment\n");
+    bridge("install").exits(1).says("1 mistake");
+    card.assert_echoes(1);
+}
+
+fn a_package_script_obeys_policy_rc_d() {
+    let _desk = with_desk();
+    let card = Client::new("desk", 0).connect();
+    write("/usr/sbin/policy-rc.d", "#!/bin/sh\nexit 101\n");
+    set_mode("/usr/sbin/policy-rc.d", 0o755);
+    shell("rm /usr/local/share/man/man1/ccid-bridge.1");
+    bridge("set desk label=east --no-apply").exits(0);
+    Ran::of(program(&["install"]).env("DPKG_MAINTSCRIPT_PACKAGE", "ccid-bridge"))
+        .exits(0)
+        .says("does not let a package restart ccid-bridge.service")
+        .says("does not let a package restart pcscd.service");
+    card.assert_echoes(1);
+    bridge("apply").exits(0).prints("restarted pcscd.service");
+}
+
+fn both_sandboxes_can_read_the_applied_copy() {
+    shell("id pcscd || useradd --system pcscd");
+    drop_in("pcscd", PCSCD_SANDBOX);
+    let desk = with_desk();
+    write(CONFIG, read(CONFIG) + "; no comment\n");
+    shell("systemctl restart ccid-bridge pcscd");
+    assert_reads_a_card(&desk, "desk");
+    for unit in ["ccid-bridge", "pcscd"] {
+        eventually("it is logged", || {
+            shell(&format!("journalctl --unit {unit}")).contains("applied.toml")
+        });
+    }
 }
 
 fn a_killed_daemons_exclusive_mode_does_not_lock_the_next_one_out() {

@@ -158,8 +158,8 @@ fn a_staged_root_and_another_file_leave_the_machine_alone() {
     }
     assert!(exists(format!("/run/root{READER_CONF}")));
     bridge(&format!("apply --config {staged}"))
-        .exits(0)
-        .says("pcscd reads /etc/ccid-bridge/config.toml, and was not reloaded");
+        .exits(1)
+        .says("pcscd reads /etc/ccid-bridge/config.toml, so nothing was changed");
     assert_eq!(read(CONFIG), config);
     card.assert_echoes(1);
 }

@@ -258,6 +258,8 @@ fn outside_text_stays_text_in_every_format() {
     bridge("apply").exits(0);
     let _pcscd = start_pcscd();
     write(CONFIG, gate.table() + rest);
+    // With the copy, the commands would describe that and not this text.
+    std::fs::remove_file(COPY).unwrap();
     let shown = "x\"} 1\\nup{a=\"\\\\u{1b}[2J";
     assert_eq!(await_link("gate", "up")["identity"]["product"], shown);
     let info = &metrics()["ccid_bridge_reader_info"];

@@ -15,16 +15,17 @@ use crate::system::reader_conf::all_readers;
 
 pub fn examine(host: &Host) -> Report {
     let mut report = Report::default();
-    let config = system::configuration(host, &mut report);
-    let readers = all_readers(host, &config);
+    let startup = system::configuration(host, &mut report);
+    let config = &startup.config;
+    let readers = all_readers(host, config);
     system::library(host, &mut report);
-    system::reader_conf(host, &config, &readers, &mut report);
-    system::pcscd(host, &config, &readers, &mut report);
-    system::swaps(&config, &readers, &mut report);
-    system::polkit(host, &config, &mut report);
-    system::daemon(host, &config, &readers, &mut report);
-    system::waiting(&config, &status::waiting(host, &config), &mut report);
-    let checked = parallel::map(&readers, |reader| coupler::examine(host, &config, reader));
+    system::reader_conf(host, config, &readers, &mut report);
+    system::pcscd(host, config, &readers, &mut report);
+    system::swaps(config, &readers, &mut report);
+    system::polkit(host, config, &mut report);
+    system::daemon(host, config, &readers, &mut report);
+    system::waiting(config, &status::waiting(host, &startup), &mut report);
+    let checked = parallel::map(&readers, |reader| coupler::examine(host, config, reader));
     report
         .0
         .extend(checked.into_iter().flat_map(|report| report.0));

@@ -1,26 +1,31 @@
 //! The links of the chain that all readers share.
 
 use super::Report;
+use crate::config::applied::{self, Startup};
 use crate::config::{Config, ReaderConfig};
 use crate::diagnose::in_service;
 use crate::reader::monitor::{self, Owner};
 use crate::system::change::{Change, Interrupts};
 use crate::system::systemd::{SERVICE, Systemd};
-use crate::system::{Host, conflicts, files, library, pcscd, polkit, reader_conf};
+use crate::system::{Host, apply, conflicts, files, library, pcscd, polkit, reader_conf};
 use crate::text::counted;
 
 const APPLY: &str = "run `ccid-bridge apply`";
 
-pub fn configuration(host: &Host, report: &mut Report) -> Config {
+pub fn configuration(host: &Host, report: &mut Report) -> Startup {
     const SUBJECT: &str = "configuration";
-    let config = host.config_or_empty().unwrap_or_else(|error| {
+    let startup = host.running_config().unwrap_or_else(|error| {
         report.fail(
             SUBJECT,
             error.to_string(),
             "make it a text file that everyone can read",
         );
-        Config::default()
+        Startup::default()
     });
+    let config = &startup.config;
+    for mistake in &startup.mistakes {
+        report.fail(SUBJECT, mistake, format!("correct that, then {APPLY}"));
+    }
     for problem in &config.problems {
         report.fail(
             SUBJECT,
@@ -28,17 +33,30 @@ pub fn configuration(host: &Host, report: &mut Report) -> Config {
             format!("correct that line, then {APPLY}"),
         );
     }
-    if config.problems.is_empty() && !config.readers.is_empty() {
+    if let Some(notice) = startup.notice() {
+        report.warn(
+            SUBJECT,
+            notice,
+            "compare the two files to see what has changed",
+        );
+    } else if config.problems.is_empty() && !config.readers.is_empty() {
         let readers = counted(config.readers.len(), "reader");
         report.ok(SUBJECT, format!("{} has {readers}", host.config.display()));
+        if !apply::is_copy_current(host, config) {
+            let finding = format!(
+                "{} is not a copy of this configuration, so a mistake in the file would undo changes",
+                applied::PATH
+            );
+            report.warn(SUBJECT, finding, APPLY);
+        }
     }
-    for conflict in conflicts::find(host, &config) {
+    for conflict in conflicts::find(host, config) {
         match conflict.is_fatal {
             true => report.fail(SUBJECT, conflict.what, conflict.fix),
             false => report.warn(SUBJECT, conflict.what, conflict.fix),
         }
     }
-    config
+    startup
 }
 
 pub fn library(host: &Host, report: &mut Report) {

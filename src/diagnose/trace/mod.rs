@@ -19,7 +19,7 @@ use crate::system::reader_conf::all_readers;
 /// From whichever process has the link. Before it comes the reader's name, and after it the
 /// coupler that answered last, or blanks.
 pub fn open(host: &Host, wanted: Option<&str>, shown: Shown) -> Result<(String, Trace, Identity)> {
-    let config = host.config_or_empty()?;
+    let config = host.running_config()?.config;
     let readers = all_readers(host, &config);
     let names = || readers.iter().map(|it| &*it.name);
     let reader = match (wanted, &config.readers[..], &readers[..]) {

@@ -32,6 +32,8 @@ pub struct InForce {
     pub build: u64,
     /// The configuration that the owner reads.
     pub path: PathBuf,
+    /// Whether it started on the applied copy of that file, and has not reloaded since.
+    pub runs_copy: bool,
     pub general: Fingerprint,
     /// The configured readers that the driver lists, or that the daemon serves.
     pub readers: BTreeMap<String, Held>,

@@ -1,46 +1,82 @@
 //! Brings reader.conf, the polkit rule, the daemon and pcscd into line with the configuration,
 //! and disturbs none that is so already.
 //!
-//! Each run compares what is there with what is wanted and keeps no record of its own. So one
-//! that is cut short is mended by the next.
+//! [`Machine::survey`] gathers the facts, [`plan`] turns them into a list of actions, and that list
+//! is either printed by [`foretell`] or carried out by [`carry_out`]. Each run starts from the
+//! facts alone, so the next one finishes a run that was cut short.
 
-mod files;
-mod owners;
+mod action;
+mod carry_out;
+mod derived;
+mod machine;
+mod plan;
+mod report;
 mod settle;
-mod steps;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
-pub use steps::Scope;
+pub use derived::is_copy_current;
+pub use plan::Scope;
+pub use report::Report;
 
-use super::change::Change;
+use super::survey::Answer;
 use super::{Host, check};
-use crate::config::{self, Config};
-use steps::Steps;
+use crate::config::{self, Config, applied};
+use crate::reader::monitor::Owner;
+use carry_out::carry_out;
+use machine::Machine;
+use plan::plan;
+use report::foretell;
 
-#[derive(Debug)]
-pub struct Applied {
-    /// What was done, or in a dry run what would be.
-    pub changes: Vec<Change>,
-    /// What is not in force after that.
-    pub waiting: Vec<Change>,
-    /// The first failure. The steps that did not depend on it were taken all the same.
-    pub result: Result<()>,
-}
-
-pub fn run(host: &Host, scope: Scope<'_>, is_dry: bool) -> Result<Applied> {
-    // Before the lock, which would make the folder of a file that is not there.
+/// The command `apply`. An error means that nothing was changed.
+pub fn run(host: &Host, scope: Scope<'_>) -> Result<Report> {
+    // The lock would make the folder of a file that is not there.
     Config::load(&host.config)?;
     let _turn = host.lock_config()?;
     let config = check::load(host)?;
-    if !host.has_usual_config {
+    if !host.has_usual_config && !is_in_use(host, &config) {
+        refuse_if_another_file_is_in_use(host, &config)?;
         host.warn(only_by_variable(host));
     }
-    let applied = take(Steps::new(host, &config, scope, is_dry))?;
-    if applied.changes.is_empty() && applied.waiting.is_empty() && applied.result.is_ok() {
-        host.done("nothing needed a change");
+    let actions = plan(&Machine::survey(host, &config), scope);
+    Ok(carry_out(host, &config, &actions))
+}
+
+/// The command `apply --dry-run`. A file that is not in use yet is judged as if it had been copied
+/// over the usual one.
+pub fn dry_run(mut host: Host, scope: Scope<'_>) -> Result<Report> {
+    Config::load(&host.config)?;
+    let _turn = host.lock_config()?;
+    let config = check::load(&host)?;
+    if !host.has_usual_config && !is_in_use(&host, &config) {
+        host.treat_config_as_candidate();
     }
-    Ok(applied)
+    let actions = plan(&Machine::survey(&host, &config), scope);
+    Ok(foretell(&host, &actions))
+}
+
+/// Whether a running owner reads the host's file or, with none running, it was the last applied.
+fn is_in_use(host: &Host, config: &Config) -> bool {
+    match [Owner::Driver, Owner::Daemon].map(|owner| Answer::of(host, config, owner)) {
+        [Answer::InForce(_), _] | [_, Answer::InForce(_)] => true,
+        [Answer::Elsewhere(_), _] | [_, Answer::Elsewhere(_)] => false,
+        _ => applied::read(&host.on_disk(applied::PATH), &host.config).is_some(),
+    }
+}
+
+/// With this file's readers in reader.conf, pcscd would lose the ones that it has.
+fn refuse_if_another_file_is_in_use(host: &Host, config: &Config) -> Result<()> {
+    for owner in [Owner::Driver, Owner::Daemon] {
+        if let Answer::Elsewhere(path) = Answer::of(host, config, owner) {
+            bail!(
+                "{} reads {}, so nothing was changed; copy {} there, and apply that",
+                owner.name(),
+                path.display(),
+                host.config.display()
+            );
+        }
+    }
+    Ok(())
 }
 
 fn only_by_variable(host: &Host) -> String {
@@ -72,25 +108,12 @@ pub fn after_edit(host: &Host, config: &Config, scope: Option<Scope<'_>>) -> Res
     Ok(false)
 }
 
-/// Returns whether there was anything to do.
+/// Applies a configuration that the caller has checked. Returns whether there was anything to do.
 pub fn bring_into_line(host: &Host, config: &Config, scope: Scope<'_>) -> Result<bool> {
-    let applied = take(Steps::new(host, config, scope, false))?;
-    applied.result.map(|()| !applied.changes.is_empty())
-}
-
-fn take(mut steps: Steps<'_>) -> Result<Applied> {
-    // First, so that a user who is no longer allowed cannot come back to a restarted pcscd.
-    let rule = files::update_polkit_rule(&mut steps);
-    let handed_over = files::hand_over_keys(&mut steps);
-    let is_rewritten = files::update_reader_conf(&mut steps)?;
-    let (waiting, result) = owners::update(&mut steps, is_rewritten);
-    for change in &waiting {
-        let change = change.as_waiting();
-        steps.host.warn(format_args!("still waiting: {change}"));
+    let actions = plan(&Machine::survey(host, config), scope);
+    let report = carry_out(host, config, &actions);
+    match report.failure {
+        Some(failure) => Err(failure),
+        None => Ok(!report.changes.is_empty()),
     }
-    Ok(Applied {
-        changes: steps.taken,
-        waiting,
-        result: result.and(rule).and(handed_over),
-    })
 }

@@ -1,83 +1,79 @@
-//! Waits for what an order has only begun.
+//! Waits for what an order to an owner has only begun: links that close, and links that open.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
-use super::steps::Steps;
 use crate::config::{Config, ReaderConfig};
-use crate::reader::LinkState;
 use crate::reader::monitor::{self, Owner};
+use crate::reader::{LinkState, Status};
+use crate::system::Host;
 use crate::system::change::Change;
 
-/// For a daemon to act on a signal: it reads its file, and closes links.
-const SIGNAL_LIMIT: Duration = Duration::from_secs(7);
-/// For all first attempts: a name lookup, a connection and a handshake.
+/// The daemon gets this long to read its file and close links.
+const RELEASE_LIMIT: Duration = Duration::from_secs(7);
+/// All first attempts share this time for a name lookup, a connection and a handshake.
 const LINK_LIMIT: Duration = Duration::from_secs(10);
-const STEP: Duration = Duration::from_millis(10);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-fn wait_until(end: Instant, mut is_done: impl FnMut() -> bool) {
-    while !is_done() && Instant::now() < end {
-        std::thread::sleep(STEP);
+/// Waits until the daemon has no device open that the configuration gives to pcscd.
+pub fn await_daemon_release(config: &Config) -> Result<()> {
+    let deadline = Instant::now() + RELEASE_LIMIT;
+    for reader in &config.readers {
+        // A daemon that does not answer may have any device.
+        while Owner::Driver.has_link_of(reader)
+            && !matches!(
+                monitor::query(Owner::Daemon, config, &reader.device),
+                Ok(None)
+            )
+        {
+            if Instant::now() >= deadline {
+                let device = &reader.device;
+                bail!("the daemon may still hold {device}, so pcscd was left as it is");
+            }
+            std::thread::sleep(POLL_INTERVAL);
+        }
     }
+    Ok(())
 }
 
-/// A reader whose device `owner` has open though it should not, or may have since it does not answer.
-pub fn held_by(owner: Owner, config: &Config) -> Option<&ReaderConfig> {
-    let is_held = |reader: &ReaderConfig| match monitor::query(owner, config, &reader.device) {
-        Ok(status) => status.is_some_and(|it| !it.via_daemon),
-        Err(_) => true,
-    };
-    let mut readers = config.readers.iter();
-    readers.find(|it| it.enabled && !owner.has_link_of(it) && is_held(it))
-}
-
-pub fn await_daemon_letting_go(config: &Config) -> Result<()> {
-    let mut held = None;
-    wait_until(Instant::now() + SIGNAL_LIMIT, || {
-        held = held_by(Owner::Daemon, config);
-        held.is_none()
-    });
-    match held {
-        Some(reader) => bail!(
-            "the daemon may still hold {}, so pcscd was left as it is",
-            reader.device
-        ),
-        None => Ok(()),
-    }
-}
-
-/// Until each reader that was changed is up as far as pcscd, or has failed once.
-pub fn await_links<'a>(steps: &Steps<'_>, changes: impl Iterator<Item = &'a Change>) {
-    let (config, end) = (steps.config, Instant::now() + LINK_LIMIT);
-    let names = BTreeSet::from_iter(changes.filter_map(|it| it.reader.as_deref()));
+/// Waits until each changed reader is up as far as pcscd or has failed once, and warns of the latter.
+pub fn await_links(host: &Host, config: &Config, changes: &[Change]) {
+    let deadline = Instant::now() + LINK_LIMIT;
+    let names: BTreeSet<&str> = changes
+        .iter()
+        .filter_map(|change| change.reader.as_deref())
+        .collect();
     let readers = names.into_iter().filter_map(|name| config.reader(name));
     for reader in readers.filter(|reader| reader.enabled) {
-        let ask = |owner| monitor::query(owner, config, &reader.device).ok().flatten();
-        let mut trouble = None;
-        wait_until(end, || {
-            trouble = None;
-            let Some(status) = ask(Owner::of(reader)) else {
-                return true;
-            };
-            let is_hop_up = || {
-                let is_attached = status.client_attached == Some(true);
-                ask(Owner::Driver).is_none_or(|hop| hop.link == LinkState::Up && is_attached)
-            };
-            trouble = match status.link {
-                LinkState::Connecting => Some("it is still connecting".into()),
-                LinkState::Down => status.last_error.as_ref().map(ToString::to_string),
-                LinkState::Up if !reader.daemon || is_hop_up() => None,
-                LinkState::Up => Some("pcscd does not get through to the daemon".into()),
-            };
-            trouble.is_none() || status.link == LinkState::Down
-        });
-        if let Some(trouble) = trouble {
+        if let Some(trouble) = await_link(config, reader, deadline) {
             let name = &reader.name;
-            steps
-                .host
-                .warn(format_args!("the link of {name} is not up: {trouble}"));
+            host.warn(format_args!("the link of {name} is not up: {trouble}"));
         }
+    }
+}
+
+/// Returns why the link is not up. An owner that does not answer is the caller's to report.
+fn await_link(config: &Config, reader: &ReaderConfig, deadline: Instant) -> Option<String> {
+    let ask = |owner| monitor::query(owner, config, &reader.device).ok().flatten();
+    // For the daemon's reader, the driver's link is its connection to the daemon.
+    let reaches_pcscd = |in_daemon: &Status| {
+        ask(Owner::Driver).is_none_or(|in_driver| {
+            in_driver.link == LinkState::Up && in_daemon.client_attached == Some(true)
+        })
+    };
+    loop {
+        let status = ask(Owner::of(reader))?;
+        let trouble = match status.link {
+            LinkState::Down => return status.last_error.as_ref().map(ToString::to_string),
+            LinkState::Up if !reader.daemon || reaches_pcscd(&status) => return None,
+            LinkState::Up => "pcscd does not get through to the daemon",
+            LinkState::Connecting => "it is still connecting",
+        };
+        if Instant::now() >= deadline {
+            return Some(trouble.into());
+        }
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
