@@ -17,12 +17,25 @@ pub enum Arithmetic {
     None,
 }
 
+/// How a reader is handed a MIFARE Classic key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KeyPath {
+    /// SpringCard's MIFARE CLASSIC READ, WRITE and VALUE carry it. The coupler tries it as key A
+    /// and as key B, and does not say which it was.
+    EachCommand,
+    /// GENERAL AUTHENTICATE carries it in place of a slot's number. Our uFR driver adds this form.
+    Authentication,
+    /// LOAD KEY puts it in a volatile slot, which applications can name too.
+    Slot,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Dialect {
     pub name: &'static str,
     /// A word of the reader's name starts with one of these.
     pub marks: &'static [&'static str],
-    /// The volatile key slot to use: the last, since applications favour the first.
+    pub key_path: KeyPath,
+    /// The volatile key slot to use if there is no other way: the last, since applications favour the first.
     pub key_slot: u8,
     /// What LOAD KEY adds to the slot for a key B.
     pub key_b_offset: u8,
@@ -47,6 +60,7 @@ pub struct Dialect {
 pub const SPRINGCARD: Dialect = Dialect {
     name: "springcard",
     marks: &["springcard"],
+    key_path: KeyPath::EachCommand,
     key_slot: 0x03,
     key_b_offset: 0x10,
     max_read: 240,
@@ -67,6 +81,7 @@ pub const SPRINGCARD: Dialect = Dialect {
 pub const TWN4: Dialect = Dialect {
     name: "twn4",
     marks: &["elatec", "twn4"],
+    key_path: KeyPath::Slot,
     key_slot: 0x0F,
     key_b_offset: 0,
     max_read: 1,
@@ -90,6 +105,7 @@ pub const TWN4: Dialect = Dialect {
 pub const UFR: Dialect = Dialect {
     name: "ufr",
     marks: &["ufr", "µfr", "μfr", "ufcoder"],
+    key_path: KeyPath::Authentication,
     // Its manual does not say how many slots there are, so only the first is sure.
     key_slot: 0x00,
     key_b_offset: 0,

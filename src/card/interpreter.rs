@@ -1,12 +1,14 @@
 //! The APDUs that a reader translates for a storage card, in its dialect.
 
+use std::cell::Cell;
 use std::fmt;
+use std::rc::Rc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 
 use super::Channel;
-use super::classic::{Credential, Key, KeyType, Step};
-use super::dialect::{Arithmetic, Dialect, SPRINGCARD};
+use super::classic::Key;
+use super::dialect::{Dialect, KeyPath, SPRINGCARD};
 use super::instruction::*;
 use super::status::{READER_CLASS, StatusWord};
 
@@ -17,18 +19,40 @@ pub struct Refusal(pub String);
 
 pub type Outcome<T> = Result<T, Refusal>;
 
-/// In LOAD KEY's P1, and in a key's index.
-const NON_VOLATILE: u8 = 0x20;
 /// ENCAPSULATE with ISO 14443-3 A, waiting 125 ms.
 const TYPE_A_FRAME: usize = 0x0108;
 
+/// What the secrets of a command have left in the card and the reader.
+#[derive(Debug, Default)]
+pub struct Leftovers {
+    /// A block of the MIFARE Classic sector that may be open.
+    pub(super) open_block: Cell<Option<usize>>,
+    /// Whether the card may have accepted a password, a 3DES key or a PIN.
+    pub(super) is_unlocked: Cell<bool>,
+    /// The length of our key in the reader's volatile slot, for key A and for key B.
+    pub(super) loaded_keys: [Cell<Option<usize>>; 2],
+}
+
+impl Leftovers {
+    /// Whether one of our keys may still be in the reader's volatile slot.
+    pub fn has_a_key(&self) -> bool {
+        self.loaded_keys.iter().any(|len| len.get().is_some())
+    }
+}
+
 pub struct Interpreter<'a> {
-    channel: &'a mut dyn Channel,
+    pub(super) channel: &'a mut dyn Channel,
     pub dialect: &'a Dialect,
     /// The card has refused something, and must be reset before it listens again.
     halted: bool,
-    /// The index of the key that was last accepted.
-    key_index: u8,
+    /// The dialect's, until the reader turns out not to have it.
+    pub(super) key_path: KeyPath,
+    /// The key that each MIFARE Classic command carries. Without one, the sector is open already.
+    pub(super) carried_key: Option<Key>,
+    /// The index of the reader's key that was last used.
+    pub(super) key_index: u8,
+    /// It is shared with the interpreters that this one lends.
+    pub leftovers: Rc<Leftovers>,
 }
 
 impl fmt::Debug for Interpreter<'_> {
@@ -56,7 +80,10 @@ impl<'a> Interpreter<'a> {
             channel,
             dialect,
             halted: false,
+            key_path: dialect.key_path,
+            carried_key: None,
             key_index: 0,
+            leftovers: Rc::default(),
         }
     }
 
@@ -64,6 +91,7 @@ impl<'a> Interpreter<'a> {
     pub fn lend(&mut self) -> Interpreter<'_> {
         Interpreter {
             channel: self.channel,
+            leftovers: Rc::clone(&self.leftovers),
             ..*self
         }
     }
@@ -77,7 +105,7 @@ impl<'a> Interpreter<'a> {
         Ok((data.to_vec(), status))
     }
 
-    fn refusal(&mut self, apdu: &[u8], status: StatusWord) -> Refusal {
+    pub(super) fn refusal(&mut self, apdu: &[u8], status: StatusWord) -> Refusal {
         self.halted = self.dialect.reset_after_refusal;
         Refusal(format!("{} ({status})", status.explain(apdu, self.dialect)))
     }
@@ -174,16 +202,26 @@ impl<'a> Interpreter<'a> {
         self.read_bytes(block, block_len, wanted)
     }
 
+    pub(super) fn read_apdu(&self, block: usize, length: u8) -> Result<Vec<u8>> {
+        match self.carried_key {
+            Some(key) => {
+                let body = [with_length(&key.0)?, vec![length]].concat();
+                addressed(CLASSIC_READ, block, &body)
+            }
+            None => addressed(READ, block, &[length]),
+        }
+    }
+
     pub(super) fn read_bytes(
         &mut self,
         block: usize,
         block_len: usize,
         wanted: usize,
     ) -> Result<Outcome<Vec<u8>>> {
-        let apdu = addressed(READ, block, &[u8::try_from(wanted)?])?;
+        let apdu = self.read_apdu(block, u8::try_from(wanted)?)?;
         let (mut data, mut status) = self.exchange(&apdu)?;
         if let Some(length) = status.right_length() {
-            (data, status) = self.exchange(&addressed(READ, block, &[length])?)?;
+            (data, status) = self.exchange(&self.read_apdu(block, length)?)?;
         }
         let received = data.len();
         data.truncate(wanted.min(received - received % block_len));
@@ -197,123 +235,13 @@ impl<'a> Interpreter<'a> {
     }
 
     pub(super) fn update(&mut self, block: usize, data: &[u8]) -> Result<Outcome<()>> {
-        let apdu = addressed(UPDATE, block, &with_length(data)?)?;
-        Ok(self.command(&apdu)?.map(drop))
-    }
-
-    pub(super) fn load_key(&mut self, place: u8, index: u8, key: &[u8]) -> Result<()> {
-        let hint = format!("is --dialect {} right for this reader?", self.dialect.name);
-        let apdu = addressed(
-            LOAD_KEY,
-            u16::from_be_bytes([place, index]).into(),
-            &with_length(key)?,
-        )?;
-        self.command(&apdu)?
-            .map(drop)
-            .with_context(|| format!("cannot load a key ({hint})"))
-    }
-
-    fn index_to_load(&self, number: u8, key_type: KeyType) -> u8 {
-        match key_type {
-            KeyType::A => number,
-            KeyType::B => number + self.dialect.key_b_offset,
-        }
-    }
-
-    fn check_stored(&self, number: u8) -> Result<u8> {
-        match (self.dialect.stored_keys, self.dialect.name) {
-            (0, name) => bail!("a {name} reader stores no keys"),
-            (count, name) if number >= count => bail!(
-                "a {name} reader's stored keys are numbered from 0 to {}",
-                count - 1
-            ),
-            _ => Ok(number),
-        }
-    }
-
-    /// Into the reader's non-volatile memory, from which nothing can read it back.
-    pub fn store_key(&mut self, number: u8, key_type: KeyType, key: Key) -> Result<()> {
-        let index = self.index_to_load(self.check_stored(number)?, key_type);
-        self.load_key(NON_VOLATILE, index, &key.0)
-    }
-
-    /// Whether the card takes the key. One that is given goes to volatile memory only.
-    pub fn authenticate(
-        &mut self,
-        block: usize,
-        key_type: KeyType,
-        key: impl Into<Credential>,
-    ) -> Result<bool> {
-        let slot = match key.into() {
-            Credential::Stored(number) => NON_VOLATILE + self.check_stored(number)?,
-            Credential::Given(key) => {
-                self.load_key(
-                    0,
-                    self.index_to_load(self.dialect.key_slot, key_type),
-                    &key.0,
-                )?;
-                self.dialect.key_slot
-            }
-        };
-        self.key_index = slot;
-        let [high, low] = u16::try_from(block)?.to_be_bytes();
-        let apdu = addressed(AUTHENTICATE, 0, &[5, 1, high, low, key_type.code(), slot])?;
-        let (_, status) = self.exchange(&apdu)?;
-        if status == StatusWord::OK {
-            return Ok(true);
-        }
-        let refusal = self.refusal(&apdu, status);
-        ensure!(
-            self.dialect.wrong_key.contains(&status.0),
-            "cannot authenticate for block {block}: {refusal}"
-        );
-        Ok(false)
-    }
-
-    /// Works on a value block with the key that was last accepted, and puts the result in `to`.
-    pub(super) fn step_value(
-        &mut self,
-        block: usize,
-        to: usize,
-        key_type: KeyType,
-        step: Step,
-    ) -> Result<Outcome<()>> {
-        let (block, to) = (u8::try_from(block)?, u8::try_from(to)?);
-        let (opcode, tag, amount) = match step {
-            Step::Increment(amount) => (0xC1, 0xA0, amount),
-            Step::Decrement(amount) => (0xC0, 0xA1, amount),
-            Step::Copy => (0xC2, 0, 0),
-        };
-        let destination = &[to][..usize::from(to != block)];
-        let apdu = match self.dialect.arithmetic {
-            Arithmetic::ValueInstruction => {
-                let data = [
-                    &amount.to_be_bytes(),
-                    &[key_type.code(), self.key_index][..],
-                    destination,
-                ]
-                .concat();
-                [
-                    &[READER_CLASS, VALUE, opcode, block][..],
-                    &with_length(&data)?,
-                ]
-                .concat()
-            }
-            Arithmetic::Envelope if to == block && step != Step::Copy => [
-                &[READER_CLASS, ENVELOPE, 0, 3, 11][..],
-                &[tag, 9, 0x80, 1, block, 0x81, 4],
-                &amount.to_le_bytes(),
-            ]
-            .concat(),
-            _ => bail!(
-                "a {} reader cannot {}; use `value get` and `value set`",
-                self.dialect.name,
-                if to == block {
-                    "increment or decrement"
-                } else {
-                    "move a value to another block"
-                }
-            ),
+        let apdu = match self.carried_key {
+            Some(key) => addressed(
+                CLASSIC_WRITE,
+                block,
+                &with_length(&[data, &key.0].concat())?,
+            )?,
+            None => addressed(UPDATE, block, &with_length(data)?)?,
         };
         Ok(self.command(&apdu)?.map(drop))
     }

@@ -1,10 +1,15 @@
 //! Finds the keys of each sector among those given, and keeps a sector open.
+//!
+//! A coupler that tries a key as both types does not say which it was. The two keys that are found
+//! for a sector are then merely two different keys, whatever type they are filed under.
 
-use std::collections::HashMap;
+use std::cmp::Ordering;
+use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 
-use super::classic::{Credential, KeyType, Keys, Sector};
+use super::classic::{Access, Credential, Key, KeyType, Keys, Sector};
+use super::dialect::KeyPath;
 use super::interpreter::{Interpreter, Outcome, Refusal};
 
 #[derive(Debug)]
@@ -12,6 +17,8 @@ pub struct Locks {
     pub keys: Keys,
     /// `None` where every key has been tried in vain.
     found: HashMap<(Sector, KeyType), Option<Credential>>,
+    /// The keys that have been tried as both types at once, which need no second try.
+    tried_as_both: HashSet<(Sector, Credential)>,
     open: Option<(Sector, KeyType)>,
 }
 
@@ -20,6 +27,7 @@ impl Locks {
         Self {
             keys,
             found: HashMap::new(),
+            tried_as_both: HashSet::new(),
             open: None,
         }
     }
@@ -27,10 +35,53 @@ impl Locks {
     /// For when its trailer has changed.
     pub fn forget(&mut self, sector: Sector) {
         self.found.retain(|(other, _), _| *other != sector);
+        self.tried_as_both.retain(|(other, _)| *other != sector);
         self.open = None;
     }
 
-    pub fn find(
+    /// The sector's key of this type, if it is among those given and its type is known.
+    pub fn reveal(
+        &mut self,
+        card: &mut Interpreter,
+        sector: Sector,
+        access: Option<Access>,
+        key_type: KeyType,
+    ) -> Result<Option<Key>> {
+        let found = self.find(card, sector, key_type)?;
+        if card.key_path != KeyPath::EachCommand {
+            return Ok(found.and_then(Credential::given));
+        }
+        // A key B that can be read opens nothing, so any key that fits is key A.
+        if access.is_some_and(Access::shows_key_b) && found.is_some() {
+            return Ok(found.and_then(Credential::given));
+        }
+        let other = self.find(card, sector, key_type.other())?;
+        let fitting: Vec<Key> = [found, other]
+            .into_iter()
+            .flatten()
+            .filter_map(Credential::given)
+            .collect();
+        Ok(self.by_name(sector, key_type, &fitting))
+    }
+
+    /// Which of the keys that fit has this type, going by what they were given as.
+    fn by_name(&self, sector: Sector, key_type: KeyType, fitting: &[Key]) -> Option<Key> {
+        let is_named = |key_type, key| self.keys.names(sector, key_type, key);
+        let evidence = |ours, theirs| {
+            u8::from(is_named(key_type, ours)) + u8::from(is_named(key_type.other(), theirs))
+        };
+        match *fitting {
+            [key] => is_named(key_type, key).then_some(key),
+            [first, second] => match evidence(first, second).cmp(&evidence(second, first)) {
+                Ordering::Greater => Some(first),
+                Ordering::Less => Some(second),
+                Ordering::Equal => None,
+            },
+            _ => None,
+        }
+    }
+
+    fn find(
         &mut self,
         card: &mut Interpreter,
         sector: Sector,
@@ -57,13 +108,23 @@ impl Locks {
             None => {
                 // Sectors tend to share keys, and a long list is slow.
                 let mut keys = self.keys.candidates(sector, key_type);
-                keys.sort_by_cached_key(|key| !self.found.values().any(|k| *k == Some(*key)));
+                keys.retain(|key| !self.tried_as_both.contains(&(sector, *key)));
+                keys.sort_by_cached_key(|key| {
+                    let fits_elsewhere = self.found.values().any(|k| *k == Some(*key));
+                    // A stored key has a type, so it goes last, to stand in for the type that is missing.
+                    (!card.tries_both_types(*key), !fits_elsewhere)
+                });
                 keys
             }
         };
         for key in candidates {
+            card.channel.check_interruption()?;
             self.open = None;
-            if card.authenticate(sector.blocks().start, key_type, key)? {
+            let fits = card.authenticate(sector.blocks().start, key_type, key)?;
+            if card.tries_both_types(key) {
+                self.tried_as_both.insert((sector, key));
+            }
+            if fits {
                 self.found.insert(lock, Some(key));
                 self.open = Some(lock);
                 return Ok(true);
@@ -94,8 +155,12 @@ impl Locks {
             }
         }
         refused.sort_unstable();
+        let keys = match (card.key_path, &refused[..]) {
+            (KeyPath::EachCommand, [_]) => "the one key that fits".into(),
+            _ => refused.join(" and "),
+        };
         Ok(Err(Refusal(match last {
-            Some(refusal) => format!("refused with {}: {refusal}", refused.join(" and ")),
+            Some(refusal) => format!("refused with {keys}: {refusal}"),
             None => "no key fits the sector".into(),
         })))
     }

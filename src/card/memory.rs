@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-use super::classic::{self, Credential, KeyType, Keys, Sector};
+use super::classic::{self, KeyType, Keys, Sector};
 use super::extent::{Extent, read_one};
 use super::interpreter::{Interpreter, Outcome, Refusal};
 use super::layout::{Layout, Scheme};
@@ -188,6 +188,7 @@ impl<'a> Memory<'a> {
 
     /// At least one block, and at most `count`.
     pub(super) fn fetch(&mut self, at: usize, count: usize) -> Result<Outcome<Vec<u8>>> {
+        self.card.channel.check_interruption()?;
         let (len, card) = (self.block_len(), &mut self.card);
         match self.layout.scheme {
             Scheme::Classic => {
@@ -212,15 +213,19 @@ impl<'a> Memory<'a> {
     fn complete(&mut self, number: usize, mut data: Vec<u8>) -> Result<Contents> {
         let mut hidden = Vec::new();
         if let Some(sector) = self.sector_of(number).filter(|s| s.trailer() == number) {
-            let shows_key_b = classic::Access::of(&data).is_some_and(|bits| bits.shows_key_b());
+            let access = classic::Access::of(&data);
+            let shows_key_b = access.is_some_and(classic::Access::shows_key_b);
             for key_type in KeyType::BOTH {
                 if key_type == KeyType::B && shows_key_b {
                     continue;
                 }
                 let (bytes, what) = (key_type.place(), key_type.name());
-                match self.locks.find(&mut self.card, sector, key_type)? {
-                    Some(Credential::Given(key)) => data[bytes].copy_from_slice(&key.0),
-                    Some(Credential::Stored(_)) | None => hidden.push(Hidden { bytes, what }),
+                match self
+                    .locks
+                    .reveal(&mut self.card, sector, access, key_type)?
+                {
+                    Some(key) => data[bytes].copy_from_slice(&key.0),
+                    None => hidden.push(Hidden { bytes, what }),
                 }
             }
         }

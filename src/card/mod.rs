@@ -6,6 +6,8 @@
 
 pub mod atr;
 pub mod atr_list;
+mod authentication;
+mod blank;
 pub mod classic;
 pub mod desfire;
 pub mod dialect;
@@ -39,7 +41,7 @@ mod value;
 mod write;
 
 pub use error_code::ErrorCode;
-pub use interpreter::Interpreter;
+pub use interpreter::{Interpreter, Leftovers};
 pub use memory::{Block, Contents, Hidden, Memory, Options};
 pub use mirror::Mirror;
 pub use password::Protection;
@@ -53,6 +55,16 @@ pub trait Channel {
 
     /// Starts the card afresh.
     fn reset(&mut self) -> anyhow::Result<()>;
+
+    /// Takes the card's power away and gives it back. An SLE 4442 remembers its PIN through a mere reset.
+    fn power_cycle(&mut self) -> anyhow::Result<()> {
+        self.reset()
+    }
+
+    /// Fails if the user wants the command to end. It is asked only where stopping harms no card.
+    fn check_interruption(&mut self) -> anyhow::Result<()> {
+        Ok(())
+    }
 
     /// Tells the user of something that does not stop the command.
     fn warn(&mut self, _about: &str) {}

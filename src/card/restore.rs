@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::blank::blocks_in_use;
 use super::classic::{Access, KeyType};
 use super::dump::{Dump, Family, Format};
 use super::layout::Scheme;
@@ -27,6 +28,10 @@ pub struct Plan {
     pub left: Vec<usize>,
     /// Trailers among the writes whose access bits no key can change again.
     pub final_trailers: Vec<usize>,
+    /// Blocks among the writes that hold data, on a card that is not known to be the dump's own.
+    pub foreign_data: Vec<usize>,
+    /// The dump's mirror, if this tag lacks it and would store the text that it showed.
+    pub frozen_mirror: Option<Mirror>,
 }
 
 impl Memory<'_> {
@@ -37,6 +42,18 @@ impl Memory<'_> {
             Scheme::Iso15693 => Some(Family::Iso15693(self.block_len())),
             _ => None,
         }
+    }
+
+    /// In the order that dumps have it. A contact card has none.
+    fn uid(&mut self) -> Result<Option<Vec<u8>>> {
+        let mut uid = self.card.uid()?;
+        if let Some(uid) = &mut uid
+            && self.layout.scheme == Scheme::Iso15693
+            && uid[0] != 0xE0
+        {
+            uid.reverse();
+        }
+        Ok(uid)
     }
 
     /// Of all its blocks, as they were read.
@@ -54,13 +71,8 @@ impl Memory<'_> {
                 )
             }
         });
-        let (bytes, mut uid) = (bytes.collect(), self.card.uid()?);
-        if let Some(uid) = uid
-            .as_mut()
-            .filter(|it| self.layout.scheme == Scheme::Iso15693 && it[0] != 0xE0)
-        {
-            uid.reverse();
-        }
+        let bytes = bytes.collect();
+        let uid = self.uid()?;
         let version = self.version().and_then(|it| it.try_into().ok());
         Ok(Dump {
             format: Format::Raw,
@@ -128,22 +140,13 @@ impl Memory<'_> {
         Ok(())
     }
 
-    /// The mirror that the dump's own settings turn on, if this card has it too. Under it, differences mean nothing.
-    fn shared_mirror(&mut self, dump: &Dump) -> Option<Mirror> {
+    /// The mirror that the dump's own settings turn on, if this card's can be compared with it.
+    fn mirror_in(&self, dump: &Dump) -> Option<Mirror> {
         let model = self.extent.model?;
         let settings = dump.bytes.get(4 * model.mirror_settings()?..)?;
         let settings = Option::<Vec<u8>>::from_iter(settings.iter().copied().take(8))?;
         let theirs = Mirror::of(model, &settings, self.extent.is_open)?;
-        if self.extent.mirroring == Mirroring::Unknown {
-            return None;
-        }
-        if self.mirror() == Some(&theirs) {
-            return Some(theirs);
-        }
-        self.card.warn(format_args!(
-            "the dump is of a tag that {theirs}; this one does not, so it gets those bytes as fixed text"
-        ));
-        None
+        (self.extent.mirroring != Mirroring::Unknown).then_some(theirs)
     }
 
     /// Reads the card, and writes nothing. It fails if anything that is due could not be written safely.
@@ -171,7 +174,13 @@ impl Memory<'_> {
             0..wanted.len().min(self.extent.user_end).min(self.blocks()),
             progress,
         )?;
-        let (mut plan, mirror) = (Plan::default(), self.shared_mirror(dump));
+        let in_use = blocks_in_use(self.layout.scheme, &found);
+        let mut plan = Plan::default();
+        // Under a mirror that both have, differences mean nothing.
+        let theirs = self.mirror_in(dump);
+        let mirror = theirs
+            .clone()
+            .filter(|theirs| self.mirror() == Some(theirs));
         for (
             Block {
                 number, contents, ..
@@ -206,6 +215,17 @@ impl Memory<'_> {
                 }
                 _ => plan.left.push(number),
             }
+        }
+        let written: Vec<usize> = plan.writes.iter().map(|(number, _)| *number).collect();
+        if mirror.is_none() {
+            plan.frozen_mirror =
+                theirs.filter(|theirs| written.iter().any(|block| theirs.blocks().contains(block)));
+        }
+        if !self.uid()?.is_some_and(|uid| dump.has_uid(&uid)) {
+            plan.foreign_data = written
+                .into_iter()
+                .filter(|block| in_use.contains(block))
+                .collect();
         }
         plan.writes
             .sort_by_key(|(number, _)| self.trailer_of(*number).is_some());

@@ -31,6 +31,7 @@ impl Interpreter<'_> {
 
     /// Once: three failures in a row end all writing for good.
     pub(super) fn verify_pin(&mut self, pin: Pin) -> Result<()> {
+        self.leftovers.is_unlocked.set(true);
         self.sle(VERIFY, &pin)
             .map(drop)
             .context("the PIN was not accepted")

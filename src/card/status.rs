@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 
 use super::ErrorCode;
 use super::dialect::Dialect;
-use super::instruction::{AUTHENTICATE, LOAD_KEY, READ, UPDATE};
+use super::instruction::{AUTHENTICATE, CLASSIC_READ, CLASSIC_WRITE, LOAD_KEY, READ, UPDATE};
 use crate::text::spaced_hex;
 
 /// The class of the APDUs that the reader answers itself.
@@ -62,6 +62,11 @@ impl StatusWord {
     /// Its meaning as the answer to `command`.
     pub fn explain(self, command: &[u8], dialect: &Dialect) -> String {
         if let [READER_CLASS, instruction, ..] = *command {
+            let instruction = match instruction {
+                CLASSIC_READ => READ,
+                CLASSIC_WRITE => UPDATE,
+                other => other,
+            };
             let mut known = dialect.meanings.iter().chain(PART_3);
             if let Some((.., text)) = known.find(|row| (row.0, row.1) == (instruction, self.0)) {
                 return (*text).into();

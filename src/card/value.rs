@@ -2,9 +2,12 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::classic::{Sector, Step, Value};
-use super::interpreter::{Interpreter, Refusal};
+use super::classic::{KeyType, Sector, Step, Value};
+use super::dialect::Arithmetic;
+use super::instruction::{ENVELOPE, VALUE};
+use super::interpreter::{Interpreter, Outcome, Refusal, with_length};
 use super::memory::Memory;
+use super::status::READER_CLASS;
 use super::write::Force;
 
 impl Memory<'_> {
@@ -75,5 +78,54 @@ impl Memory<'_> {
             Err(Refusal(why)) => bail!("cannot change block {to}, which holds {found}: {why}"),
             Ok(()) => bail!("block {to} holds {found} instead of {after}"),
         }
+    }
+}
+
+impl Interpreter<'_> {
+    /// Works on a value block with the key that was last accepted, and puts the result in `to`.
+    fn step_value(
+        &mut self,
+        block: usize,
+        to: usize,
+        key_type: KeyType,
+        step: Step,
+    ) -> Result<Outcome<()>> {
+        let (block, to) = (u8::try_from(block)?, u8::try_from(to)?);
+        let (opcode, tag, amount) = match step {
+            Step::Increment(amount) => (0xC1, 0xA0, amount),
+            Step::Decrement(amount) => (0xC0, 0xA1, amount),
+            Step::Copy => (0xC2, 0, 0),
+        };
+        let destination = &[to][..usize::from(to != block)];
+        let apdu = match self.dialect.arithmetic {
+            Arithmetic::ValueInstruction => {
+                let key = match self.carried_key {
+                    Some(key) => key.0.to_vec(),
+                    None => vec![key_type.code(), self.key_index],
+                };
+                let data = [&amount.to_be_bytes(), &key[..], destination].concat();
+                [
+                    &[READER_CLASS, VALUE, opcode, block][..],
+                    &with_length(&data)?,
+                ]
+                .concat()
+            }
+            Arithmetic::Envelope if to == block && step != Step::Copy => [
+                &[READER_CLASS, ENVELOPE, 0, 3, 11][..],
+                &[tag, 9, 0x80, 1, block, 0x81, 4],
+                &amount.to_le_bytes(),
+            ]
+            .concat(),
+            _ => bail!(
+                "a {} reader cannot {}; use `value get` and `value set`",
+                self.dialect.name,
+                if to == block {
+                    "increment or decrement"
+                } else {
+                    "move a value to another block"
+                }
+            ),
+        };
+        Ok(self.command(&apdu)?.map(drop))
     }
 }

@@ -17,8 +17,8 @@ use pcsc::Protocols;
 use serde_json::{Value, json};
 
 use super::choice::Choice;
-use super::files;
 use super::terminal::{Output, note, wrong_usage};
+use super::{arguments, files};
 use ccid_bridge::pcsc::{Connection, Exchange};
 
 #[derive(Debug, clap::Args)]
@@ -59,6 +59,7 @@ pub struct Commands {
 }
 
 pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
+    arguments::hide("apdu", args.wait)?;
     let protocols = match args.protocol {
         Some(Protocol::T0) => Protocols::T0,
         Some(Protocol::T1) => Protocols::T1,

@@ -5,6 +5,7 @@ mod add;
 mod allow;
 mod apdu;
 mod apply;
+mod arguments;
 mod card;
 mod check;
 mod choice;

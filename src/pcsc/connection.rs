@@ -2,8 +2,9 @@
 
 use anyhow::{Context as _, Result, bail, ensure};
 use pcsc::ffi::DWORD;
-use pcsc::{Attribute, Card, Disposition, Error, Protocols, ShareMode, Transaction};
+use pcsc::{Attribute, Disposition, Error, Protocols, ShareMode, Transaction};
 
+use super::handle::{Handle, connect, has_protocol};
 use super::{Forbidden, Reader, explain};
 use crate::card::Channel;
 use crate::card::dialect::{Dialect, UFR};
@@ -21,18 +22,6 @@ const USUAL_ESCAPE: DWORD = 1;
 /// How often cards may come, go or be reset between connecting and starting a transaction.
 const TRIES: usize = 5;
 
-/// The pcsc crate's own handle would reset the card under other applications when dropped.
-struct Handle(Option<Card>);
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        let _ = self
-            .0
-            .take()
-            .map(|card| card.disconnect(Disposition::LeaveCard));
-    }
-}
-
 /// Connects for one short APDU at a time. It begins no transaction, since pcscd makes
 /// an application that meets one sleep for 100 ms.
 pub(super) struct Bystander<'a>(pub &'a Reader);
@@ -41,7 +30,7 @@ impl Bystander<'_> {
     fn try_transmit(&self, apdu: &[u8]) -> Result<Vec<u8>, Error> {
         let (context, name) = (&self.0.context, &self.0.pcsc_name);
         let mut handle = Handle(None);
-        let card = context.connect(name, ShareMode::Shared, Protocols::ANY)?;
+        let card = connect(context, name, ShareMode::Shared, Protocols::ANY)?;
         let mut buffer = [0; pcsc::MAX_BUFFER_SIZE];
         Ok(handle.0.insert(card).transmit(apdu, &mut buffer)?.into())
     }
@@ -52,7 +41,7 @@ impl Channel for Bystander<'_> {
         let mut tries = 1;
         loop {
             match self.try_transmit(apdu) {
-                Err(Error::ResetCard) if tries < TRIES => tries += 1,
+                Err(Error::ResetCard | Error::RemovedCard) if tries < TRIES => tries += 1,
                 result => return result.map_err(explain),
             }
         }
@@ -96,7 +85,7 @@ impl Connection {
         loop {
             let card = match self.handle.0.take() {
                 Some(card) => Ok(card),
-                None => reader.context.connect(&reader.pcsc_name, mode.0, mode.1),
+                None => connect(&reader.context, &reader.pcsc_name, mode.0, mode.1),
             };
             let error = match card.and_then(|card| self.handle.0.insert(card).transaction()) {
                 Ok(transaction) => {
@@ -104,6 +93,7 @@ impl Connection {
                         transaction,
                         mode,
                         escape_code: None,
+                        has_lost_card: false,
                         dialect: reader.dialect,
                     };
                     // Its label may be anything.
@@ -129,6 +119,8 @@ pub struct Exchange<'a> {
     transaction: Transaction<'a>,
     mode: (ShareMode, Protocols),
     escape_code: Option<DWORD>,
+    /// A reconnect has failed, so the handle may have no protocol, or be for the next card.
+    has_lost_card: bool,
     pub dialect: &'static Dialect,
 }
 
@@ -153,6 +145,19 @@ impl Exchange<'_> {
     pub fn is_ufr(&self) -> bool {
         self.attribute(Attribute::VendorName)
             .is_some_and(|name| name == ufr::VENDOR)
+    }
+
+    fn reconnect(&mut self, disposition: Disposition) -> Result<()> {
+        if self.has_lost_card {
+            return Err(explain(Error::RemovedCard));
+        }
+        let (share, protocols) = self.mode;
+        let mut result = self.transaction.reconnect(share, protocols, disposition);
+        if result.is_ok() && share != ShareMode::Direct && !has_protocol(&self.transaction) {
+            result = Err(Error::RemovedCard);
+        }
+        self.has_lost_card = result.is_err();
+        result.map_err(explain).context("cannot reset the card")
     }
 
     fn control(&self, code: DWORD, data: &[u8]) -> Result<Vec<u8>, Error> {
@@ -201,6 +206,9 @@ fn check_length(command: &[u8]) -> Result<()> {
 impl Channel for Exchange<'_> {
     fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>> {
         check_length(apdu)?;
+        if self.has_lost_card {
+            return Err(explain(Error::RemovedCard));
+        }
         let mut buffer = vec![0; pcsc::MAX_BUFFER_SIZE_EXTENDED];
         Ok(self
             .transaction
@@ -210,11 +218,13 @@ impl Channel for Exchange<'_> {
     }
 
     fn reset(&mut self) -> Result<()> {
-        let (share, protocols) = self.mode;
-        let result = self
-            .transaction
-            .reconnect(share, protocols, Disposition::ResetCard);
-        result.map_err(explain).context("cannot reset the card")
+        self.reconnect(Disposition::ResetCard)
+    }
+
+    fn power_cycle(&mut self) -> Result<()> {
+        // A reconnect would reach the next card, and take its power away under its application.
+        self.atr()?;
+        self.reconnect(Disposition::UnpowerCard)
     }
 }
 

@@ -3,6 +3,7 @@
 
 mod connection;
 mod error;
+mod handle;
 pub mod private;
 mod reader;
 mod select;
@@ -12,6 +13,7 @@ mod watch;
 
 pub use connection::{Connection, Exchange};
 pub use error::{Forbidden, explain};
+pub use handle::connect;
 pub use reader::Reader;
 pub use select::Filter;
 pub use slot_watcher::{Event, Interest, Movement};

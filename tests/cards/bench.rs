@@ -105,9 +105,12 @@ impl Bench {
             .collect()
     }
 
-    /// The blocks that UPDATE BINARY went to since the last call.
+    /// The blocks that UPDATE BINARY or MIFARE CLASSIC WRITE went to since the last call.
     pub fn written(&self) -> Vec<u8> {
-        let updates = self.apdus().into_iter().filter(|apdu| apdu[1] == 0xD6);
+        let updates = self
+            .apdus()
+            .into_iter()
+            .filter(|apdu| matches!(apdu[1], 0xD6 | 0xF4));
         updates.map(|apdu| apdu[3]).collect()
     }
 
@@ -124,7 +127,7 @@ impl Bench {
         assert!(
             self.apdus()
                 .iter()
-                .all(|apdu| !matches!(apdu[1], 0xD6 | 0xF5))
+                .all(|apdu| !matches!(apdu[1], 0xD6 | 0xF4 | 0xF5))
         );
     }
 }

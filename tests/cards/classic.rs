@@ -80,8 +80,9 @@ fn the_key_that_the_access_bits_ask_for_is_used() {
     isolated(|| {
         let _card = with_private_sector(B_WRITES);
         cli("card read 4").fails("sector 1, block 4: no key fits the sector");
-        cli(&format!("card read 4 --key-b {A}")).fails("no key fits");
-        cli(&format!("card write 4 {DATA} --key {A}")).fails("refused with key A: access denied");
+        cli(&format!("card read 4 --key-b {B_WRITES}0000")).fails("no key fits");
+        cli(&format!("card write 4 {DATA} --key {A}"))
+            .fails("refused with the one key that fits: access denied");
         assert_eq!(block(&format!("4 --key {A}"))["data"], "04".repeat(16));
         cli(&format!("card write 4 {DATA} --key {A} --key {B}")).ok();
         assert_eq!(block(&format!("4 --key-b {B}"))["data"], DATA);
@@ -125,6 +126,8 @@ fn an_unreadable_sector_is_reported_and_never_saved_as_zeros() {
             (&json!(false), &json!(4))
         );
         image[64..128].fill(b'?');
+        // Another tool that wrote this trailer would not destroy the sector.
+        image[118..121].copy_from_slice(&hex("FF0780"));
         assert_eq!(saved("card.mfd"), image);
         assert_eq!(
             cli("card read 4").fails("unreadable").stdout,
@@ -151,11 +154,14 @@ fn a_key_that_is_not_known_is_said_to_be_missing() {
     isolated(|| {
         let _card = with_private_sector(B_WRITES);
         assert!(
-            cli(&format!("card read 7 --key {A}"))
+            cli(&format!("card read 7 --key-a {A}"))
                 .ok()
                 .contains("A6 78 77 88 00 ?? ?? ?? ?? ?? ??")
         );
-        cli(&format!("card dump card.mfd --key {A} --key FFFFFFFFFFFF")).ends(
+        cli(&format!(
+            "card dump card.mfd --key-a {A} --key FFFFFFFFFFFF"
+        ))
+        .ends(
             0,
             "key B is unknown, and the image has zeros in its place, in block 7",
         );
@@ -167,7 +173,7 @@ fn a_good_dump_is_never_lost_to_a_failed_one() {
     isolated(|| {
         let (bench, image) = with_private_sector(B_WRITES);
         write_public("good.mfd", "good");
-        let keys = format!("--key {A} --key {B} --key FFFFFFFFFFFF");
+        let keys = format!("--key-a {A} --key {B} --key FFFFFFFFFFFF");
         cli(&format!("card dump good.mfd {keys}")).fails("good.mfd exists; --force replaces it");
         cli("card dump good.mfd --force").fails("nothing was saved");
         cli("card dump good.mfd --force --partial").fails("a partial image never replaces a file");
@@ -217,7 +223,7 @@ fn a_trailer_needs_force_and_sound_access_bits() {
         cli(&format!("card write 7 {A} {B_WRITES} {B} {DATA} --force")).ok();
         cli("card read 4").fails("no key fits");
         assert_eq!(
-            block(&format!("7 --key {A} --key {B}"))["data"],
+            block(&format!("7 --key {A} --key-b {B}"))["data"],
             format!("{A}{B_WRITES}{B}")
         );
         assert_eq!(block("8")["data"], DATA);
@@ -275,7 +281,7 @@ fn only_key_b_adds_to_a_purse() {
         let _card = with_private_sector("08778F00");
         cli(&format!("card value set 4 10 --key {B}")).ok();
         cli(&format!("card value increment 4 --key {A}"))
-            .fails("which holds 10: refused with key A");
+            .fails("which holds 10: refused with the one key that fits");
         assert_eq!(
             cli(&format!("card value decrement 4 3 --key {A}")).ok(),
             "7\n"

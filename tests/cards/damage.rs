@@ -38,14 +38,17 @@ fn a_dump_in_a_known_format_is_not_written_as_data() {
 }
 
 #[test]
-fn bare_digits_are_written_as_text_with_a_word_on_how_to_write_them_as_bytes() {
+fn bare_digits_are_written_as_text_only_with_raw() {
     isolated(|| {
-        let _bench = Bench::with("ntag213");
+        let bench = Bench::with("ntag213");
         let digits = b"00112233445566778899AABBCCDDEEFF";
         write_public("digits.txt", digits);
-        cli("card write 4 --file digits.txt").ends(0, "card write 4 $(cat FILE)");
-        assert_eq!(&dumped("")[16..48], digits);
+        write_public("windows.txt", as_on_windows("00 11 22 33 44 55\n"));
+        cli("card write 4 --file digits.txt").fails("card write 4 $(cat FILE)");
+        cli("card write 4 --file windows.txt").fails("only hexadecimal digits");
+        bench.assert_nothing_written();
         assert_eq!(cli("card write 4 --file digits.txt --raw").stderr, "");
+        assert_eq!(&dumped("")[16..48], digits);
     });
 }
 
@@ -210,9 +213,9 @@ fn lock_bits_past_the_usual_end_are_guarded_when_blocks_reaches_them() {
 }
 
 #[test]
-fn restore_says_which_access_bits_are_final() {
+fn restore_writes_access_bits_that_are_final_only_by_force() {
     isolated(|| {
-        let _bench = Bench::with("classic-1k");
+        let bench = Bench::with("classic-1k");
         let mut image = dumped("");
         image[7 * 16 + 6..][..3].copy_from_slice(&hex("078F0F"));
         image[11 * 16 + 6..][..3].copy_from_slice(&hex("787788"));
@@ -220,9 +223,13 @@ fn restore_says_which_access_bits_are_final() {
         let ran = cli("card restore final.mfd --trailers --dry-run");
         assert_eq!(
             ran.stderr,
-            "ccid-bridge: warning: the access bits for block 7 can never be changed again\n"
+            "ccid-bridge: this needs --force: the access bits for block 7 can never be changed again\n"
         );
         assert_eq!(ran.ok(), "would write 2 blocks: 7, 11\n");
+        cli("card restore final.mfd --trailers").fails("block 7 can never be changed again");
+        bench.assert_nothing_written();
+        cli("card restore final.mfd --trailers --force").ok();
+        assert_eq!(bench.written(), [7, 11]);
     });
 }
 

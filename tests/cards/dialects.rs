@@ -13,7 +13,9 @@ use crate::transcript::Transcript;
 const DATA: &str = "00 11 22 33 44 55 66 77 88 99 AA BB CC DD EE FF";
 const VALUE_100: &str = "64 00 00 00 9B FF FF FF 64 00 00 00 05 FA 05 FA";
 const VALUE_200: &str = "C8 00 00 00 37 FF FF FF C8 00 00 00 05 FA 05 FA";
+const TRAILER: &str = "00 00 00 00 00 00 78 77 88 00 00 00 00 00 00 00";
 const KEY: &str = "A0 A1 A2 A3 A4 A5";
+const OTHER_KEY: &str = "B0 B1 B2 B3 B4 B5";
 
 /// The card is given by its PIX.NN, and `KEY` is the only key.
 pub fn with_card<T>(
@@ -22,8 +24,20 @@ pub fn with_card<T>(
     channel: &mut dyn Channel,
     work: impl FnOnce(&mut Memory) -> T,
 ) -> T {
+    with_keys(dialect, name, &[KEY], channel, work)
+}
+
+fn with_keys<T>(
+    dialect: &Dialect,
+    name: u16,
+    given: &[&str],
+    channel: &mut dyn Channel,
+    work: impl FnOnce(&mut Memory) -> T,
+) -> T {
     let mut keys = Keys::default();
-    keys.add(None, KEY.parse::<Key>().unwrap());
+    for key in given {
+        keys.add(None, key.parse::<Key>().unwrap());
+    }
     let layout = Layout::of(Pix { standard: 3, name }).unwrap();
     let card = Interpreter::new(channel, dialect);
     work(
@@ -78,9 +92,24 @@ fn the_readers_name_chooses_the_dialect() {
 }
 
 #[test]
-fn springcard_keeps_b_keys_from_slot_10_and_reads_several_blocks_at_once() {
+fn springcard_gets_the_key_with_each_command_and_reads_several_blocks_at_once() {
     let transcript = format!(
-        "FF 82 00 03 06 {KEY} > 90 00
+        "FF F3 00 07 06 {KEY} 10 > {TRAILER} 90 00
+         FF F3 00 04 06 {KEY} 30 > {DATA} {DATA} {DATA} 90 00
+         FF F4 00 04 16 {DATA} {KEY} > 90 00
+         FF F3 00 04 06 {KEY} 10 > {DATA} 90 00"
+    );
+    classic(&SPRINGCARD, &transcript, |memory| {
+        assert_eq!(read(memory, 4..7), vec![Ok(hex(DATA)); 3]);
+        memory.write(4, &hex(DATA), Force::No).unwrap();
+    });
+}
+
+#[test]
+fn a_reader_without_springcards_forms_gets_its_keys_in_slots_03_and_13() {
+    let transcript = format!(
+        "FF F3 00 07 06 {KEY} 10 > 6D 00
+         FF 82 00 03 06 {KEY} > 90 00
          FF 86 00 00 05 01 00 04 60 03 > 69 82
          FF 82 00 13 06 {KEY} > 90 00
          FF 86 00 00 05 01 00 04 61 03 > 90 00
@@ -93,12 +122,11 @@ fn springcard_keeps_b_keys_from_slot_10_and_reads_several_blocks_at_once() {
 #[test]
 fn springcard_increments_with_its_value_instruction_high_byte_first() {
     let transcript = format!(
-        "FF 82 00 03 06 {KEY} > 90 00
-         FF 86 00 00 05 01 00 04 60 03 > 90 00
-         FF B0 00 05 10 > {VALUE_100} 90 00
-         FF B0 00 05 10 > {VALUE_100} 90 00
-         FF F5 C1 05 06 00 00 00 64 60 03 > 90 00
-         FF B0 00 05 10 > {VALUE_200} 90 00"
+        "FF F3 00 07 06 {KEY} 10 > {TRAILER} 90 00
+         FF F3 00 05 06 {KEY} 10 > {VALUE_100} 90 00
+         FF F3 00 05 06 {KEY} 10 > {VALUE_100} 90 00
+         FF F5 C1 05 0A 00 00 00 64 {KEY} > 90 00
+         FF F3 00 05 06 {KEY} 10 > {VALUE_200} 90 00"
     );
     let value = classic(&SPRINGCARD, &transcript, |memory| {
         memory.step_value(5, Step::Increment(100))
@@ -109,25 +137,28 @@ fn springcard_increments_with_its_value_instruction_high_byte_first() {
 #[test]
 fn a_decrement_whose_answer_is_lost_is_not_made_again_with_the_other_key() {
     let transcript = format!(
-        "FF 82 00 03 06 {KEY} > 90 00
-         FF 86 00 00 05 01 00 04 60 03 > 90 00
-         FF B0 00 05 10 > {VALUE_200} 90 00
-         FF B0 00 05 10 > {VALUE_200} 90 00
-         FF F5 C0 05 06 00 00 00 64 60 03 > 6F 02
-         FF 82 00 13 06 {KEY} > 90 00
-         FF 86 00 00 05 01 00 04 61 03 > 90 00
-         FF B0 00 05 10 > {VALUE_100} 90 00
-         FF B0 00 05 10 > {VALUE_100} 90 00"
+        "FF F3 00 07 06 {KEY} 10 > {TRAILER} 90 00
+         FF F3 00 05 06 {KEY} 10 > {VALUE_200} 90 00
+         FF F3 00 05 06 {KEY} 10 > {VALUE_200} 90 00
+         FF F5 C0 05 0A 00 00 00 64 {KEY} > 6F 02
+         FF F3 00 07 06 {OTHER_KEY} 10 > {TRAILER} 90 00
+         FF F3 00 05 06 {OTHER_KEY} 10 > {VALUE_100} 90 00
+         FF F3 00 05 06 {OTHER_KEY} 10 > {VALUE_100} 90 00"
     );
-    let value = classic(&SPRINGCARD, &transcript, |memory| {
-        memory.step_value(5, Step::Decrement(100))
-    });
+    let mut reader = Transcript::new(&transcript);
+    let value = with_keys(
+        &SPRINGCARD,
+        0x0001,
+        &[KEY, OTHER_KEY],
+        &mut reader,
+        |memory| memory.step_value(5, Step::Decrement(100)),
+    );
     assert_eq!(value.unwrap(), 100);
 }
 
 #[test]
 fn a_mute_card_is_not_taken_for_a_wrong_key() {
-    let transcript = format!("FF 82 00 03 06 {KEY} > 90 00\nFF 86 00 00 05 01 00 04 60 03 > 6F 01");
+    let transcript = format!("FF F3 00 07 06 {KEY} 10 > 6F 01");
     let result = classic(&SPRINGCARD, &transcript, |memory| memory.read(4..5, |_| {}));
     assert_fails(result, "the card is mute or gone (6F 01)");
 }
@@ -200,7 +231,8 @@ fn twn4_increments_and_decrements_in_an_envelope_low_byte_first() {
 fn ufr_always_gets_a_length_and_may_refuse_a_key_in_three_ways() {
     for refusal in ["63 00", "69 82", "69 83"] {
         let transcript = format!(
-            "FF 82 00 00 06 {KEY} > 90 00
+            "FF 86 00 00 0A 01 00 04 60 {KEY} > 67 00
+             FF 82 00 00 06 {KEY} > 90 00
              FF 86 00 00 05 01 00 04 60 00 > {refusal}
              FF 82 00 00 06 {KEY} > 90 00
              FF 86 00 00 05 01 00 04 61 00 > 90 00
@@ -218,8 +250,7 @@ fn ufr_always_gets_a_length_and_may_refuse_a_key_in_three_ways() {
 #[test]
 fn ufr_has_no_arithmetic_and_a_refused_key_slot_names_the_dialect() {
     let transcript = format!(
-        "FF 82 00 00 06 {KEY} > 90 00
-         FF 86 00 00 05 01 00 04 60 00 > 90 00
+        "FF 86 00 00 0A 01 00 04 60 {KEY} > 90 00
          FF B0 00 05 10 > {VALUE_100} 90 00
          FF B0 00 05 10 > {VALUE_100} 90 00"
     );
@@ -227,7 +258,8 @@ fn ufr_has_no_arithmetic_and_a_refused_key_slot_names_the_dialect() {
         memory.step_value(5, Step::Increment(1))
     });
     assert_fails(result, "cannot increment or decrement");
-    let transcript = format!("FF 82 00 00 06 {KEY} > 69 88");
+    let transcript =
+        format!("FF 86 00 00 0A 01 00 04 60 {KEY} > 67 00\nFF 82 00 00 06 {KEY} > 69 88");
     let result = classic(&UFR, &transcript, |memory| memory.value(5));
     assert_fails(
         result,

@@ -170,7 +170,20 @@ fn every_format_that_dump_writes_loads_into_the_simulator_as_the_same_card() {
         }
         cli("card dump tag.mct --format mct").fails("has no place for this card");
         assert!(!folder().join("tag.mct").exists());
-        cli("card dump tag.nfc").ends(0, "--format flipper writes");
+
+        bench.insert("classic-1k");
+        for (file, format) in [
+            ("x.json", Format::Json),
+            ("x.NFC", Format::Flipper),
+            ("x.eml", Format::Eml),
+            ("x.mct", Format::Mct),
+            ("x.dump", Format::Raw),
+        ] {
+            cli(&format!("card dump {file}")).ok();
+            assert_eq!(Dump::format_of(&saved(file)), format);
+        }
+        cli("card dump raw.json --format raw").ok();
+        assert_eq!(saved("raw.json").len(), 1024);
     });
 }
 
@@ -238,7 +251,7 @@ fn a_key_file_may_be_a_dump_in_any_format_or_proxmarks_key_file() {
     isolated(|| {
         let _bench = Bench::with("classic-1k");
         cli("card write 7 111111111111 78778800 222222222222 --force").ok();
-        let keys = "--key FFFFFFFFFFFF --key 111111111111 --key 222222222222";
+        let keys = "--key FFFFFFFFFFFF --key-a 111111111111 --key-b 222222222222";
         let image = dumped(keys);
         let mut binary = [0xFF; 192];
         binary[6..12].fill(0x11);

@@ -30,12 +30,17 @@ fn a_springcore_reader_on_usb_is_told_by_its_ids() {
 fn the_commands_work_with_a_twn4_on_another_driver() {
     isolated(|| {
         let name = "Elatec TWN4 SmartCard NFC";
-        let _rig = start(name, include_str!("files/twn4.c"));
+        let source = concat!(
+            "#define IFDHTransmitToICC converse\n",
+            include_str!("files/twn4.c"),
+            include_str!("files/twn4-wipe.c"),
+        );
+        let _rig = start(name, source);
         Client::new(name, 0).await_card();
 
         assert_eq!(cli("card info --json").json()["uid"], "01020304");
         piped(
-            "card write 4 --file - --key FFFFFFFFFFFF",
+            "card write 4 --file - --raw --key FFFFFFFFFFFF",
             b"0123456789abcdef",
         )
         .ok();

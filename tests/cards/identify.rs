@@ -182,7 +182,7 @@ fn card_info_sends_nothing_that_changes_a_card_or_that_a_card_counts() {
                         | [0, 0xA4, ..]
                 );
                 let opens_a_sector =
-                    card == "classic-1k" && matches!(apdu[..], [0xFF, 0x82 | 0x86, 0, ..]);
+                    card == "classic-1k" && matches!(apdu[..], [0xFF, 0xF3, 0, ..]);
                 assert!(is_a_look || opens_a_sector, "{card}: {apdu:02X?}");
             }
         }

@@ -35,12 +35,11 @@ fn springcard_stores_a_key_b_from_10_on_and_uses_it_from_20_on() {
 fn springcard_restores_a_value_into_its_backup_block() {
     let value = "64 00 00 00 9B FF FF FF 64 00 00 00 05 FA 05 FA";
     let mut reader = Transcript::new(&format!(
-        "FF 82 00 03 06 A0 A1 A2 A3 A4 A5 > 90 00
-         FF 86 00 00 05 01 00 04 60 03 > 90 00
-         FF B0 00 05 10 > {value} 90 00
-         FF B0 00 05 10 > {value} 90 00
-         FF F5 C2 05 07 00 00 00 00 60 03 06 > 90 00
-         FF B0 00 06 10 > {value} 90 00"
+        "FF F3 00 07 06 A0A1A2A3A4A5 10 > 000000000000 FF078069 FFFFFFFFFFFF 90 00
+         FF F3 00 05 06 A0A1A2A3A4A5 10 > {value} 90 00
+         FF F3 00 05 06 A0A1A2A3A4A5 10 > {value} 90 00
+         FF F5 C2 05 0B 00 00 00 00 A0A1A2A3A4A5 06 > 90 00
+         FF F3 00 06 06 A0A1A2A3A4A5 10 > {value} 90 00"
     ));
     let copied = with_card(&SPRINGCARD, 0x0001, &mut reader, |memory| {
         memory.step_value_into(5, 6, Step::Copy)

@@ -147,7 +147,9 @@ fn restore_does_not_take_a_mirror_for_a_difference() {
         cli("card write 41 04000BFF --force").ok();
         assert_eq!(dumped("")[..160], plain[..160]);
 
-        cli("card restore tag.bin").ends(0, "as fixed text");
+        cli("card restore tag.bin").fails("as fixed text");
+        assert_eq!(dumped("")[..160], plain[..160]);
+        cli("card restore tag.bin --force").ok();
     });
 }
 

@@ -2,7 +2,8 @@
  * 2.5.1, which src/pcsc/states.rs describes. Three calls in four are garbled, and a
  * wait hangs whenever the real one could. The file that SHIM_LOG names gets a line
  * for each such thing, and for each connection and transaction. A connection waits
- * while the file that SHIM_HOLD names exists. */
+ * while the file that SHIM_HOLD names exists. With SHIM_NO_PROTOCOL, the first shared
+ * connection has no protocol, as one that meets a swap. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <fcntl.h>
@@ -84,7 +85,13 @@ LONG SCardConnect(SCARDCONTEXT context, LPCSTR reader, DWORD share, DWORD protoc
     say("connect");
     while (hold && access(hold, F_OK) == 0)
         usleep(1000);
-    return REAL(SCardConnect)(context, reader, share, protocols, card, protocol);
+    static _Atomic int connections;
+    LONG result = REAL(SCardConnect)(context, reader, share, protocols, card, protocol);
+    if (getenv("SHIM_NO_PROTOCOL") && share == SCARD_SHARE_SHARED && connections++ == 0) {
+        say("no protocol");
+        *protocol = SCARD_PROTOCOL_UNDEFINED;
+    }
+    return result;
 }
 
 LONG SCardBeginTransaction(SCARDHANDLE card)

@@ -7,7 +7,7 @@ use crate::common::*;
 use crate::dumps::files_with_unknown_bytes;
 
 const DATA: &str = "00112233445566778899AABBCCDDEEFF";
-const KEYS: &str = "--key FFFFFFFFFFFF --key 111111111111 --key 222222222222";
+const KEYS: &str = "--key FFFFFFFFFFFF --key-a 111111111111 --key-b 222222222222";
 
 /// Saves a Mini with data in blocks 4 and 9, and its own keys in sector 1. Then a blank one takes its place.
 fn original(bench: &Bench) -> Vec<u8> {
@@ -15,7 +15,7 @@ fn original(bench: &Bench) -> Vec<u8> {
     cli(&format!("card write 4 {DATA}")).ok();
     cli(&format!("card write 9 {DATA}")).ok();
     cli("card write 7 111111111111 78778800 222222222222 --force").ok();
-    cli("card dump half.bin --key FFFFFFFFFFFF --key 111111111111").ok();
+    cli("card dump half.bin --key FFFFFFFFFFFF --key-a 111111111111").ok();
     cli(&format!("card dump card.bin {KEYS}")).ok();
     bench.insert("classic-mini");
     bench.apdus();
@@ -65,7 +65,7 @@ fn trailers_need_their_option_sound_access_bits_and_both_keys() {
         // The dump's own keys open the card from now on.
         cli(&format!("card write 4 {} {KEYS}", "AA".repeat(16))).ok();
         assert_eq!(
-            cli("card restore card.bin --trailers --json").json()["written"],
+            cli("card restore card.bin --trailers --force --json").json()["written"],
             json!([4])
         );
     });
@@ -117,7 +117,7 @@ fn a_tags_serial_number_lock_bytes_and_password_stay_as_they_are() {
         cli("card write 5 01020304").ok();
         write_public("tag.eml", include_bytes!("files/ultralight.eml"));
         assert!(
-            cli("card restore tag.eml")
+            cli("card restore tag.eml --force")
                 .ok()
                 .starts_with("wrote 1 block: 5\n")
         );
@@ -198,5 +198,39 @@ fn a_run_of_question_marks_is_unknown_on_a_card_with_short_blocks_too() {
         );
         cli("card restore image --blocks 4096 --as-is").ok();
         assert_eq!(dumped("--blocks 4096"), image);
+    });
+}
+
+#[test]
+fn another_cards_own_data_is_overwritten_only_by_force() {
+    isolated(|| {
+        let bench = Bench::network();
+        for (card, file, block_len) in [
+            ("classic-1k", "alice.nfc", 16),
+            ("classic-1k", "alice.mfd", 16),
+            ("classic-1k", "alice.mct", 16),
+            ("ntag213", "tag.nfc", 4),
+            ("ntag213", "tag.bin", 4),
+            ("iso15693", "label.json", 4),
+        ] {
+            let write = |byte: &str| cli(&format!("card write 4 {}", byte.repeat(block_len))).ok();
+            let restore = format!("card restore {file}");
+            bench.insert(card);
+            write("A1");
+            cli(&format!("card dump {file}")).ok();
+            write("A2");
+            assert!(cli(&restore).ok().starts_with("wrote 1 block"), "its own");
+
+            bench.insert(card);
+            assert!(cli(&restore).ok().starts_with("wrote 1 block"), "a blank");
+
+            write("B0");
+            bench.apdus();
+            cli(&restore).fails("data of its own in block 4; --force");
+            cli(&format!("{restore} --dry-run")).ends(0, "this needs --force");
+            bench.assert_nothing_written();
+            cli(&format!("{restore} --force")).ok();
+            assert_eq!(bench.written(), [4]);
+        }
     });
 }

@@ -19,8 +19,8 @@ struct Field {
 
 impl Channel for Field {
     fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>> {
-        // The others are a DESFire's: an application, a file, and data.
-        if [0xD6, 0xCD, 0x3D].contains(&apdu[1]) || apdu.starts_with(&[0x90, 0xCA]) {
+        // The last two, and 90 CA, are a DESFire's: an application, a file, and data.
+        if [0xD6, 0xF4, 0xCD, 0x3D].contains(&apdu[1]) || apdu.starts_with(&[0x90, 0xCA]) {
             ensure!(self.writes_left > 0, "the tag has left");
             self.writes_left -= 1;
         }

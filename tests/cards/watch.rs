@@ -12,6 +12,7 @@ use serde_json::Value;
 
 use crate::bench::*;
 use crate::common::*;
+use crate::shim::{calls, racing};
 
 /// The program, with a pipe for its output.
 struct Watch {
@@ -188,23 +189,6 @@ fn a_reader_that_goes_away_takes_its_card_with_it() {
         let (_, card) = tap.split_once("\ttap\t").unwrap();
         watch.expect(&format!("removal\t{card}"));
     });
-}
-
-/// The program on a libpcsclite that has the race of version 2.5, and that logs its calls.
-fn racing(line: &str) -> Command {
-    let shim = folder().join("race.so");
-    if !shim.exists() {
-        let flags = ["-ldl", "-I/usr/include/PCSC"];
-        compile_library("race.so", include_str!("race_shim.c"), &flags);
-    }
-    let mut command = command(line);
-    command.env("LD_PRELOAD", shim);
-    command.env("SHIM_LOG", write_public("calls", ""));
-    command
-}
-
-fn calls(name: &str) -> usize {
-    text(&saved("calls")).matches(name).count()
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::time::{Duration, Instant};
 
-use ccid_bridge::pcsc::{await_change, list_readers, look};
+use ccid_bridge::pcsc::{await_change, connect, list_readers, look};
 use pcsc::{Card, Context, Error, Protocols, ReaderState, Scope, ShareMode, State};
 
 use super::{PATIENCE, echo_of, eventually, hex, marked};
@@ -112,9 +112,12 @@ impl Client {
     }
 
     pub fn try_connect(&self) -> Result<Handle, Error> {
-        let card = self
-            .context
-            .connect(&self.reader, ShareMode::Shared, Protocols::ANY)?;
+        let card = connect(
+            &self.context,
+            &self.reader,
+            ShareMode::Shared,
+            Protocols::ANY,
+        )?;
         Ok(Handle(Some(card)))
     }
 

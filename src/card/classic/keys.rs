@@ -25,6 +25,13 @@ pub enum KeyType {
 impl KeyType {
     pub const BOTH: [Self; 2] = [Self::A, Self::B];
 
+    pub fn other(self) -> Self {
+        match self {
+            Self::A => Self::B,
+            Self::B => Self::A,
+        }
+    }
+
     pub fn code(self) -> u8 {
         match self {
             Self::A => 0x60,
@@ -80,6 +87,15 @@ pub enum Credential {
     Stored(u8),
 }
 
+impl Credential {
+    pub fn given(self) -> Option<Key> {
+        match self {
+            Self::Given(key) => Some(key),
+            Self::Stored(_) => None,
+        }
+    }
+}
+
 impl From<Key> for Credential {
     fn from(key: Key) -> Self {
         Self::Given(key)
@@ -133,6 +149,17 @@ impl Keys {
                 (None, Some(KeyType::B), Credential::Given(key)) => Some(key),
                 _ => None,
             })
+    }
+
+    /// Whether the key was given as the sector's key of this type. The application directory's
+    /// public key and NDEF's are keys A by their specifications.
+    pub fn names(&self, sector: Sector, key_type: KeyType, key: Key) -> bool {
+        let is_given_so = self.0.iter().any(|entry| {
+            entry.key == key.into()
+                && entry.key_type == Some(key_type)
+                && entry.sector.is_none_or(|only| only == sector)
+        });
+        is_given_so || (key_type == KeyType::A && PUBLIC[1..].contains(&key.0))
     }
 
     /// With no key given, these are the public ones.

@@ -8,6 +8,9 @@ use crate::proto::xor;
 /// Stands for an unknown byte in the formats that have no mark for one. Unlike
 /// zeros, a block of `?` is not mistaken for an empty one.
 pub const UNKNOWN_FILL: u8 = b'?';
+/// Stands for an unread trailer. Other tools write a raw image as it is, and access bits of `?`
+/// would destroy the sector, so it has the factory's.
+const UNKNOWN_TRAILER: &[u8; BLOCK_LEN] = b"??????\xFF\x07\x80???????";
 /// Fewer in a row may well be data.
 const LEAST_FILL: usize = 4;
 
@@ -115,6 +118,20 @@ impl Dump {
         self.bytes.is_empty()
     }
 
+    /// Whether it was made of the card with this UID. Most cards have their UID in their first bytes.
+    pub fn has_uid(&self, uid: &[u8]) -> bool {
+        if let Some(named) = &self.uid {
+            return named == uid;
+        }
+        let mut start: Vec<u8> = self.bytes.iter().map_while(|byte| *byte).collect();
+        // A Type 2 tag has a check byte after the first three.
+        if has_check_bytes(&start) && !start.starts_with(uid) {
+            start.remove(3);
+        }
+        let reversed: Vec<u8> = uid.iter().rev().copied().collect();
+        start.starts_with(uid) || start.starts_with(&reversed)
+    }
+
     /// What the file says, or else what a raw image's trailers or check bytes show.
     pub fn likely_family(&self) -> Option<Family> {
         self.family.or_else(|| self.family_by_looks())
@@ -154,6 +171,9 @@ impl Dump {
         // Proxmark3 leaves zeros, which no card has for a trailer.
         let is_classic = self.likely_family() == Some(Family::Classic);
         for number in (0..blocks.len()).filter(|_| is_classic) {
+            if *blocks[number] == UNKNOWN_TRAILER.map(Some) {
+                blocks[number].fill(None);
+            }
             let trailer = blocks.get(Sector::of(number).trailer());
             if trailer.is_some_and(|it| is_all(it, 0)) && is_all(blocks[number], 0) {
                 blocks[number].fill(None);
@@ -165,15 +185,16 @@ impl Dump {
     /// For the formats with no marks: `?` for a whole block, and zeros for a key.
     pub fn filled(&self) -> Vec<u8> {
         let len = self.family.map_or(1, Family::block_len);
-        let block = |bytes: &[Option<u8>]| {
-            let fill = if bytes.iter().all(Option::is_none) {
-                UNKNOWN_FILL
-            } else {
-                0
-            };
+        let is_classic = self.family == Some(Family::Classic);
+        let block = |(number, bytes): (usize, &[Option<u8>])| {
+            let is_unread = bytes.iter().all(Option::is_none);
+            if is_unread && is_classic && Sector::of(number).trailer() == number {
+                return UNKNOWN_TRAILER.to_vec();
+            }
+            let fill = if is_unread { UNKNOWN_FILL } else { 0 };
             Vec::from_iter(bytes.iter().map(|byte| byte.unwrap_or(fill)))
         };
-        self.bytes.chunks(len).flat_map(block).collect()
+        self.bytes.chunks(len).enumerate().flat_map(block).collect()
     }
 
     /// Some tools save a 1K card in 4,096 bytes. A real 4K card has trailers all the way.

@@ -6,6 +6,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use cbc::cipher::{Array, BlockModeDecrypt, BlockModeEncrypt, InnerIvInit, KeyInit};
 use des::TdesEde2;
 
+use crate::card::authentication::random;
+use crate::card::classic::KeyType;
 use crate::card::dialect::{SPRINGCARD, TWN4};
 use crate::card::extent::Extent;
 use crate::card::instruction::AUTHENTICATE;
@@ -64,6 +66,7 @@ impl Secret {
         match self {
             Self::Password(password) => {
                 card.dialect.require(&SPRINGCARD, "a password")?;
+                card.leftovers.is_unlocked.set(true);
                 let answer = card.type_a_frame(&[&[PWD_AUTH], &password[..]].concat())?;
                 // A NAK may come as one byte.
                 ensure!(
@@ -72,16 +75,15 @@ impl Secret {
                 );
             }
             Self::TripleDes(key) if *card.dialect == TWN4 => {
-                let slot = card.dialect.key_slot;
-                card.load_key(0, slot, key)?;
+                let slot = card.load_volatile_key(KeyType::A, key)?;
+                card.leftovers.is_unlocked.set(true);
                 let apdu = addressed(AUTHENTICATE, 0, &[5, 1, 0, 0, 0x00, slot])?;
                 card.command(&apdu)?.context("the tag refuses the key")?;
             }
             Self::TripleDes(key) => {
                 card.dialect.require(&SPRINGCARD, "a 3DES key")?;
-                let mut nonce = [0; 8];
-                getrandom::fill(&mut nonce).map_err(|error| anyhow!(error))?;
-                triple_des(card, key, nonce)?;
+                card.leftovers.is_unlocked.set(true);
+                triple_des(card, key, random()?)?;
             }
         }
         Ok(())

@@ -4,16 +4,17 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use ccid_bridge::card::atr::Atr;
+use ccid_bridge::card::atr_list;
 use ccid_bridge::card::classic::Access;
 use ccid_bridge::card::identify::{Facts, Storage};
 use ccid_bridge::card::uid::UidFormat;
-use ccid_bridge::card::{Interpreter, atr_list};
 use ccid_bridge::text::{decode, spaced_hex};
 use pcsc::State;
 use serde_json::{Map, Value, json};
 
 use super::options::{ClassicKeys, ranges};
 use super::target::Target;
+use super::visit::visit;
 use crate::cli::terminal::{Output, labelled, note};
 
 /// Where pcsc-tools looks, in its order.
@@ -37,16 +38,19 @@ fn known_as(atr: &[u8]) -> Vec<String> {
 
 pub fn run(keys: &ClassicKeys, target: &Target, output: Output) -> Result<()> {
     let (keys, mut connection) = (keys.load()?, target.connect()?);
-    let (mut reader, mut has_begun) = (connection.reader.clone(), false);
-    let found = connection.transaction(|exchange| {
-        (has_begun, reader.dialect) = (true, exchange.dialect);
-        let bytes = exchange.atr()?;
-        let (atr, mut card) = (
-            Atr::parse(&bytes),
-            Interpreter::new(exchange, reader.dialect),
-        );
-        let facts = Facts::gather(&mut card, &atr)?;
-        Ok((bytes, facts, Storage::look(card, &atr, keys)))
+    let reader = connection.reader.clone();
+    let mut dialect = reader.dialect.name;
+    let mut has_begun = false;
+    let found = visit(&mut connection, |card, bytes| {
+        has_begun = true;
+        dialect = card.dialect.name;
+        let atr = Atr::parse(bytes);
+        let facts = Facts::gather(card, &atr)?;
+        Ok((
+            bytes.to_vec(),
+            facts,
+            Storage::look(card.lend(), &atr, keys),
+        ))
     });
     let (bytes, facts, storage) = found.or_else(|error| match reader.state() {
         // The card has answered, but in no protocol that the reader has.
@@ -90,7 +94,7 @@ pub fn run(keys: &ClassicKeys, target: &Target, output: Output) -> Result<()> {
     let access_bits = storage.as_ref().map_or(&[][..], |it| &it.access_bits);
     let json = json!({
         "reader": reader.name(),
-        "dialect": reader.dialect.name,
+        "dialect": dialect,
         "type": name,
         "model": model,
         "uid": uid,

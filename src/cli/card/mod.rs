@@ -8,15 +8,18 @@ mod options;
 mod read;
 mod restore;
 mod secrets;
+mod signals;
 mod sle;
 mod target;
 mod value;
+mod visit;
 mod write;
 
 use std::path::Path;
 
 use anyhow::Result;
 
+use super::arguments;
 use super::choice::Choice;
 use super::terminal::Output;
 use target::Target;
@@ -63,6 +66,7 @@ enum Command {
 }
 
 pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
+    arguments::hide("card", args.wait)?;
     let target = &Target {
         choice: &args.choice,
         config,

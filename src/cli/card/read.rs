@@ -32,7 +32,7 @@ pub struct ReadArgs {
 pub struct DumpArgs {
     /// Where the image goes; `-` for standard output
     file: PathBuf,
-    /// [default: raw]
+    /// [default: by the file's extension .eml, .json, .nfc or .mct; otherwise raw]
     #[arg(long, ignore_case = true, value_parser = values::dump_format())]
     format: Option<Format>,
     /// Save the image even if blocks are unreadable, with `?` for each of their bytes
@@ -173,7 +173,10 @@ pub fn read(args: &ReadArgs, target: &Target, output: Output) -> Result<()> {
 
 pub fn dump(args: &DumpArgs, target: &Target, output: Output) -> Result<()> {
     let to_stdout = files::is_standard(&args.file);
-    let format = args.format.unwrap_or_default();
+    let format = args
+        .format
+        .or(format_by_name(&args.file))
+        .unwrap_or_default();
     let is_binary = matches!(format, Format::Raw | Format::Proxmark);
     if to_stdout && (output.json || (is_binary && io::stdout().is_terminal())) {
         wrong_usage("an image is binary: send it to a file, or to a pipe without --json");
@@ -207,13 +210,6 @@ pub fn dump(args: &DumpArgs, target: &Target, output: Output) -> Result<()> {
         report_hidden(&hidden_parts, format);
         report_doubt(doubt);
         report_mirror(mirror.as_ref(), &blocks);
-        if let (None, Some(meant)) = (args.format, format_by_name(&args.file)) {
-            note(format_args!(
-                "the file is raw, whatever its name; --format {} writes a {}",
-                meant.name(),
-                meant.description()
-            ));
-        }
     }
 
     let unreadable = gaps(&blocks).into_iter().flat_map(|(run, _)| run);
@@ -269,5 +265,10 @@ fn report_hidden(parts: &[(&Block, &str)], format: Format) {
             "{what} is unknown, and the image has {stand_in} in its place, in {noun} {}",
             blocks.join(", ")
         ));
+    }
+    if parts.iter().any(|(block, _)| block.sector.is_some()) {
+        note(
+            "a key that you have is saved if you give it with its type, as with --key-a or --key-b",
+        );
     }
 }

@@ -2,16 +2,17 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use ccid_bridge::card::Scope;
 use ccid_bridge::card::dump::Dump;
-use ccid_bridge::card::{Force, Scope};
+use ccid_bridge::card::restore::Plan;
 use ccid_bridge::text::counted;
 use serde_json::json;
 
-use super::options::{Access, ranges};
+use super::options::{self, Access, ranges};
 use super::target::{Opener, Purpose, Target};
 use crate::cli::files;
-use crate::cli::terminal::{Output, progress, warn};
+use crate::cli::terminal::{Output, note, progress};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -26,8 +27,38 @@ pub struct Args {
     /// Take a file literally if it cannot mark bytes as unknown: write blocks of `?` and empty sectors, whatever card it looks to be of
     #[arg(long)]
     as_is: bool,
+    /// Also overwrite another card's own data, and write access bits that are final
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     access: Access,
+}
+
+/// The reasons why the plan needs `--force`.
+fn harms(plan: &Plan) -> Vec<String> {
+    let blocks = |numbers: &[usize]| match numbers {
+        [number] => format!("block {number}"),
+        _ => format!("blocks {}", ranges(numbers)),
+    };
+    let mut harms = Vec::new();
+    if !plan.foreign_data.is_empty() {
+        harms.push(format!(
+            "the dump does not have this card's UID, and the card has data of its own in {}",
+            blocks(&plan.foreign_data)
+        ));
+    }
+    if !plan.final_trailers.is_empty() {
+        harms.push(format!(
+            "the access bits for {} can never be changed again",
+            blocks(&plan.final_trailers)
+        ));
+    }
+    if let Some(mirror) = &plan.frozen_mirror {
+        harms.push(format!(
+            "the dump is of a tag that {mirror}, and this one would get those bytes as fixed text"
+        ));
+    }
+    harms
 }
 
 pub fn run(args: &Args, target: &Target, output: Output) -> Result<()> {
@@ -35,7 +66,7 @@ pub fn run(args: &Args, target: &Target, output: Output) -> Result<()> {
     let purpose = if args.dry_run {
         Purpose::Read
     } else {
-        Purpose::Write(Force::No)
+        Purpose::Write(options::force(args.force))
     };
     let mut opener = Opener::new(&args.access, purpose)?;
     // The card is a blank one, or the one that was dumped, or was left halfway between them.
@@ -53,24 +84,24 @@ pub fn run(args: &Args, target: &Target, output: Output) -> Result<()> {
         let plan = memory
             .plan_restore(&dump, scope, advance)
             .context("nothing was written")?;
-        if !plan.final_trailers.is_empty() {
-            let noun = if plan.final_trailers.len() == 1 {
-                "block"
-            } else {
-                "blocks"
-            };
-            let blocks = ranges(&plan.final_trailers);
-            warn(format_args!(
-                "the access bits for {noun} {blocks} can never be changed again"
-            ));
-        }
         if !args.dry_run {
+            let harms = harms(&plan);
+            ensure!(
+                args.force || harms.is_empty(),
+                "nothing was written: {}; --force restores it anyway",
+                harms.join("; ")
+            );
             bar.set_length(plan.writes.len() as u64);
             memory.restore(&plan, advance)?;
         }
         Ok(plan)
     })?;
 
+    if args.dry_run && !args.force {
+        for harm in harms(&plan) {
+            note(format_args!("this needs --force: {harm}"));
+        }
+    }
     let mut written = Vec::from_iter(plan.writes.iter().map(|(block, _)| *block));
     written.sort_unstable();
     let verb = if args.dry_run { "would write" } else { "wrote" };

@@ -11,13 +11,13 @@ use ccid_bridge::card::layout::{Layout, Scheme};
 use ccid_bridge::card::ndef::Tag;
 use ccid_bridge::card::sle::Pin;
 use ccid_bridge::card::type2::{Clues, Secret};
-use ccid_bridge::card::{Channel, Force, Interpreter, Memory, Options};
+use ccid_bridge::card::{Force, Interpreter, Memory, Options};
 use ccid_bridge::pcsc::Connection;
 use pcsc::Protocols;
 
 use super::options::{self, Access};
+use super::visit::visit;
 use crate::cli::choice::Choice;
-use crate::cli::terminal::warn;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -29,23 +29,6 @@ pub struct Target<'a> {
     pub choice: &'a Choice,
     pub config: Option<&'a Path>,
     pub wait: u32,
-}
-
-/// A channel whose warnings reach the user.
-struct Warning<'a>(&'a mut dyn Channel);
-
-impl Channel for Warning<'_> {
-    fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>> {
-        self.0.transmit(apdu)
-    }
-
-    fn reset(&mut self) -> Result<()> {
-        self.0.reset()
-    }
-
-    fn warn(&mut self, about: &str) {
-        warn(about);
-    }
 }
 
 /// The options with their files read, which must not wait until a card is held.
@@ -119,7 +102,10 @@ impl<'a> Opener<'a> {
             },
         };
         let authenticates = self.secret.is_some() && layout.scheme == Scheme::Type2;
-        let open = |card: &mut Interpreter| work(&mut Memory::open(card.lend(), layout, options)?);
+        // The sector must be closed while the card is still a MIFARE Classic.
+        let open = |card: &mut Interpreter| {
+            card.ending_secrets(|card| work(&mut Memory::open(card.lend(), layout, options)?))
+        };
         match self.access.as_classic && atr.is_smart_card() {
             true => card.without_tcl(open),
             false if authenticates && card.dialect.springcard => card.without_tracking(open),
@@ -142,9 +128,8 @@ impl Target<'_> {
         &self,
         work: impl FnOnce(&mut Interpreter, &Atr) -> Result<T>,
     ) -> Result<T> {
-        self.connect()?.transaction(|exchange| {
-            let (atr, dialect) = (Atr::parse(&exchange.atr()?), exchange.dialect);
-            work(&mut Interpreter::new(&mut Warning(exchange), dialect), &atr)
+        visit(&mut self.connect()?, |card, atr| {
+            work(card, &Atr::parse(atr))
         })
     }
 

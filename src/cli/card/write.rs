@@ -10,7 +10,7 @@ use serde_json::json;
 use super::options::{self, Access, block_number};
 use super::target::{Purpose, Target};
 use crate::cli::files;
-use crate::cli::terminal::{Output, note, wrong_usage};
+use crate::cli::terminal::{Output, wrong_usage};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -23,7 +23,7 @@ pub struct Args {
     /// Take the raw bytes from a file instead
     #[arg(short, long, conflicts_with = "data")]
     file: Option<PathBuf>,
-    /// Write the file's bytes even if it looks like a dump
+    /// Write the file's bytes even if it looks like a dump or like hexadecimal digits
     #[arg(long, requires = "file")]
     raw: bool,
     /// Also write trailers, lock bytes and OTP bytes, which may be final
@@ -41,12 +41,11 @@ fn from_file(path: &Path, block: usize) -> Result<Vec<u8>> {
         "{name} is a {}, so nothing was written; `card restore` puts it back, and --raw writes the file's own bytes",
         format.description()
     );
-    if parse_hex(&decode(&bytes)).is_ok_and(|digits| !digits.is_empty()) {
-        note(format_args!(
-            "{name} has only hexadecimal digits, and is taken as text; to write the bytes that they \
-             stand for, give them as arguments: card write {block} $(cat FILE)"
-        ));
-    }
+    ensure!(
+        !parse_hex(&decode(&bytes)).is_ok_and(|digits| !digits.is_empty()),
+        "{name} has only hexadecimal digits, so nothing was written; `card write {block} $(cat FILE)` \
+         writes the bytes that they stand for, and --raw writes them as text"
+    );
     Ok(bytes)
 }
 

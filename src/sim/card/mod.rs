@@ -19,5 +19,5 @@ pub use classic::Classic;
 pub use interface::{Answer, Card, contactless_atr};
 pub use kind::{Kind, from_dump};
 pub use memory::Memory;
-pub use reply::{MUTE, NOT_SUPPORTED, Reply, WRONG_LENGTH, with_status};
+pub use reply::{DENIED, MUTE, NOT_SUPPORTED, Reply, WRONG_LENGTH, with_status};
 pub use scripted::{Scripted, Surprises};

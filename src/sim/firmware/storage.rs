@@ -1,13 +1,16 @@
-//! The coupler's APDUs for storage cards (PMD15305 §4.2 and §4.3.3).
+//! The coupler's APDUs for storage cards (PMD15305 §4.2, and §4.3.1 to §4.3.3).
 
 use std::collections::BTreeMap;
 
-use crate::sim::card::{Card, Classic, MUTE, Memory, NOT_SUPPORTED, Reply, WRONG_LENGTH};
+use crate::sim::card::{Card, Classic, DENIED, MUTE, Memory, NOT_SUPPORTED, Reply, WRONG_LENGTH};
 
 const NO_SUCH_KEY_TYPE: u16 = 0x6986;
 const NO_SUCH_KEY: u16 = 0x6988;
 const KEY_B: u8 = 0x10;
 const NON_VOLATILE: u8 = 0x20;
+/// For each of two tries, whether the key serves as key B.
+const A_FIRST: [bool; 2] = [false, true];
+const B_FIRST: [bool; 2] = [true, false];
 
 /// The keys by the index of LOAD KEY, plus 20 for those that it keeps for good.
 #[derive(Debug, Default)]
@@ -43,34 +46,44 @@ impl Storage {
                 memory.write(block(high, low), data)
             }
             ([0xB0 | 0xD6, ..], Some(_)) => Err(WRONG_LENGTH),
+            (&[0xF3, 0, block, lc, ref key @ .., le], Some(Memory::Classic(card)))
+                if key.len() == usize::from(lc) =>
+            {
+                self.with_key(card, block, key, A_FIRST, |card| {
+                    card.read(block.into(), le.into())
+                })
+            }
+            (&[0xF4, 0, block, lc, ref body @ ..], Some(Memory::Classic(card)))
+                if body.len() == usize::from(lc) =>
+            {
+                let (blocks, key) = body.as_chunks();
+                self.with_key(card, block, key, B_FIRST, |card| {
+                    for (number, data) in (block.into()..).zip(blocks) {
+                        card.write(number, *data)?;
+                    }
+                    Ok(Vec::new())
+                })
+            }
             (
-                &[
-                    0xF5,
-                    opcode,
-                    low,
-                    lc @ 6..=7,
-                    a,
-                    b,
-                    c,
-                    d,
-                    kind,
-                    index,
-                    ref to @ ..,
-                ],
+                &[0xF5, opcode, block, lc, a, b, c, d, ref rest @ ..],
                 Some(Memory::Classic(card)),
-            ) if to.len() == usize::from(lc - 6) => {
-                let amount = match (opcode, i32::from_be_bytes([a, b, c, d])) {
-                    (0xC1, amount @ 1..) => amount,
-                    (0xC0, amount @ 1..) => -amount,
-                    (0xC2, 0) => 0,
+            ) if rest.len() + 4 == usize::from(lc) => {
+                let (amount, order) = match (opcode, i32::from_be_bytes([a, b, c, d])) {
+                    (0xC1, amount @ 1..) => (amount, B_FIRST),
+                    (0xC0, amount @ 1..) => (-amount, A_FIRST),
+                    (0xC2, 0) => (0, A_FIRST),
                     _ => return Err(0x6B00),
                 };
-                self.authenticate(card, low.into(), kind, index)?;
-                card.add(
-                    low.into(),
-                    to.first().copied().unwrap_or(low).into(),
-                    amount,
-                )
+                // A key has an even length, and the destination is optional.
+                let (key, to) = rest.split_at(rest.len() & !1);
+                let to = to.first().copied().unwrap_or(block);
+                self.with_key(card, block, key, order, |card| {
+                    card.add(block.into(), to.into(), amount)
+                })
+            }
+            // Any other card fails the authentication.
+            ([0xF3..=0xF5, ..], Some(memory)) if !matches!(memory, Memory::Classic(_)) => {
+                Err(DENIED)
             }
             (&[0xFE, protocol, _, lc, ref frame @ ..], Some(memory))
                 if frame.len() == usize::from(lc) =>
@@ -84,6 +97,33 @@ impl Storage {
                 }
             }
             _ => Err(NOT_SUPPORTED),
+        }
+    }
+
+    /// `key` is a key's type and index, or the key itself, which is tried as each type in turn.
+    ///
+    /// That the second type is also tried when the first opens the sector but lacks the right follows
+    /// from the manual's note that a card in transport configuration can be written, slowly.
+    fn with_key(
+        &self,
+        card: &mut Classic,
+        block: u8,
+        key: &[u8],
+        order: [bool; 2],
+        action: impl Fn(&mut Classic) -> Reply,
+    ) -> Reply {
+        if let [kind, index] = *key {
+            self.authenticate(card, block.into(), kind, index)?;
+            return action(card);
+        }
+        let key = key.try_into().or(Err(NOT_SUPPORTED))?;
+        let mut attempt = |as_b| {
+            card.authenticate(block.into(), as_b, key)?;
+            action(card)
+        };
+        match attempt(order[0]) {
+            Err(DENIED) => attempt(order[1]),
+            reply => reply,
         }
     }
 

@@ -58,6 +58,13 @@ struct Key {
 }
 
 impl Key {
+    fn given(kind: u8, bytes: Vec<u8>) -> Self {
+        Self {
+            parameters: [kind, 0],
+            bytes,
+        }
+    }
+
     fn is_b(&self) -> bool {
         self.parameters[0] & 1 == 1
     }
@@ -87,7 +94,14 @@ impl Storage {
                 load_key(field, kind, number, key).await
             }
             [0xFF, 0x86, 0, 0, 5, 1, high, low, kind, number] => {
-                self.authenticate(field, card, block(high, low), kind, number)
+                let key = numbered_key(field, kind, number);
+                self.authenticate(field, card, block(high, low), kind, key)
+                    .await
+            }
+            // Not in the manual: the key in place of its number, so that `card` changes no application's key.
+            [0xFF, 0x86, 0, 0, 10, 1, high, low, kind, ref key @ ..] if key.len() == 6 => {
+                let key = Some(Key::given(kind, key.into()));
+                self.authenticate(field, card, block(high, low), kind, key)
                     .await
             }
             [0xFF, 0x86, 0, 0, 5, _, _, _, _, _] => status(FAILED),
@@ -119,28 +133,14 @@ impl Storage {
         card: &Card,
         block: usize,
         kind: u8,
-        number: u8,
+        key: Option<Key>,
     ) -> Response {
         self.open = None;
-        let volatile = field
-            .line
-            .state()
-            .carried
-            .volatile_keys
-            .get(&number)
-            .cloned();
-        let key = match (card.kind, kind, volatile) {
+        let key = match (card.kind, kind, key) {
             (_, ..0x60 | 0x62.., _) => return status(NOT_ALLOWED),
-            _ if number >= NON_VOLATILE + KEYS => return status(NO_SUCH_KEY),
+            (_, _, None) => return status(NO_SUCH_KEY),
             (CardType::Classic(_, blocks), ..) if block >= blocks => return status(0x6983),
-            (CardType::Classic(..), _, Some(bytes)) => Key {
-                parameters: [kind, 0],
-                bytes,
-            },
-            (CardType::Classic(..), _, None) => Key {
-                parameters: [kind & 1, number % KEYS],
-                bytes: Vec::new(),
-            },
+            (CardType::Classic(..), _, Some(key)) => key,
             // To a Type 2 tag, the reader would send key B as a password.
             _ => return status(0x6983),
         };
@@ -251,6 +251,17 @@ impl Storage {
         }
         status(OK)
     }
+}
+
+/// The volatile key of that number if there is one, and otherwise the stored one.
+fn numbered_key(field: &Field, kind: u8, number: u8) -> Option<Key> {
+    if let Some(bytes) = field.line.state().carried.volatile_keys.get(&number) {
+        return Some(Key::given(kind, bytes.clone()));
+    }
+    (number < NON_VOLATILE + KEYS).then(|| Key {
+        parameters: [kind & 1, number % KEYS],
+        bytes: Vec::new(),
+    })
 }
 
 async fn load_key(field: &Field, kind: u8, number: u8, key: &[u8]) -> Response {
