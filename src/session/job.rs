@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::settings::{POWER_ON_PAUSES, REMOVAL_GRACE};
-use super::slots::Slots;
+use super::slots::{Fingerprint, Slots};
 use super::{CardId, Event, Request, RequestError, Response, Ticket};
 use crate::proto::SlotError;
 
@@ -22,7 +22,7 @@ const LASTING_ERRORS: [SlotError; 6] = [
 
 #[derive(Debug)]
 pub struct Job {
-    /// `None` once the caller has its result.
+    /// `None` once the caller has its result, and for a request of the session's own.
     pub ticket: Option<Ticket>,
     pub request: Request,
     /// The card that it is for or, for an escape, that was in its slot.
@@ -30,6 +30,10 @@ pub struct Job {
     pub card_left: Option<Instant>,
     /// Whether its slot has been asked just for it.
     pub slot_checked: bool,
+    /// Whether the command on the wire asks for the card's UID, on this power action's behalf.
+    pub is_asking_uid: bool,
+    /// The card that its power-on has found, while that card's UID is still to be read.
+    pub found: Option<Fingerprint>,
     retries: usize,
     pub not_before: Option<Instant>,
 }
@@ -38,12 +42,22 @@ impl Job {
     pub fn new(ticket: Ticket, request: Request, slots: &Slots) -> Self {
         Self {
             ticket: Some(ticket),
+            ..Self::own(request, slots)
+        }
+    }
+
+    /// A request that no caller waits for.
+    pub fn own(request: Request, slots: &Slots) -> Self {
+        Self {
+            ticket: None,
             card: request
                 .card()
                 .or_else(|| Some(slots.card(request.slot())?.0)),
             request,
             card_left: None,
             slot_checked: false,
+            is_asking_uid: false,
+            found: None,
             retries: 0,
             not_before: None,
         }

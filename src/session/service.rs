@@ -11,11 +11,11 @@ use super::handshake::is_busy;
 use super::job::Job;
 use super::settings::{REMOVAL_GRACE, REMOVAL_LIMIT};
 use super::settle::{note_power_off, settle};
-use super::slots::{Power, Slots};
+use super::slots::{Doubt, Fingerprint, Power, Slots, ask_uid};
 use super::wire::{Answer, Wire};
 use super::{CardId, Event, Fault, Request, RequestError, Response, Ticket};
 use crate::proto::{
-    ASK_SLOT_COUNT, BulkReply, Command, Escapes, Framing, Message, Op, Outcome, ReplyKind,
+    ASK_SLOT_COUNT, BulkReply, Command, Duplex, Escapes, Framing, Message, Op, Outcome, ReplyKind,
     ask_class,
 };
 
@@ -24,7 +24,7 @@ use crate::proto::{
 enum Purpose {
     /// A poll or a heartbeat.
     Check,
-    /// Which class the coupler's own APDUs have, for `escapes`.
+    /// Which class the coupler's own APDUs have, for `escapes` and for reading a UID.
     ReadClass,
     /// The first half of a reset, or tidying up.
     PowerOff(CardId),
@@ -45,6 +45,7 @@ enum Step {
     Answer(Response),
     Send(Op, Bytes),
     CheckFirst,
+    AskUid,
     PowerOffFirst(CardId),
 }
 
@@ -146,24 +147,26 @@ impl Service {
         }
         self.queue.retain_mut(|job| {
             job.watch_card(cx.now, cx.slots);
-            if is_over(job) || (job.card_left.is_some() && !job.is_escape()) {
+            let has_failed = is_over(job) || (job.card_left.is_some() && !job.is_escape());
+            if has_failed {
                 job.finish(Err(RequestError::CardGone), cx.events);
             }
-            job.ticket.is_some()
+            !has_failed
         });
     }
 
     /// Sends whatever is next. The wire must be free.
     pub fn dispatch(&mut self, cx: &mut Context<'_>) {
         // Here and not in the handshake, since `escapes` can change while the link is up.
-        if cx.wire.settings.escapes != Escapes::All
-            && let Some(generation) = cx.wire.learned.generation
-            && !std::mem::replace(&mut self.has_read_class, true)
+        if cx.wire.settings.escapes != Escapes::All && self.read_class_once(cx) {
+            return;
+        }
+        // Only a power-on shows whether that notice was for a new card, and no caller may
+        // ever ask for one. The card then stays powered, which ends the coupler's repeats.
+        if self.queue.is_empty()
+            && let Some(card) = cx.slots.announced_again()
         {
-            self.purpose = Some(Purpose::ReadClass);
-            return cx
-                .wire
-                .send_bulk(cx.now, Op::Escape, 0, ask_class(generation));
+            self.enqueue(Job::own(Request::PowerOn(card), cx.slots));
         }
         let goes_first = self.checks.goes_first(cx.now, &cx.wire.settings, cx.slots);
         if !goes_first && self.start_request(cx) {
@@ -185,6 +188,18 @@ impl Service {
                 && heard.is_some();
             self.check(cx, Some(slot).filter(|_| !life_is_enough));
         }
+    }
+
+    /// Returns whether it has sent a command.
+    fn read_class_once(&mut self, cx: &mut Context<'_>) -> bool {
+        let Some(generation) = cx.wire.learned.generation.filter(|_| !self.has_read_class) else {
+            return false;
+        };
+        self.has_read_class = true;
+        self.purpose = Some(Purpose::ReadClass);
+        cx.wire
+            .send_bulk(cx.now, Op::Escape, 0, ask_class(generation));
+        true
     }
 
     fn check(&mut self, cx: &mut Context<'_>, slot: Option<u8>) {
@@ -225,6 +240,16 @@ impl Service {
                     job.slot_checked = true;
                     self.check(cx, Some(slot));
                 }
+                // In another class than the coupler's, GET DATA would go to the card.
+                Step::AskUid if self.read_class_once(cx) => {}
+                Step::AskUid => {
+                    job.slot_checked = true;
+                    job.is_asking_uid = true;
+                    let apdu = ask_uid(cx.wire.learned.own_class);
+                    cx.wire.send_bulk(now, Op::XfrBlock, slot, apdu);
+                    self.purpose = Some(Purpose::Request(job));
+                    return true;
+                }
                 Step::PowerOffFirst(card) => self.power_off(cx, card),
             }
             self.queue.push_front(job);
@@ -233,7 +258,12 @@ impl Service {
         false
     }
 
-    fn next_step(&self, cx: &Context<'_>, job: &Job) -> Step {
+    fn next_step(&self, cx: &mut Context<'_>, job: &Job) -> Step {
+        let fingerprint = job
+            .request
+            .card()
+            .and_then(|card| cx.slots.fingerprint(card));
+        let lacks_uid = fingerprint.is_some_and(|known| known.lacks_uid());
         let refuse = |error| Step::Answer(Err(error));
         let sized = |op, data: &Bytes| match (data.len(), self.max_command) {
             _ if !cx.wire.settings.allows(cx.wire.learned, op, data) => {
@@ -253,8 +283,15 @@ impl Service {
             (Request::Transmit(_, apdu), Some(Power::On)) => sized(Op::XfrBlock, apdu),
             (Request::Transmit(..), _) => refuse(RequestError::NotPowered),
             (Request::PowerOff(_), Some(Power::Off { .. })) => Step::Answer(Ok(Bytes::new())),
+            (Request::PowerOn(_), _) if job.found.is_some() => Step::AskUid,
             (Request::PowerOn(_), Some(Power::Off { .. })) => {
                 Step::Send(Op::IccPowerOn, Bytes::new())
+            }
+            // The reply has the slot's status too, so this takes the place of the check below.
+            (Request::PowerOn(_) | Request::PowerOff(_), Some(Power::On))
+                if lacks_uid && !job.slot_checked =>
+            {
+                Step::AskUid
             }
             // Powering off would wipe out the only trace of a swap that was not announced.
             (Request::PowerOn(_) | Request::PowerOff(_), Some(Power::On)) if unchecked => {
@@ -329,10 +366,68 @@ impl Service {
     }
 
     fn finish(&mut self, cx: &mut Context<'_>, mut job: Job, held: Held) {
-        if !cx.wire.settings.medium.is_hop && job.retries(cx.now, held.took, &held.response) {
-            self.queue.push_front(job);
-        } else {
-            job.finish(held.response, cx.events);
+        let is_asking_uid = std::mem::take(&mut job.is_asking_uid);
+        let response = match job.request {
+            Request::PowerOn(card) | Request::PowerOff(card) if is_asking_uid => {
+                after_uid(cx, &mut job, card, held.response)
+            }
+            Request::PowerOn(card) => after_power_on(cx, &mut job, card, held),
+            _ => Some(held.response),
+        };
+        match response {
+            Some(response) => job.finish(response, cx.events),
+            None => self.queue.push_front(job),
         }
+    }
+}
+
+/// Returns the caller's response, or `None` if the job needs another exchange.
+fn after_power_on(
+    cx: &mut Context<'_>,
+    job: &mut Job,
+    card: CardId,
+    held: Held,
+) -> Option<Response> {
+    let settings = &cx.wire.settings;
+    if !settings.medium.is_hop && job.retries(cx.now, held.took, &held.response) {
+        return None;
+    }
+    let Ok(atr) = held.response else {
+        cx.slots.give_up_on(card);
+        return Some(held.response);
+    };
+    // The daemon's session and the uFR's translator compare cards themselves, and
+    // report each swap as a removal and an insertion.
+    if settings.medium.is_hop || settings.medium.runs_the_device {
+        cx.slots.set_power(card, Power::On);
+        return Some(Ok(atr));
+    }
+    if settings.duplex == Duplex::Half {
+        cx.slots.suspect_swap(card, Doubt::Unwatched);
+    }
+    let found = Fingerprint::new(atr);
+    if found.lacks_uid() && cx.slots.compares_uid(card) {
+        job.found = Some(found);
+        return None;
+    }
+    Some(confirm(cx.slots, card, found))
+}
+
+/// Likewise, for a UID that was read before a power-off or after a power-on.
+fn after_uid(cx: &mut Context<'_>, job: &mut Job, card: CardId, uid: Response) -> Option<Response> {
+    let fingerprint = job.found.as_mut().or(cx.slots.fingerprint(card));
+    if let (Some(fingerprint), Ok(uid)) = (fingerprint, uid) {
+        fingerprint.note_uid(&uid);
+    }
+    let found = job.found.take()?;
+    Some(confirm(cx.slots, card, found))
+}
+
+fn confirm(slots: &mut Slots, card: CardId, found: Fingerprint) -> Response {
+    let atr = found.atr.clone();
+    if slots.confirm(card, found) {
+        Ok(atr)
+    } else {
+        Err(RequestError::CardGone)
     }
 }

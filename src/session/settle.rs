@@ -58,7 +58,8 @@ pub fn settle(
                 return Err(RequestError::BadAtr(atr.len()));
             }
             slots.power(card).ok_or(RequestError::CardGone)?;
-            slots.set_power(card, Power::On);
+            // It gets no APDU until `Slots::confirm` has found it to be the same card.
+            slots.set_power(card, Power::Unclaimed);
             Ok(atr)
         }
         Ok(data) if command.op == Op::XfrBlock && data.is_empty() => Err(RequestError::EmptyReply),

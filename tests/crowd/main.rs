@@ -13,6 +13,7 @@ mod changes;
 mod crowd;
 mod gate;
 mod queues;
+mod unpowered;
 mod weak_hosts;
 
 use common::*;

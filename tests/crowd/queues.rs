@@ -8,7 +8,7 @@ use pcsc::ffi::{self, DWORD};
 
 use crate::common::*;
 use crate::crowd::application::Application;
-use crate::crowd::card::Ticket;
+use crate::crowd::card::{Ticket, clients_apdus};
 
 cases! {
     an_apdu_that_is_held_up_through_two_swaps_reaches_no_card: binary tcp;
@@ -18,9 +18,9 @@ cases! {
     a_thread_that_waits_for_a_processor_doubles_no_tap: tcp;
 }
 
-const SHARED: DWORD = ffi::SCARD_SHARE_SHARED;
+pub const SHARED: DWORD = ffi::SCARD_SHARE_SHARED;
 const DIRECT: DWORD = ffi::SCARD_SHARE_DIRECT;
-const ANY: DWORD = ffi::SCARD_PROTOCOL_ANY;
+pub const ANY: DWORD = ffi::SCARD_PROTOCOL_ANY;
 const RAW: DWORD = ffi::SCARD_PROTOCOL_RAW;
 
 /// Share mode, protocols, and whether the card speaks T=1.
@@ -137,13 +137,13 @@ impl Stage {
                 Err(ffi::SCARD_E_NOT_TRANSACTED),
                 "{share} {protocols}"
             );
-            assert_eq!(self.coupler.journal(), []);
+            assert_eq!(clients_apdus(&self.coupler), []);
             drop(old);
             assert_eq!(
                 self.connect(share, protocols).transmit(&marked(2)),
                 Ok(echo_of(2))
             );
-            assert_eq!(self.coupler.journal().len(), 1);
+            assert_eq!(clients_apdus(&self.coupler).len(), 1);
         }
     }
 
@@ -255,7 +255,7 @@ fn slow_escapes_hand_no_card_to_an_old_handle(setup: Setup) {
         coupler.order("remove");
         swaps.unwrap();
     });
-    for executed in coupler.journal() {
+    for executed in clients_apdus(&coupler) {
         assert_eq!(executed.apdu, marked(Ticket::number_of(&executed.uid)));
     }
 }

@@ -20,6 +20,7 @@ mod timing;
 mod trickles;
 mod ufr;
 mod ufr_packets;
+mod unpowered;
 mod vectors;
 mod vendors_channel;
 mod world;

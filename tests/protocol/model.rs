@@ -16,6 +16,8 @@ const SLOTS: u8 = 3;
 const COMMAND_LIMIT: Duration = Duration::from_secs(5);
 /// For each link.
 const EXCHANGES: usize = 20_000;
+/// The session sends this itself around a reset.
+const GET_UID: [u8; 5] = [0xFF, 0xCA, 0, 0, 0];
 
 /// An echo card whose ATR is its UID, so that a caller knows which card it has.
 #[derive(Debug)]
@@ -111,6 +113,13 @@ impl Model {
             self.world.session.card(slot),
         ) {
             _ if self.pending.len() >= 4 => return,
+            // A coupler that has lost its notifications can hide a swap in a reset.
+            (Some((card, _)), _)
+                if self.rng.u8(..20) == 0
+                    && !self.world.coupler.quirks.has(Quirk::NoNotifications) =>
+            {
+                Request::PowerOn(*card)
+            }
             (Some((card, uid)), _) => {
                 self.marks += 1;
                 let apdu = short_apdu(self.marks);
@@ -128,6 +137,7 @@ impl Model {
         for (_, command) in self.world.sent.drain(..) {
             if let Command::Bulk(bulk) = command
                 && bulk.op == Op::XfrBlock
+                && bulk.data[..] != GET_UID
             {
                 assert!(
                     self.on_the_wire.insert(bulk.data.into()),
@@ -145,6 +155,9 @@ impl Model {
             assert_eq!(self.world.coupler.stats().clear_commands, 0);
         }
         for done in self.world.coupler.take_journal() {
+            if done.apdu[..] == GET_UID {
+                continue;
+            }
             assert_eq!(
                 done.uid,
                 self.meant_for[&done.apdu[..]],
@@ -189,7 +202,11 @@ impl Model {
                 let slot = (0..SLOTS).find(|slot| self.world.session.card(*slot) == Some(card));
                 // Cards that a fault made have the usual ATR, and are left alone.
                 if let Some(slot) = slot.filter(|_| atr.len() == 4) {
-                    self.handles[usize::from(slot)] = Some((card, atr));
+                    let handle = &mut self.handles[usize::from(slot)];
+                    if let Some((_, uid)) = handle.as_ref().filter(|(held, _)| *held == card) {
+                        assert_eq!(*uid, atr, "C: a reset hid a swap");
+                    }
+                    *handle = Some((card, atr));
                 }
             }
             _ => {}

@@ -8,7 +8,7 @@ use ccid_bridge::sim;
 
 use crate::world::*;
 
-fn notify(world: &mut World, states: &str) {
+pub fn notify(world: &mut World, states: &str) {
     let frame = world.frame(&Message::Notify(Notification {
         tamper: 0,
         states: hex(states),
@@ -64,11 +64,12 @@ fn a_notice_for_a_powered_card_is_another_card() {
 #[test]
 fn after_a_power_off_only_a_notice_that_ends_a_silence_is_another_card() {
     let (mut world, card) = World::with_card(settings(Tcp, Full), 1);
-    world.request(Request::PowerOff(card)).unwrap();
     for _ in 0..10 {
+        world.request(Request::PowerOff(card)).unwrap();
         world.run(ms(1100));
         notify(&mut world, "03");
     }
+    world.request(Request::PowerOff(card)).unwrap();
     assert_eq!(world.session.card(0), Some(card));
     world.run(ms(3000));
     notify(&mut world, "03");

@@ -3,11 +3,18 @@
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
-use ccid_bridge::proto::CardStatus;
+use ccid_bridge::sim::Executed;
 use ccid_bridge::sim::card::{Answer, Card, contactless_atr};
 use pcsc::{ReaderState, State};
 
 use crate::common::Coupler;
+
+/// Takes the coupler's journal, less the reads of the UID that the driver makes around a reset.
+pub fn clients_apdus(coupler: &Coupler) -> Vec<Executed> {
+    let mut journal = coupler.journal();
+    journal.retain(|executed| executed.apdu[..] != [0xFF, 0xCA, 0, 0, 0]);
+    journal
+}
 
 #[derive(Clone, Debug)]
 pub struct Ticket {
@@ -33,13 +40,7 @@ impl Ticket {
             until_used: Arc::default(),
         };
         let card = Box::new(ticket.clone());
-        coupler.with(move |coupler, now| {
-            // For an unpowered card, a notice of insertion alone is only a repeat.
-            if coupler.card_status(0) == CardStatus::Inactive {
-                coupler.remove(now, 0);
-            }
-            coupler.insert(now, 0, card);
-        });
+        coupler.with(move |coupler, now| coupler.insert(now, 0, card));
         ticket
     }
 

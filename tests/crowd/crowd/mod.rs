@@ -17,7 +17,7 @@ use pcsc::ffi;
 
 use crate::common::{Client, Coupler, PATIENCE};
 use application::Application;
-use card::Ticket;
+use card::{Ticket, clients_apdus};
 use ledger::{Ledger, Mood};
 use member::Member;
 
@@ -70,7 +70,7 @@ impl Crowd {
             gate.run(self.swaps)
         });
         let mut ledger = ledger.into_inner();
-        ledger.audit(coupler.journal());
+        ledger.audit(clients_apdus(coupler));
         Verdict {
             swaps,
             apdus: ledger.apdus,
@@ -105,7 +105,7 @@ impl Gate<'_> {
                     .faults
                     .push(format!("{fault}: card {number}"));
             }
-            let journal = self.coupler.journal();
+            let journal = clients_apdus(self.coupler);
             let mut ledger = self.ledger.lock();
             ledger.audit(journal);
             if ledger.faults.len() >= MOST_FAULTS {

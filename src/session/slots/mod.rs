@@ -1,7 +1,11 @@
 //! Which card is in each slot, from what the coupler says. Wherever it may be
 //! another card than before, it gets a new id.
 
+mod fingerprint;
+
 use std::time::{Duration, Instant};
+
+pub use fingerprint::{Doubt, Fingerprint, ask_uid};
 
 use super::CardId;
 use crate::proto::{CardStatus, SlotChange};
@@ -12,7 +16,7 @@ const REPEAT_WINDOW: Duration = Duration::from_millis(2500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Power {
-    /// Insertion notices until this moment are repeats.
+    /// Insertion notices until this moment may be repeats.
     Off {
         repeats_until: Instant,
     },
@@ -32,6 +36,10 @@ impl Power {
 #[derive(Debug, Default)]
 struct Slot {
     card: Option<(CardId, Power)>,
+    /// What the card looked like when it was last powered.
+    fingerprint: Option<Fingerprint>,
+    /// Why the card in the slot may no longer be the one in `fingerprint`.
+    swap_doubt: Option<Doubt>,
     /// The card that is here, or was here last.
     latest: Option<CardId>,
     /// When the coupler last gave this slot's status.
@@ -41,6 +49,15 @@ struct Slot {
     /// Whether a card came or went while a command was pending, so that the
     /// status in its reply may be older than the notification.
     overtaken: bool,
+}
+
+impl Slot {
+    fn suspect_swap(&mut self, doubt: Doubt) {
+        // A card that was never powered has no handles yet, and nothing to be compared with.
+        if self.fingerprint.is_some() {
+            self.swap_doubt = self.swap_doubt.max(Some(doubt));
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -93,6 +110,68 @@ impl Slots {
         }
     }
 
+    /// The slot of a card that has not left.
+    fn holder(&mut self, card: CardId) -> Option<&mut Slot> {
+        self.power(card)?;
+        self.slots.get_mut(usize::from(card.slot))
+    }
+
+    pub fn fingerprint(&mut self, card: CardId) -> Option<&mut Fingerprint> {
+        self.holder(card)?.fingerprint.as_mut()
+    }
+
+    /// Has the card compared with its fingerprint at its next power-on.
+    pub fn suspect_swap(&mut self, card: CardId, doubt: Doubt) {
+        if let Some(slot) = self.holder(card) {
+            slot.suspect_swap(doubt);
+        }
+    }
+
+    /// A card for which a notice has come that may have been a repeat.
+    pub fn announced_again(&self) -> Option<CardId> {
+        let is_announced = |slot: &&Slot| slot.swap_doubt == Some(Doubt::Announced);
+        let (card, _) = self.slots.iter().find(is_announced)?.card?;
+        Some(card)
+    }
+
+    /// Whether `confirm` needs the UID of the card that has just been powered.
+    pub fn compares_uid(&mut self, card: CardId) -> bool {
+        self.holder(card).is_some_and(|slot| {
+            slot.swap_doubt.is_some() && slot.fingerprint.as_ref().is_some_and(Fingerprint::has_uid)
+        })
+    }
+
+    /// Ends a power-on. Returns whether `found` is that card, which may then get APDUs.
+    /// If it is another, it gets a new id.
+    pub fn confirm(&mut self, card: CardId, found: Fingerprint) -> bool {
+        let Some(slot) = self.holder(card) else {
+            return false;
+        };
+        if let (Some(before), Some(doubt)) = (&slot.fingerprint, slot.swap_doubt.take())
+            && !before.matches(&found, doubt)
+        {
+            self.replace(card);
+            return false;
+        }
+        slot.fingerprint = Some(found);
+        self.set_power(card, Power::On);
+        true
+    }
+
+    /// Ends a power-on that has failed. After a notice, a card that no longer answers is another.
+    pub fn give_up_on(&mut self, card: CardId) {
+        let doubt = self.holder(card).and_then(|slot| slot.swap_doubt);
+        if doubt == Some(Doubt::Announced) {
+            self.replace(card);
+        }
+    }
+
+    fn replace(&mut self, card: CardId) {
+        if let Some(power) = self.power(card) {
+            self.insert(card.slot, power);
+        }
+    }
+
     /// The slot to ask next, and since when its status is known: `None` if it is not.
     pub fn stalest(&self) -> (u8, Option<Instant>) {
         let slots = (0..).zip(&self.slots);
@@ -106,8 +185,15 @@ impl Slots {
         self.slots.iter().all(|slot| slot.heard.is_some())
     }
 
+    /// A notification may have been lost.
     pub fn doubt(&mut self) {
-        self.slots.iter_mut().for_each(|slot| slot.doubted = true);
+        for slot in &mut self.slots {
+            slot.doubted = true;
+            // The slot's status shows the swap of a powered card only.
+            if matches!(slot.card, Some((_, Power::Off { .. }))) {
+                slot.suspect_swap(Doubt::Unwatched);
+            }
+        }
     }
 
     /// A coupler busy with a command may hold its repeats back for as long.
@@ -136,6 +222,7 @@ impl Slots {
             Some(_) if !notice.changed => {}
             Some((card, Power::Off { repeats_until })) if now <= repeats_until => {
                 self.set_power(card, Power::off(now));
+                self.suspect_swap(card, Doubt::Announced);
             }
             _ => self.insert(slot, Power::off(now)),
         }
@@ -165,6 +252,7 @@ impl Slots {
             }
             (Some((card, Power::Unclaimed)), CardStatus::Inactive) => {
                 self.set_power(card, Power::off(now));
+                self.suspect_swap(card, Doubt::Unwatched);
             }
             _ => {}
         }
@@ -175,7 +263,10 @@ impl Slots {
             self.cards_seen += 1;
             let number = self.cards_seen;
             let card = CardId { slot, number };
-            (state.card, state.latest) = (Some((card, power)), Some(card));
+            state.card = Some((card, power));
+            state.latest = Some(card);
+            state.fingerprint = None;
+            state.swap_doubt = None;
             self.changed = true;
         }
     }
@@ -183,6 +274,7 @@ impl Slots {
     fn remove(&mut self, slot: u8) {
         if let Some(state) = self.slots.get_mut(usize::from(slot)) {
             self.changed |= state.card.take().is_some();
+            state.swap_doubt = None;
         }
     }
 }
