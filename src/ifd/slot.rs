@@ -176,7 +176,7 @@ impl Slot {
     }
 
     pub fn transmit(&self, apdu: &[u8]) -> Result<Bytes, Code> {
-        premise::on_apdu();
+        premise::on_apdu(apdu);
         let refusal = match self.decide(|presence| presence.transmit(self)) {
             Ok(card) => match self.request(Request::Transmit(card, Bytes::copy_from_slice(apdu))) {
                 Err(RequestError::CardGone) => self.decide(|presence| presence.card_left(self)),

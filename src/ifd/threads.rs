@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 use super::presence::ThreadId;
 
 const TASKS: &str = "/proc/self/task";
-/// A listing is in vain only if a thread begins or ends during it.
-const LISTINGS: usize = 32;
+/// A listing is in vain only if a thread begins or ends within microseconds of the count.
+const LISTINGS: usize = 128;
 /// The calls in which a thread waits for input or for time. pcscd makes none of them
 /// between its check of a handle and the driver, nor between the driver and its stores.
 const WAITS: &[c_long] = &[
@@ -39,14 +39,14 @@ const WAITS: &[c_long] = &[
 
 static KNOWN: Mutex<Known> = Mutex::new(Known {
     own: BTreeSet::new(),
-    others: BTreeSet::new(),
+    others: Vec::new(),
 });
 
 struct Known {
     /// They serve no client. Each leaves this set before it ends.
     own: BTreeSet<ThreadId>,
-    /// The rest of the last listing.
-    others: BTreeSet<ThreadId>,
+    /// The rest, as the last survey listed them.
+    others: Vec<ThreadId>,
 }
 
 thread_local! {
@@ -60,9 +60,8 @@ struct Membership(ThreadId);
 
 impl Membership {
     fn begin() -> Self {
-        let (id, mut known) = (current(), KNOWN.lock());
-        known.others.remove(&id);
-        known.own.insert(id);
+        let id = current();
+        KNOWN.lock().own.insert(id);
         Self(id)
     }
 }
@@ -129,38 +128,74 @@ pub fn activity(thread: ThreadId) -> io::Result<Activity> {
     })
 }
 
-/// What `look` says of each thread that may serve a client. Only a thread that
-/// begins after this call can be missing.
+/// What `look` says of each thread that may serve a client, or `None` where the kernel
+/// denies the look. Only a thread that begins after this call can be missing.
 ///
-/// A listing can skip a thread when another ends. So the threads are counted, and
-/// the survey stands only if as many known ones are then found to be alive.
-pub fn survey<T>(look: impl Fn(ThreadId) -> io::Result<T>) -> io::Result<BTreeMap<ThreadId, T>> {
+/// A listing can skip a thread when another ends. So the threads are counted after they
+/// are listed, and the survey stands only if as many listed ones are then found alive.
+pub fn survey<T>(
+    look: impl Fn(ThreadId) -> io::Result<T>,
+) -> io::Result<BTreeMap<ThreadId, Option<T>>> {
+    // This thread is alive, so an error here is not the end of a thread but a lack of access.
+    look(current())?;
+    // The last survey's threads usually still are all that there are.
+    let mut listed = KNOWN.lock().others.clone();
     for _ in 0..LISTINGS {
-        let (count, others) = {
-            let known = KNOWN.lock();
-            // The folder has two links of its own, and one for each thread.
-            let links = fs::metadata(TASKS)?.nlink();
-            let count = links.checked_sub(2 + known.own.len() as u64);
-            (count, known.others.clone())
-        };
-        if count == Some(others.len() as u64) {
-            let looks = others.into_iter().map(|id| Ok((id, look(id)?)));
-            match looks.collect() {
-                Err(error) if has_ended(&error) => {}
-                result => return result,
-            }
+        let count = count_others(&mut listed)?;
+        if let Some(looks) = look_at_all(&listed, count, &look)? {
+            KNOWN.lock().others = listed;
+            return Ok(looks);
         }
-        relist()?;
+        listed = list()?;
     }
     Err(io::Error::other("threads keep beginning and ending"))
 }
 
-fn relist() -> io::Result<()> {
-    let tasks = fs::read_dir(TASKS)?.flatten();
-    let all = Vec::from_iter(tasks.filter_map(|task| task.file_name().to_str()?.parse().ok()));
-    let known = &mut *KNOWN.lock();
-    known.others = (all.into_iter().filter(|id| !known.own.contains(id))).collect();
-    Ok(())
+/// The kernel lists the oldest thread first.
+fn list() -> io::Result<Vec<ThreadId>> {
+    let mut threads = Vec::new();
+    for entry in fs::read_dir(TASKS)? {
+        let name = entry?.file_name();
+        threads.extend(name.to_str().and_then(|name| name.parse::<ThreadId>().ok()));
+    }
+    Ok(threads)
+}
+
+/// Counts the threads that may serve a client, and takes the rest out of `listed`.
+fn count_others(listed: &mut Vec<ThreadId>) -> io::Result<usize> {
+    let known = KNOWN.lock();
+    // The folder has two links of its own, and one for each thread.
+    let links = usize::try_from(fs::metadata(TASKS)?.nlink()).unwrap_or(0);
+    listed.retain(|thread| !known.own.contains(thread));
+    let count = links.checked_sub(2 + known.own.len());
+    count.ok_or_else(|| io::Error::other("/proc does not count them"))
+}
+
+/// Returns `None` unless exactly `count` of the listed threads are alive.
+fn look_at_all<T>(
+    listed: &[ThreadId],
+    count: usize,
+    look: impl Fn(ThreadId) -> io::Result<T>,
+) -> io::Result<Option<BTreeMap<ThreadId, Option<T>>>> {
+    let mut looks = BTreeMap::new();
+    let mut ended = 0;
+    // A thread that ends between the count and its look spoils the survey. The
+    // newest are the likeliest to end, so they come first.
+    for &thread in listed.iter().rev() {
+        if listed.len() - ended < count {
+            return Ok(None);
+        }
+        match look(thread) {
+            Ok(seen) => _ = looks.insert(thread, Some(seen)),
+            Err(error) if has_ended(&error) => ended += 1,
+            // The files of a thread that is ending belong to root, while it is still counted.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                looks.insert(thread, None);
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok((looks.len() == count).then_some(looks))
 }
 
 #[cfg(test)]

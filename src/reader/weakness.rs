@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 pub enum Weakness {
     #[error(
         "pcscd cannot see its own threads in /proc, so after a swap a client's first APDU \
-         may be refused, and one that pcscd holds up for over 0.1 s may reach the next card"
+         may be refused; none reaches the wrong card"
     )]
     NoProc,
     #[error(
@@ -20,6 +20,16 @@ pub enum Weakness {
          client's first APDU may be refused; none reaches the wrong card"
     )]
     OtherReads,
+    #[error(
+        "pcscd has run out of file descriptors since it started, and while that lasts a \
+         client's first APDU after a swap may be refused; none reaches the wrong card"
+    )]
+    NoDescriptors,
+    #[error(
+        "the driver has failed to read pcscd's threads in /proc since pcscd started, and while \
+         that lasts a client's first APDU after a swap may be refused; none reaches the wrong card"
+    )]
+    FailedCensus,
 }
 
 impl Weakness {
@@ -30,6 +40,11 @@ impl Weakness {
             }
             Self::NoCounter => "use a kernel with CONFIG_TASK_IO_ACCOUNTING",
             Self::OtherReads => "use a release of pcsc-lite from 1.9.9 to 2.5.1",
+            Self::NoDescriptors => {
+                "close the PC/SC contexts that applications leave open, or raise pcscd's \
+                 LimitNOFILE; then restart pcscd"
+            }
+            Self::FailedCensus => "see pcscd's log for the error, mend that, and restart pcscd",
         }
     }
 }

@@ -10,6 +10,7 @@ mod machine;
 mod site;
 
 mod changes;
+mod churn;
 mod crowd;
 mod gate;
 mod queues;

@@ -23,7 +23,11 @@ guards! {
     refusing_it_without_a_count:
         "suspects.rs", "_ => true," => "_ => false,", "till+lamps/no-count", WrongCard;
     refusing_it_without_a_census:
-        "suspects.rs", "caller.now().free < *until" => "false", "till+lamps/blind", WrongCard;
+        "suspects.rs", "cleared.insert(thread)" => "false", "till+lamps/blind", WrongCard;
+    refusing_it_after_a_failed_census:
+        "suspects.rs", "cleared.insert(thread)" => "false", "till+lamps/shortage", WrongCard;
+    taking_a_failed_census_again:
+        "suspects.rs", "Some(*retry_at)" => "None", "till+lamps/shortage", CardUnusable;
     refusing_it_without_saying_that_the_slot_is_empty:
         "calls.rs", "Err(Refusal::NotThisCard)" => "Err(Refusal::NoCard)", "till+lamps/sound", CardHidden;
     comparing_the_counts:

@@ -10,6 +10,7 @@ const CLIENT: ThreadId = 7;
 struct Bench {
     slot: Presence<char, char>,
     me: Thread,
+    can_take_census: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -56,6 +57,7 @@ impl Bench {
         let mut bench = Self {
             slot: Presence::default(),
             me,
+            can_take_census: sight != Sight::Blind,
         };
         bench.slot.push_events();
         bench.insert('a');
@@ -75,7 +77,7 @@ impl Bench {
     fn wait(&mut self) -> Wait {
         match self.slot.wait(self.me.sight, self.me.now) {
             Wait::TakeCensus => {
-                let census = (self.me.sight != Sight::Blind).then(Census::new);
+                let census = self.can_take_census.then(Census::new);
                 self.slot.set_census(census, self.me.now);
                 self.wait()
             }
@@ -196,13 +198,12 @@ fn without_proc_a_power_action_holds_a_removal_for_25_ms() {
 }
 
 #[test]
-fn without_proc_first_apdus_are_refused_until_the_lock_has_been_free_for_100_ms() {
+fn without_proc_a_first_apdu_is_refused_however_late_it_comes() {
     let mut bench = Bench::new(Sight::Blind);
     bench.empty();
     bench.insert('b');
     bench.wait();
-    bench.me.now.real += Duration::from_secs(3600);
-    bench.pass(ms(99));
+    bench.pass(Duration::from_secs(3600));
     let thread = |id, bench: &Bench| Thread {
         client: Some(id),
         ..bench.me
@@ -210,8 +211,28 @@ fn without_proc_first_apdus_are_refused_until_the_lock_has_been_free_for_100_ms(
     assert!(bench.slot.connect(&thread(1, &bench)));
     let results = [1, 2, 2].map(|id| bench.slot.transmit(&thread(id, &bench)));
     assert_eq!(results, [Ok('b'), Err(Refusal::NotThisCard), Ok('b')]);
-    bench.pass(ms(1));
-    assert_eq!(bench.slot.transmit(&thread(3, &bench)), Ok('b'));
+    assert_eq!(bench.wait(), Wait::Sleep(None));
+}
+
+#[test]
+fn a_failed_census_holds_no_card_back_and_is_tried_again_every_100_ms() {
+    let mut bench = Bench::new(Sight::Full);
+    bench.can_take_census = false;
+    bench.empty();
+    bench.insert('b');
+    assert_eq!(bench.wait(), Wait::Return);
+    for _ in 0..3 {
+        assert_eq!(bench.wait(), bench.after(ms(100)));
+        bench.pass(ms(100));
+    }
+    assert_eq!(bench.slot.transmit(&bench.me), Err(Refusal::NotThisCard));
+    bench.can_take_census = true;
+    assert_eq!(bench.wait(), Wait::Sleep(None));
+    let newcomer = Thread {
+        client: Some(CLIENT + 1),
+        ..bench.me
+    };
+    assert_eq!(bench.slot.transmit(&newcomer), Ok('b'));
 }
 
 #[test]

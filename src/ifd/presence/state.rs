@@ -74,6 +74,14 @@ impl<Card, Atr> Phase<Card, Atr> {
             Self::Empty(..) | Self::Leaving | Self::Emptying(_) => None,
         }
     }
+
+    /// The result of the census since the last removal, once there is one.
+    pub(super) fn suspects(&mut self) -> Option<&mut Suspects> {
+        match self {
+            Self::Empty(_, suspects) => suspects.as_mut(),
+            _ => Some(&mut self.stay()?.suspects),
+        }
+    }
 }
 
 impl<Card: Copy + Eq, Atr: Clone> Presence<Card, Atr> {

@@ -4,14 +4,16 @@
 //! not say which handle a call is for. But each client has one thread, which
 //! holds one call at most. So a census is taken once the old handles are dead.
 //! A thread that has read a new APDU since then has had its handle checked anew.
+//!
+//! Without a census every thread is a suspect, and no lapse of time clears one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use super::caller::{Caller, Now, READS_OF_AN_APDU, ThreadId};
 
-/// Without a census: how long the lock must have been free before its queue counts as empty.
-const BLIND_DOUBT: Duration = Duration::from_millis(100);
+/// How soon a census that has failed is tried again.
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// The threads that may hold an old call, each with its count of reads if there is one.
 pub type Census = BTreeMap<ThreadId, Option<u64>>;
@@ -19,7 +21,7 @@ pub type Census = BTreeMap<ThreadId, Option<u64>>;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Suspects {
     Listed(Census),
-    /// There is no census. This lasts until a moment on the free clock.
+    /// The census has failed, and is due again at that moment.
     AllBut(BTreeSet<ThreadId>, Instant),
 }
 
@@ -29,7 +31,30 @@ impl Suspects {
     pub fn new(census: Option<Census>, now: Now) -> Self {
         match census {
             Some(census) => Self::Listed(census),
-            None => Self::AllBut(BTreeSet::new(), now.free + BLIND_DOUBT),
+            None => Self::AllBut(BTreeSet::new(), now.real + RETRY_PAUSE),
+        }
+    }
+
+    /// When the census is due again, if it has failed.
+    pub fn retry_at(&self) -> Option<Instant> {
+        match self {
+            Self::Listed(_) => None,
+            Self::AllBut(_, retry_at) => Some(*retry_at),
+        }
+    }
+
+    /// Takes the result of another try. A late census is as safe as an early one,
+    /// but it also suspects the new calls that are under way.
+    pub fn retry(&mut self, census: Option<Census>, now: Now) {
+        let Self::AllBut(cleared, retry_at) = self else {
+            return;
+        };
+        match census {
+            Some(mut census) => {
+                census.retain(|thread, _| !cleared.contains(thread));
+                *self = Self::Listed(census);
+            }
+            None => *retry_at = now.real + RETRY_PAUSE,
         }
     }
 
@@ -55,9 +80,7 @@ impl Suspects {
         let thread = caller.client()?;
         match self {
             Self::Listed(census) => census.remove(&thread),
-            Self::AllBut(cleared, until) => {
-                (caller.now().free < *until && cleared.insert(thread)).then_some(None)
-            }
+            Self::AllBut(cleared, _) => cleared.insert(thread).then_some(None),
         }
     }
 }

@@ -79,9 +79,17 @@ impl<Card: Copy + Eq, Atr: Clone> Presence<Card, Atr> {
 
     /// `None` if none could be taken.
     pub fn set_census(&mut self, census: Option<Census>, now: Now) {
-        if let Phase::Empty(_, suspects) = &mut self.phase {
+        if let Some(suspects) = self.phase.suspects() {
+            suspects.retry(census, now);
+        } else if let Phase::Empty(_, suspects) = &mut self.phase {
             *suspects = Some(Suspects::new(census, now));
         }
+    }
+
+    /// When a failed census is due again. Without /proc none can succeed.
+    fn census_retry(&mut self, sight: Sight) -> Option<Instant> {
+        let retry_at = self.phase.suspects()?.retry_at();
+        retry_at.filter(|_| sight != Sight::Blind)
     }
 
     /// The wait ends because its time is up.
@@ -95,6 +103,10 @@ impl<Card: Copy + Eq, Atr: Clone> Presence<Card, Atr> {
     /// Returns only for a reason, since each return lets pcscd power an idle card down.
     pub fn wait(&mut self, sight: Sight, now: Now) -> Wait {
         self.stores.forget_unwatchable(sight, now);
+        let retry_at = self.census_retry(sight);
+        if retry_at.is_some_and(|at| at <= now.real) {
+            return Wait::TakeCensus;
+        }
         let wait = loop {
             let phase = std::mem::replace(&mut self.phase, Phase::Leaving);
             let (phase, wait) = self.step(phase, sight, now);
@@ -103,7 +115,7 @@ impl<Card: Copy + Eq, Atr: Clone> Presence<Card, Atr> {
                 break wait;
             }
         };
-        match wait {
+        let wait = match wait {
             Wait::TakeCensus => wait,
             Wait::Sleep(None) if self.returns == 0 && !self.stores.is_settled() => {
                 Wait::Sleep(Some(now.real + IDLE_LOOKS))
@@ -113,6 +125,10 @@ impl<Card: Copy + Eq, Atr: Clone> Presence<Card, Atr> {
                 self.returns = self.returns.saturating_sub(1);
                 Wait::Return
             }
+        };
+        match wait {
+            Wait::Sleep(until) => Wait::Sleep(until.into_iter().chain(retry_at).min()),
+            Wait::Return | Wait::TakeCensus => wait,
         }
     }
 

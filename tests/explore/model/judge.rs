@@ -2,7 +2,7 @@
 
 use super::pcscd::{Lock, Op, Protocol, State};
 use super::steps::Move;
-use super::world::{Card, EVENTS, Scenario, Sent, World};
+use super::world::{Card, EVENTS, Scenario, Sent, Shortage, World};
 use crate::presence::Sight;
 
 /// More steps than the event thread needs for a removal, an arrival and a repair.
@@ -36,10 +36,15 @@ impl World {
         }
     }
 
+    /// Whether the driver has got every count of reads that it asked for.
+    fn has_seen_all(&self, scenario: &Scenario) -> bool {
+        scenario.sight == Sight::Full && self.shortage == Shortage::NotYet
+    }
+
     pub fn judge_refusal(&self, scenario: &Scenario, thread: usize) -> Result<(), Fault> {
         let asked_during = self.threads[thread].asked_during;
         let is_fresh = asked_during.is_some() && asked_during == self.card.map(|card| card.id);
-        match is_fresh && scenario.sight == Sight::Full && !scenario.has_stalls {
+        match is_fresh && self.has_seen_all(scenario) && !scenario.has_stalls {
             true => Err(Fault::FreshHandleRefused),
             false => Ok(()),
         }
@@ -58,7 +63,7 @@ impl World {
     fn is_parked(&self, scenario: &Scenario, thread: usize) -> bool {
         match scenario.programs[thread][self.threads[thread].at..] {
             [] | [Op::Read(_), ..] => true,
-            [Op::Take(Lock::Slot), Op::Transmit | Op::Escape, ..] => scenario.sight == Sight::Full,
+            [Op::Take(Lock::Slot), Op::Transmit | Op::Escape, ..] => self.has_seen_all(scenario),
             _ => false,
         }
     }
@@ -73,6 +78,9 @@ impl World {
             return Ok(());
         }
         let mut world = self.clone();
+        if world.shortage == Shortage::Now {
+            world.make(scenario, Move::EndShortage)?;
+        }
         world.come_to_rest(scenario)?;
         let Some(card) = world.card else {
             let is_ghost = world.state != State::Absent && !scenario.has_stalls;

@@ -375,6 +375,12 @@ pub fn transmit(protocol: Protocol) -> Program {
     ]
 }
 
+/// From 2.5.2 on, SIGUSR1 has the signal thread ask this outside any power action. The
+/// driver cannot tell that thread from a client's.
+pub fn rescan() -> Program {
+    program![Read(1), under(Lock::Slot, Presence)]
+}
+
 pub fn control() -> Program {
     program![Read(3), under(Lock::Slot, [Escape, Coupler])]
 }

@@ -8,10 +8,13 @@ use super::pcscd::{
 use super::world::Scenario;
 use crate::presence::Sight;
 
-const CLIENTS: [&str; 9] = [
-    "till", "raw", "direct", "lamps", "resets", "unpowers", "retries", "restarts", "commits",
+const CLIENTS: [&str; 10] = [
+    "rescans", "till", "raw", "direct", "lamps", "resets", "unpowers", "retries", "restarts",
+    "commits",
 ];
-const CONDITIONS: [&str; 5] = ["sound", "timeout", "stalls", "no-count", "blind"];
+const CONDITIONS: [&str; 6] = [
+    "sound", "timeout", "stalls", "no-count", "blind", "shortage",
+];
 
 /// Its requests, and whether it starts with a handle.
 fn client(name: &str) -> (Program, bool) {
@@ -33,9 +36,13 @@ fn client(name: &str) -> (Program, bool) {
         "retries" => vec![reconnect(Selected, Reset), transmit(Selected)],
         "restarts" => vec![reconnect(Selected, Unpower)],
         "commits" => vec![end_transaction(Reset), control()],
+        "rescans" => vec![pcscd::rescan()],
         _ => panic!("no client is called {name}"),
     };
-    (requests.concat(), !["raw", "direct"].contains(&name))
+    (
+        requests.concat(),
+        !["raw", "direct", "rescans"].contains(&name),
+    )
 }
 
 /// `name` is like `till+lamps/sound`.
@@ -58,6 +65,7 @@ pub fn named(name: &str) -> Scenario {
         },
         has_stalls: matches!(condition, "stalls" | "blind"),
         has_timeout: condition == "timeout",
+        has_shortage: condition == "shortage",
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::judge::Fault;
 use super::pcscd::{Op, Outcome, PowerState, Test};
-use super::world::{Card, EVENTS, Handle, RealCard, Scenario, Sent, World, time};
+use super::world::{Card, EVENTS, Handle, RealCard, Scenario, Sent, Shortage, World, time};
 use crate::presence::{Power, PowerAction, Refusal, Seen, Sight, ThreadId, Wait};
 
 const LONG: Duration = Duration::from_secs(3600);
@@ -15,6 +15,8 @@ pub enum Move {
     /// The event thread runs, and finds that the others have not for a long time.
     RunAfterStall,
     TimeOut,
+    BeginShortage,
+    EndShortage,
     Remove,
     /// Into the empty slot, or in place of the card.
     Insert,
@@ -44,6 +46,11 @@ impl World {
                 Move::TimeOut,
                 scenario.has_timeout && is_asleep && !self.has_timed_out,
             ),
+            (
+                Move::BeginShortage,
+                scenario.has_shortage && self.shortage == Shortage::NotYet,
+            ),
+            (Move::EndShortage, self.shortage == Shortage::Now),
             (Move::Remove, self.card.is_some() && may_swap),
             (Move::Insert, self.card.is_none() || may_swap),
         ];
@@ -63,6 +70,8 @@ impl World {
                     .for_each(|card| card.may_be_restarted = true);
                 self.leave_the_wait();
             }
+            Move::BeginShortage => self.shortage = Shortage::Now,
+            Move::EndShortage => self.shortage = Shortage::Over,
             Move::Remove | Move::Insert => {
                 self.swaps_begun += Card::from(self.card.is_some());
                 self.card = (next == Move::Insert).then(|| RealCard::new(self.swaps_begun));
@@ -243,8 +252,11 @@ impl World {
                     is_suspect.then_some((thread.try_into().unwrap(), reads))
                 };
                 let census = (1..self.threads.len()).filter_map(note).collect();
-                let census = Some(census).filter(|_| scenario.sight != Sight::Blind);
-                self.driver.set_census(census, time(real, Duration::ZERO));
+                let fails = scenario.sight == Sight::Blind || self.shortage == Shortage::Now;
+                let census = Some(census).filter(|_| !fails);
+                // The pause after a failure is over when the thread next wakes.
+                let now = time(Duration::ZERO, Duration::ZERO);
+                self.driver.set_census(census, now);
                 false
             }
         };

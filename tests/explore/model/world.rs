@@ -26,6 +26,16 @@ pub struct Scenario {
     pub has_stalls: bool,
     /// Whether the event thread's wait can time out, once.
     pub has_timeout: bool,
+    /// Whether pcscd can run out of descriptors, once and for any length of time.
+    pub has_shortage: bool,
+}
+
+/// While pcscd has no descriptor to spare, a census fails, and so does any other look at /proc.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Shortage {
+    NotYet,
+    Now,
+    Over,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -93,6 +103,7 @@ pub struct World {
     /// The card that the event thread has announced, until it invalidates the handles.
     pub announced: Option<Card>,
     pub has_timed_out: bool,
+    pub shortage: Shortage,
 }
 
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
@@ -108,6 +119,7 @@ pub fn time(real: Duration, free: Duration) -> Now {
 pub struct Calling {
     pub thread: usize,
     pub reads: Cell<u64>,
+    pub can_open_files: bool,
     pub sight: Sight,
 }
 
@@ -119,7 +131,8 @@ impl Caller for Calling {
     }
 
     fn reads(&self) -> Option<u64> {
-        (self.sight == Sight::Full).then(|| self.reads.replace(self.reads.get() + 1))
+        (self.sight == Sight::Full && self.can_open_files)
+            .then(|| self.reads.replace(self.reads.get() + 1))
     }
 
     fn sight(&self) -> Sight {
@@ -181,6 +194,7 @@ impl World {
             swaps_begun: 0,
             announced: Some(0),
             has_timed_out: false,
+            shortage: Shortage::NotYet,
         };
         world.driver.set_actual(Some(0));
         world.driver.push_events();
@@ -211,6 +225,7 @@ impl World {
         let caller = Calling {
             thread,
             reads: Cell::new(self.threads[thread].reads),
+            can_open_files: self.shortage != Shortage::Now,
             sight: scenario.sight,
         };
         let result = decision(&mut self.driver, &caller);
@@ -227,6 +242,7 @@ impl World {
             || matches!(self.next_op(scenario, thread), None | Some(Op::Read(_)));
         match scenario.sight {
             Sight::Blind => Seen::Busy(None),
+            _ if self.shortage == Shortage::Now => Seen::Busy(None),
             _ if is_polling => Seen::Idle,
             Sight::NoCount => Seen::Busy(None),
             Sight::Full => Seen::Busy(Some(self.threads[thread].reads)),
