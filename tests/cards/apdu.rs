@@ -52,7 +52,8 @@ fn a_script_sends_what_scriptor_sends_from_a_file_or_a_pipe() {
         let path = write_public("script.txt", SCRIPT);
         run(std::process::Command::new("scriptor").arg(path));
         let theirs = bench.apdus();
-        assert_eq!(theirs.len(), 3);
+        // The driver reads the UID before the script's reset.
+        assert_eq!(theirs.len(), 3 + 1);
         assert!(
             cli("apdu --file script.txt")
                 .ok()

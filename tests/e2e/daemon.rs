@@ -82,7 +82,9 @@ fn an_apdu_that_failed_while_the_daemon_was_stalled_never_runs() {
         rig.daemon().signal(Signal::SIGCONT);
         client.await_card();
         client.connect().assert_echoes(2);
-        assert_eq!(coupler.stats().apdus, 1);
+        let apdus: Vec<_> = coupler.journal().into_iter().map(|run| run.apdu).collect();
+        // The daemon reads the UID before it powers a card off.
+        assert_eq!(apdus, [hex("FF CA 00 00 00"), marked(2)]);
     });
 }
 
@@ -158,7 +160,10 @@ fn a_client_that_holds_the_reader_and_is_stuck_gives_way() {
         rig.start_pcscd();
         rig.client("reader", 0).await_card();
         rig.await_pcscd_log("the daemon serves another pcscd");
-        assert_eq!((coupler.stats().apdus, coupler.stats().power_offs), (0, 1));
+        let apdus: Vec<_> = coupler.journal().into_iter().map(|run| run.apdu).collect();
+        // The daemon reads the UID before it powers a card off.
+        assert_eq!(apdus, [hex("FF CA 00 00 00")]);
+        assert_eq!(coupler.stats().power_offs, 1);
     });
 }
 

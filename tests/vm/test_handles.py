@@ -21,7 +21,7 @@ def swap_under_an_apdu(machine, coupler):
 def assert_sound(machine, coupler):
     swap_under_an_apdu(machine, coupler)
     assert WEAKER not in machine.sh("ccid-bridge doctor")
-    assert "survey" not in machine.sh("journalctl -b -u pcscd")
+    assert WEAKER not in machine.sh("journalctl -b -u pcscd")
 
 
 @pytest.mark.parametrize("owner", ["--daemon", "--no-daemon"])

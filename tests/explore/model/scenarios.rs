@@ -57,7 +57,8 @@ pub fn named(name: &str) -> Scenario {
     Scenario {
         programs,
         have_handles,
-        swaps: 2,
+        // A shortage can begin and end at any step, which makes for many more states.
+        swaps: if condition == "shortage" { 1 } else { 2 },
         sight: match condition {
             "no-count" => Sight::NoCount,
             "blind" => Sight::Blind,

@@ -232,10 +232,14 @@ impl World {
             self.driver.seen(thread, seen.unwrap(), now);
         }
         // The gap between two cards begins as the thread enters, and is over when it wakes.
+        // Likewise the pause after a failed census, which it may spend in pcscd.
+        let has_just_failed = std::mem::take(&mut self.has_just_failed);
         let real = if self.has_just_entered {
             Duration::ZERO
-        } else {
+        } else if has_just_failed {
             LONG
+        } else {
+            2 * LONG
         };
         let now = time(real, stall);
         self.threads[EVENTS].at = 0;
@@ -254,9 +258,8 @@ impl World {
                 let census = (1..self.threads.len()).filter_map(note).collect();
                 let fails = scenario.sight == Sight::Blind || self.shortage == Shortage::Now;
                 let census = Some(census).filter(|_| !fails);
-                // The pause after a failure is over when the thread next wakes.
-                let now = time(Duration::ZERO, Duration::ZERO);
-                self.driver.set_census(census, now);
+                self.driver.set_census(census, time(LONG, Duration::ZERO));
+                self.has_just_failed = self.shortage == Shortage::Now;
                 false
             }
         };

@@ -97,6 +97,8 @@ pub struct World {
     pub looks: Vec<(ThreadId, Option<Seen>)>,
     /// Whether the event thread has not slept since it entered its wait.
     pub has_just_entered: bool,
+    /// Whether it has not slept since a census failed for lack of descriptors.
+    pub has_just_failed: bool,
 
     pub card: Option<RealCard>,
     pub swaps_begun: Card,
@@ -185,6 +187,7 @@ impl World {
             must_be_woken: true,
             looks: Vec::new(),
             has_just_entered: false,
+            has_just_failed: false,
             card: Some(RealCard {
                 is_powered: true,
                 power_ons: 1,
