@@ -52,7 +52,7 @@ impl Lun {
     }
 }
 
-/// Each once, however many slots it has.
+/// Returns each open channel once, however many slots it has.
 fn channels() -> Vec<Arc<Channel>> {
     let mut channels = Vec::from_iter(OPEN.lock().values().cloned());
     channels.dedup_by(|a, b| Arc::ptr_eq(a, b));
@@ -106,6 +106,7 @@ pub fn open(lun: Lun, device_name: &str) -> Result<Code, Code> {
     Ok(Code::Success)
 }
 
+/// Makes the channel of a reader's first slot. The errors are lines for the log.
 fn start(device_name: &str) -> Result<Channel, Vec<String>> {
     static SET_UP: Once = Once::new();
     log::start();
@@ -128,32 +129,34 @@ fn start(device_name: &str) -> Result<Channel, Vec<String>> {
         }
         close_all_at_exit();
         premise::check_the_host();
-        for warning in target::problems_of(&file, None) {
-            warn!("{warning}");
-        }
     });
-    let device = config.device.canonical();
-    for link in open.iter().filter_map(|channel| channel.link()) {
-        if config.enabled && link.device.canonical() == device {
-            target::UNUSABLE.lock().insert(config.name);
-            return Err(vec![reload::in_use(&link.duty.name, &device)]);
-        }
-    }
-    // With two, enabling the reader would open its coupler twice.
-    if is_open {
-        return Err(vec![reload::in_use(&config.name, &device)]);
-    }
-    if open.len() >= worker.capacity {
-        return Err(vec![format!(
-            "pcscd's file descriptors have room for {} readers, and the rest are for its clients",
-            worker.capacity
-        )]);
-    }
+    check_room(&config, &open, worker.capacity).map_err(|problem| vec![problem])?;
     let channel = Channel::new(config, is_configured, worker);
     if channel.config.enabled {
         channel.start_link(&file, target);
     }
     Ok(channel)
+}
+
+/// Fails if the reader cannot be opened beside those that are open already.
+fn check_room(config: &ReaderConfig, open: &[Arc<Channel>], capacity: usize) -> Result<(), String> {
+    let device = config.device.canonical();
+    for link in open.iter().filter_map(|channel| channel.link()) {
+        if config.enabled && link.device.canonical() == device {
+            target::UNUSABLE.lock().insert(config.name.clone());
+            return Err(reload::in_use(&link.duty.name, &device));
+        }
+    }
+    // With two channels for a disabled reader, enabling it would open its coupler twice.
+    if open.iter().any(|other| other.config.name == config.name) {
+        return Err(reload::in_use(&config.name, &device));
+    }
+    if open.len() >= capacity {
+        return Err(format!(
+            "pcscd's file descriptors have room for {capacity} readers, and the rest are for its clients"
+        ));
+    }
+    Ok(())
 }
 
 /// When pcscd rescans reader.conf, it does not recognise a name that it has lengthened, and opens
@@ -231,6 +234,7 @@ async fn obey(monitor: Monitor, mut orders: Orders) {
     }
 }
 
+/// Carries out a release or a reload, and returns what could not be done.
 fn follow(order: Order, monitor: &Monitor, wanted: &Wanted) -> Vec<String> {
     let _turn = STARTUP_BUDGET.lock();
     let channels = channels();
@@ -244,10 +248,12 @@ fn follow(order: Order, monitor: &Monitor, wanted: &Wanted) -> Vec<String> {
     reload::renew(&channels, wanted)
 }
 
+/// Puts the global keys in force: who may ask the driver, and what it logs.
 fn set_general(monitor: &Monitor, file: &Config) {
     monitor.admit_users_of(file);
     let general = Some(Fingerprint::general(file));
-    if std::mem::replace(&mut *GENERAL.lock(), general.clone()) != general {
+    let previous = std::mem::replace(&mut *GENERAL.lock(), general.clone());
+    if previous != general {
         logging::set_filter(file.log);
     }
 }

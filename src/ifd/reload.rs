@@ -42,7 +42,8 @@ pub fn release(channels: &[Arc<Channel>], wanted: &Wanted) {
     closing.into_iter().for_each(|channel| channel.join());
 }
 
-/// After `release`, since two readers may have traded devices. Returns what could not be done.
+/// Adjusts the links that stayed and opens the missing ones. Returns what could not be done.
+/// `release` must come first, since two readers may have traded devices.
 pub fn renew(channels: &[Arc<Channel>], wanted: &Wanted) -> Vec<String> {
     // These are the devices that somebody's own reader.conf names directly.
     let taken: HashMap<_, _> = channels

@@ -91,12 +91,3 @@ impl Target {
         })
     }
 }
-
-/// With no reader, the mistakes that are about none.
-pub fn problems_of(file: &Config, reader: Option<&str>) -> Vec<String> {
-    let problems = file
-        .problems
-        .iter()
-        .filter(|problem| problem.reader.as_deref() == reader);
-    problems.take(MAX_LOGGED).map(ToString::to_string).collect()
-}
