@@ -12,7 +12,6 @@ mod channel;
 mod codes;
 mod control;
 mod descriptors;
-mod free_clock;
 mod link;
 mod log;
 mod observed;
@@ -82,7 +81,7 @@ unsafe extern "C" fn IFDHGetCapabilities(
             None => {
                 let slot = registry::find(lun)?;
                 if tag == codes::TAG_POLLING_THREAD_WITH_TIMEOUT {
-                    slot.push_events();
+                    slot.expect_event_thread();
                 }
                 // The length must stay: pcscd answers some unknown tags itself, into that buffer.
                 attributes::of_slot(&slot, tag).ok_or(Code::ErrorTag)?

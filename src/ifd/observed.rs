@@ -1,4 +1,8 @@
-//! What a channel's links show of its coupler, for pcscd's threads.
+//! Passes what a reader observes of its coupler on to pcscd's threads.
+//!
+//! The thread that runs the readers reports each change of the link or the cards here, and
+//! powers each new card. pcscd's threads read the result, and sleep until it changes. This
+//! state belongs to a channel, so it outlasts that channel's links.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,6 +21,7 @@ pub struct Observed {
     /// The link's state, and whether a coupler is answering.
     link: Mutex<(LinkState, bool)>,
     link_changed: Condvar,
+    /// Wakes `power_new_cards`.
     pub has_card_to_power: Notify,
 }
 
@@ -31,7 +36,8 @@ impl Observed {
         self.link_changed.notify_all();
     }
 
-    /// No thread of pcscd's waits for these power-ons, so none can keep it from ending.
+    /// Powers each card as it arrives, until the future is dropped. No thread of pcscd's
+    /// waits for these power-ons, so a slow one cannot keep pcscd from ending.
     pub async fn power_new_cards(self: Arc<Self>, reader: Reader) {
         loop {
             self.has_card_to_power.notified().await;
@@ -39,7 +45,8 @@ impl Observed {
                 let Some(card) = slot.presence.lock().take_card_to_power() else {
                     continue;
                 };
-                let (response, observed) = (reader.request(Request::PowerOn(card)), self.clone());
+                let response = reader.request(Request::PowerOn(card));
+                let observed = self.clone();
                 tokio::spawn(async move {
                     match response.await {
                         Err(RequestError::CardGone | RequestError::Closed) => {}
@@ -50,7 +57,8 @@ impl Observed {
         }
     }
 
-    /// Waits while the first attempt goes on and `answering` stays as it is.
+    /// Waits at most `limit` for the link's first attempt to end, or for the coupler to
+    /// start or stop answering. Returns how long it has waited.
     pub fn await_change(&self, answering: bool, limit: Duration) -> Duration {
         let start = Instant::now();
         self.link_changed.wait_while_for(

@@ -1,4 +1,8 @@
-//! One slot as pcscd uses it: carries out what `presence` decides.
+//! One slot as pcscd uses it: each IFDHandler function of `mod.rs` ends in a method here.
+//!
+//! A method asks `presence` what to do, and then does it: it sends a request to the reader,
+//! reads /proc, or sleeps. All of them run on pcscd's threads. `presence` explains the two
+//! kinds of those, the event thread and the client threads.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,7 +12,9 @@ use parking_lot::MutexGuard;
 
 use super::channel::Channel;
 use super::codes::Code;
-use super::presence::{Caller, Now, Power, PowerAction, Presence, Refusal, Sight, ThreadId, Wait};
+use super::presence::{
+    Caller, Now, Power, PowerAction, Presence, Refusal, ThreadId, Visibility, Wait,
+};
 use super::slot_state::SlotState;
 use super::{premise, threads};
 use crate::session::{CardId, Request, RequestError, Response};
@@ -19,6 +25,7 @@ pub struct Slot {
     pub index: u8,
 }
 
+/// A `Slot` is made for one call, so it also describes the thread that makes that call.
 impl Caller for Slot {
     fn client(&self) -> Option<ThreadId> {
         threads::client()
@@ -28,8 +35,8 @@ impl Caller for Slot {
         premise::own_reads()
     }
 
-    fn sight(&self) -> Sight {
-        premise::sight()
+    fn visibility(&self) -> Visibility {
+        premise::visibility()
     }
 
     fn now(&self) -> Now {
@@ -37,12 +44,19 @@ impl Caller for Slot {
     }
 }
 
-/// Stops the slot's free clock for as long as it lives.
-struct Exchange<'a>(&'a SlotState);
+/// Keeps the slot's clock paused until it is dropped, even by a panic.
+struct ClockPause<'a>(&'a SlotState);
 
-impl Drop for Exchange<'_> {
+impl<'a> ClockPause<'a> {
+    fn begin(state: &'a SlotState) -> Self {
+        state.clock.lock().pause(Instant::now());
+        Self(state)
+    }
+}
+
+impl Drop for ClockPause<'_> {
     fn drop(&mut self) {
-        self.0.clock.lock().start(Instant::now());
+        self.0.clock.lock().resume(Instant::now());
     }
 }
 
@@ -51,6 +65,7 @@ impl Slot {
         self.channel.slot_state(self.index)
     }
 
+    /// Runs `decision` under the lock, and wakes the event thread if that has given it work.
     fn decide<T>(&self, decision: impl FnOnce(&mut Presence<CardId, Bytes>) -> T) -> T {
         let mut presence = self.state().presence.lock();
         let result = decision(&mut presence);
@@ -60,38 +75,43 @@ impl Slot {
         result
     }
 
+    /// Waits for the coupler's response. pcscd holds its lock on the slot meanwhile.
     fn request(&self, request: Request) -> Response {
-        self.state().clock.lock().stop(Instant::now());
-        let _exchange = Exchange(self.state());
+        let _pause = ClockPause::begin(self.state());
         self.channel.request(request)
     }
 
-    /// A card that is there from the start is there for the first client, if it is quick.
-    pub fn push_events(&self) {
+    /// pcscd has asked for the function that its event thread will wait in. A card that is
+    /// in the slot already gets a moment for its power-on, so that the first client finds it.
+    pub fn expect_event_thread(&self) {
         let mut presence = self.state().presence.lock();
-        // A client can ask for the same tag.
-        if !presence.push_events() {
+        // An application can ask for the same thing, with SCardGetAttrib.
+        if !presence.expect_event_thread() {
             return;
         }
         self.channel.power_new_cards();
         self.channel.within_card_budget(|limit| {
-            (self.state().changed).wait_while_for(&mut presence, |it| it.awaits_power_on(), limit)
+            let changed = &self.state().changed;
+            changed.wait_while_for(&mut presence, |presence| presence.awaits_power_on(), limit)
         });
-        presence.wait(self.sight(), self.now());
+        // pcscd asks for the card before its first wait, so take that wait's step now.
+        presence.wait(self.visibility(), self.now());
     }
 
+    /// The event thread's wait. It returns when pcscd has something to see, or after `timeout`.
     pub fn wait(&self, timeout: Duration) {
         threads::serves_no_client();
         let end = Instant::now() + timeout;
         let mut presence = self.state().presence.lock();
         loop {
-            // Before the looks, so that no delay of this thread's passes for another's sleep.
+            // The time is read first, so that a delay of this thread's in the inspections
+            // cannot make another thread seem stuck.
             let now = self.now();
-            for thread in presence.begin_look() {
-                let seen = MutexGuard::unlocked(&mut presence, || premise::look_at(thread));
-                presence.seen(thread, seen, self.now());
+            for thread in presence.begin_inspection() {
+                let state = MutexGuard::unlocked(&mut presence, || premise::inspect(thread));
+                presence.note_thread_state(thread, state, self.now());
             }
-            let wait = presence.wait(self.sight(), now);
+            let wait = presence.wait(self.visibility(), now);
             if presence.has_card_to_power() {
                 self.channel.power_new_cards();
             }
@@ -101,7 +121,10 @@ impl Slot {
                     let census = MutexGuard::unlocked(&mut presence, premise::census);
                     presence.set_census(census, self.now());
                 }
-                Wait::Sleep(_) if now.real >= end => return presence.time_out(),
+                Wait::Sleep(_) if now.real >= end => {
+                    presence.time_out();
+                    return;
+                }
                 Wait::Sleep(until) => {
                     let until = until.map_or(end, |at| at.min(end));
                     self.state().changed.wait_until(&mut presence, until);
@@ -114,7 +137,7 @@ impl Slot {
         self.decide(Presence::interrupt);
     }
 
-    /// Returns the card that is left in it.
+    /// Returns the card that is left in the slot.
     pub fn close(&self) -> Option<CardId> {
         self.decide(Presence::close)
     }
@@ -123,7 +146,7 @@ impl Slot {
         self.decide(|presence| presence.is_present(self))
     }
 
-    /// Like `is_present`, but never counts as the host having looked.
+    /// Unlike `is_present`, this does not count as pcscd having seen the answer.
     pub fn has_card(&self) -> bool {
         self.decide(Presence::has_card)
     }
@@ -132,8 +155,10 @@ impl Slot {
         self.decide(Presence::atr)
     }
 
+    /// The coupler picks the protocol itself, so this only makes sure of a powered card.
     pub fn select_protocol(&self) -> Result<Code, Code> {
-        if !self.decide(|presence| presence.connect(self)) {
+        let has_card = self.decide(|presence| presence.connect(self));
+        if !has_card {
             return Err(Code::CommunicationError);
         }
         // After SCardReconnect with SCARD_LEAVE_CARD, pcscd takes a card that
@@ -161,8 +186,10 @@ impl Slot {
         let Power::Send(card) = self.decide(|presence| presence.power(self, action)) else {
             return Ok(Code::Success);
         };
-        // pcscd ignores the result, and could not end while its event thread waited for it.
-        if threads::client().is_none() && self.decide(|presence| presence.has_event_thread()) {
+        let is_event_thread =
+            threads::client().is_none() && self.decide(|presence| presence.has_event_thread());
+        // That thread ignores the result, and pcscd could not end while it waited for one.
+        if is_event_thread {
             self.channel.power_off_soon(card);
             return Ok(Code::Success);
         }
@@ -176,17 +203,21 @@ impl Slot {
     }
 
     pub fn transmit(&self, apdu: &[u8]) -> Result<Bytes, Code> {
-        premise::on_apdu(apdu);
+        premise::check_reads_of_apdu(apdu);
         let refusal = match self.decide(|presence| presence.transmit(self)) {
-            Ok(card) => match self.request(Request::Transmit(card, Bytes::copy_from_slice(apdu))) {
-                Err(RequestError::CardGone) => self.decide(|presence| presence.card_left(self)),
-                response => return Ok(response?),
-            },
+            Ok(card) => {
+                let request = Request::Transmit(card, Bytes::copy_from_slice(apdu));
+                match self.request(request) {
+                    Err(RequestError::CardGone) => self.decide(|presence| presence.card_left(self)),
+                    response => return Ok(response?),
+                }
+            }
             Err(refusal) => refusal,
         };
         match refusal {
             Refusal::NoCard => Err(Code::IccNotPresent),
             Refusal::NotThisCard => {
+                // The refusal may be due to a pcscd that reads less than `presence` assumes.
                 premise::expect_an_apdu();
                 Err(Code::CommunicationError)
             }
@@ -195,11 +226,15 @@ impl Slot {
 
     pub fn escape(&self, data: &[u8]) -> Result<Bytes, Code> {
         self.decide(|presence| presence.escape(self));
-        let (slot, data) = (self.index, Bytes::copy_from_slice(data));
-        Ok(self.request(Request::Escape { slot, data })?)
+        let request = Request::Escape {
+            slot: self.index,
+            data: Bytes::copy_from_slice(data),
+        };
+        Ok(self.request(request)?)
     }
 }
 
+/// On `PowerAction`, pcscd shows the card as mute.
 fn power_error(error: RequestError) -> Code {
     match error {
         RequestError::CardGone | RequestError::Failed(_) | RequestError::BadAtr(_) => {

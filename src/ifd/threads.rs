@@ -1,7 +1,9 @@
-//! pcscd's threads, as /proc shows them.
+//! Reads from /proc/self/task which threads pcscd has, what each is doing, and how many
+//! `read` calls it has made. `presence` needs that to tell which card an APDU is for.
 //!
-//! pcscd has a thread for each slot. Those are known to serve no client, and are
-//! never looked at, so that no cost here grows with the number of readers.
+//! pcscd has one thread for each client, and threads of its own, among them an event thread
+//! for each slot. Its own threads register here when they call the driver. Their files are
+//! never read, so that the usual survey costs no more with many readers than with one.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,10 +18,11 @@ use super::presence::ThreadId;
 
 const TASKS: &str = "/proc/self/task";
 /// A listing is in vain only if a thread begins or ends within microseconds of the count.
-const LISTINGS: usize = 128;
-/// The calls in which a thread waits for input or for time. pcscd makes none of them
-/// between its check of a handle and the driver, nor between the driver and its stores.
-const WAITS: &[c_long] = &[
+const MAX_LISTINGS: usize = 128;
+/// The system calls in which a thread waits for input or for time. pcscd makes none of them
+/// between its check of a handle and the driver, nor between the driver and its recording
+/// of the result.
+const IDLE_SYSCALLS: &[c_long] = &[
     #[cfg(not(any(
         target_arch = "aarch64",
         target_arch = "riscv64",
@@ -43,35 +46,37 @@ static KNOWN: Mutex<Known> = Mutex::new(Known {
 });
 
 struct Known {
-    /// They serve no client. Each leaves this set before it ends.
+    /// These threads serve no client. Each leaves this set before it ends.
     own: BTreeSet<ThreadId>,
-    /// The rest, as the last survey listed them.
+    /// These are the other threads that the last survey listed.
     others: Vec<ThreadId>,
 }
 
 thread_local! {
-    // Not always gettid(): /proc may belong to another PID namespace.
+    // This differs from gettid() if /proc belongs to another PID namespace.
     static ID: ThreadId = id_in_proc().unwrap_or_else(|| nix::unistd::gettid().as_raw());
     static IS_OWN: Cell<bool> = const { Cell::new(false) };
-    static MEMBERSHIP: Membership = Membership::begin();
+    static REGISTRATION: OwnThread = OwnThread::register();
 }
 
-struct Membership(ThreadId);
+/// Keeps a thread in `Known::own` until its thread-locals are dropped.
+struct OwnThread(ThreadId);
 
-impl Membership {
-    fn begin() -> Self {
+impl OwnThread {
+    fn register() -> Self {
         let id = current();
         KNOWN.lock().own.insert(id);
         Self(id)
     }
 }
 
-impl Drop for Membership {
+impl Drop for OwnThread {
     fn drop(&mut self) {
         KNOWN.lock().own.remove(&self.0);
     }
 }
 
+/// Returns the name of the current thread's folder, or `None` without /proc.
 pub fn id_in_proc() -> Option<ThreadId> {
     let path = fs::read_link("/proc/thread-self").ok()?;
     path.file_name()?.to_str()?.parse().ok()
@@ -84,27 +89,31 @@ pub fn current() -> ThreadId {
 /// Marks the current thread as one that opens readers or waits for their events.
 pub fn serves_no_client() {
     IS_OWN.set(true);
-    MEMBERSHIP.with(|_| ());
+    // The first use of the thread-local registers the thread.
+    REGISTRATION.with(|_| ());
 }
 
-/// The current thread, if it may serve a client.
+/// Returns the current thread's id, if it may serve a client.
 pub fn client() -> Option<ThreadId> {
     (!IS_OWN.get()).then(current)
 }
 
-/// The start of one of a thread's files, in exactly one read.
-fn read(thread: ThreadId, file: &str) -> io::Result<String> {
+/// Returns the start of one of a thread's files. It makes exactly one read, since that adds
+/// to the current thread's own count.
+fn read_task_file(thread: ThreadId, file: &str) -> io::Result<String> {
     let mut start = [0; 128];
-    let count = File::open(format!("{TASKS}/{thread}/{file}"))?.read(&mut start)?;
+    let mut file = File::open(format!("{TASKS}/{thread}/{file}"))?;
+    let count = file.read(&mut start)?;
     Ok(String::from_utf8_lossy(&start[..count]).into())
 }
 
+/// Returns whether reading a thread's file failed because that thread is gone.
 pub fn has_ended(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ESRCH))
 }
 
 pub fn count_reads(thread: ThreadId) -> io::Result<u64> {
-    let io = read(thread, "io")?;
+    let io = read_task_file(thread, "io")?;
     let count = io.lines().find_map(|line| line.strip_prefix("syscr: "));
     let count = count.and_then(|count| count.parse().ok());
     count.ok_or_else(|| io::ErrorKind::InvalidData.into())
@@ -112,23 +121,27 @@ pub fn count_reads(thread: ThreadId) -> io::Result<u64> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Activity {
+    /// The thread sleeps in one of `IDLE_SYSCALLS`.
     Idle,
+    /// It sleeps on something else, such as a lock.
     Blocked,
+    /// It runs, or waits for a processor.
     Runnable,
 }
 
 pub fn activity(thread: ThreadId) -> io::Result<Activity> {
-    // The number of the call that it sleeps in, or "running".
-    let call = read(thread, "syscall")?;
-    let number = call.split(' ').next().and_then(|it| it.parse().ok());
+    // The file begins with the number of the call that the thread sleeps in, or "running".
+    let call = read_task_file(thread, "syscall")?;
+    let first_word = call.split(' ').next().unwrap_or_default();
+    let number = first_word.parse().ok();
     Ok(match number {
-        Some(number) if WAITS.contains(&number) => Activity::Idle,
+        Some(number) if IDLE_SYSCALLS.contains(&number) => Activity::Idle,
         None if call.starts_with("running") => Activity::Runnable,
         _ => Activity::Blocked,
     })
 }
 
-/// What `look` says of each thread that may serve a client, or `None` where the kernel
+/// Returns what `look` says of each thread that may serve a client, or `None` where the kernel
 /// denies the look. Only a thread that begins after this call can be missing.
 ///
 /// A listing can skip a thread when another ends. So the threads are counted after they
@@ -140,7 +153,7 @@ pub fn survey<T>(
     look(current())?;
     // The last survey's threads usually still are all that there are.
     let mut listed = KNOWN.lock().others.clone();
-    for _ in 0..LISTINGS {
+    for _ in 0..MAX_LISTINGS {
         let count = count_others(&mut listed)?;
         if let Some(looks) = look_at_all(&listed, count, &look)? {
             KNOWN.lock().others = listed;
@@ -209,8 +222,10 @@ mod tests {
 
     #[test]
     fn a_thread_is_idle_on_its_socket_but_not_on_a_lock_and_its_reads_are_counted() {
-        let (lock, (near, far)) = (std::sync::Mutex::new(()), UnixStream::pair().unwrap());
-        let (held, (tell, told)) = (lock.lock(), mpsc::channel());
+        let lock = std::sync::Mutex::new(());
+        let held = lock.lock();
+        let (near, far) = UnixStream::pair().unwrap();
+        let (tell, told) = mpsc::channel();
         scope(|scope| {
             scope.spawn(|| {
                 tell.send(current()).unwrap();
@@ -224,7 +239,10 @@ mod tests {
             let before = count_reads(thread).unwrap();
             nix::unistd::write(&near, &[0]).unwrap();
             let on_the_lock = format!("{} ", libc::SYS_futex);
-            while !read(thread, "syscall").unwrap().starts_with(&on_the_lock) {
+            while !read_task_file(thread, "syscall")
+                .unwrap()
+                .starts_with(&on_the_lock)
+            {
                 yield_now();
             }
             let seen = (activity(thread).unwrap(), count_reads(thread).unwrap());

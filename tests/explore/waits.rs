@@ -16,7 +16,7 @@ struct Bench {
 #[derive(Clone, Copy)]
 struct Thread {
     client: Option<ThreadId>,
-    sight: Sight,
+    visibility: Visibility,
     now: Now,
 }
 
@@ -29,8 +29,8 @@ impl Caller for Thread {
         None
     }
 
-    fn sight(&self) -> Sight {
-        self.sight
+    fn visibility(&self) -> Visibility {
+        self.visibility
     }
 
     fn now(&self) -> Now {
@@ -43,23 +43,23 @@ fn ms(count: u64) -> Duration {
 }
 
 impl Bench {
-    fn new(sight: Sight) -> Self {
+    fn new(visibility: Visibility) -> Self {
         let start = Instant::now();
         let now = Now {
             real: start,
-            free: start,
+            unlocked: start,
         };
         let me = Thread {
             client: Some(CLIENT),
-            sight,
+            visibility,
             now,
         };
         let mut bench = Self {
             slot: Presence::default(),
             me,
-            can_take_census: sight != Sight::Blind,
+            can_take_census: visibility != Visibility::NoProc,
         };
-        bench.slot.push_events();
+        bench.slot.expect_event_thread();
         bench.insert('a');
         assert_eq!(
             [bench.wait(), bench.wait()],
@@ -75,7 +75,7 @@ impl Bench {
     }
 
     fn wait(&mut self) -> Wait {
-        match self.slot.wait(self.me.sight, self.me.now) {
+        match self.slot.wait(self.me.visibility, self.me.now) {
             Wait::TakeCensus => {
                 let census = self.can_take_census.then(Census::new);
                 self.slot.set_census(census, self.me.now);
@@ -87,11 +87,11 @@ impl Bench {
 
     fn pass(&mut self, time: Duration) {
         self.me.now.real += time;
-        self.me.now.free += time;
+        self.me.now.unlocked += time;
     }
 
-    fn see(&mut self, seen: Seen) {
-        self.slot.seen(CLIENT, seen, self.me.now);
+    fn see(&mut self, seen: ThreadState) {
+        self.slot.note_thread_state(CLIENT, seen, self.me.now);
     }
 
     fn after(&self, time: Duration) -> Wait {
@@ -114,7 +114,7 @@ impl Bench {
 
 #[test]
 fn a_direct_swap_shows_an_empty_slot_for_25_ms_and_a_later_tap_waits_for_nothing() {
-    let mut bench = Bench::new(Sight::Full);
+    let mut bench = Bench::new(Visibility::Full);
     bench.insert('b');
     assert_eq!(
         [bench.wait(), bench.wait()],
@@ -129,7 +129,7 @@ fn a_direct_swap_shows_an_empty_slot_for_25_ms_and_a_later_tap_waits_for_nothing
 
 #[test]
 fn a_card_is_not_shown_before_its_power_on_has_ended() {
-    let mut bench = Bench::new(Sight::Full);
+    let mut bench = Bench::new(Visibility::Full);
     bench.empty();
     bench.slot.set_actual(Some('b'));
     bench.slot.take_card_to_power();
@@ -144,14 +144,14 @@ fn a_card_is_not_shown_before_its_power_on_has_ended() {
 
 #[test]
 fn a_thread_counts_as_stuck_after_a_second_in_which_the_lock_was_free() {
-    let mut bench = Bench::new(Sight::Full);
+    let mut bench = Bench::new(Visibility::Full);
     assert!(bench.slot.is_present(&bench.me));
-    bench.see(Seen::Busy(None));
+    bench.see(ThreadState::Blocked { reads: None });
     assert_eq!(bench.wait(), bench.after(ms(50)));
     bench.slot.set_actual(None);
     bench.me.now.real += Duration::from_secs(3600);
     bench.pass(ms(999));
-    bench.see(Seen::Busy(None));
+    bench.see(ThreadState::Blocked { reads: None });
     assert_eq!(bench.wait(), bench.after(Duration::from_micros(200)));
     bench.pass(ms(1));
     assert_eq!(
@@ -162,10 +162,13 @@ fn a_thread_counts_as_stuck_after_a_second_in_which_the_lock_was_free() {
 
 #[test]
 fn only_unbroken_sleep_counts_towards_that_second() {
-    let mut bench = Bench::new(Sight::Full);
+    let mut bench = Bench::new(Visibility::Full);
     assert!(bench.slot.is_present(&bench.me));
     bench.slot.set_actual(None);
-    let (asleep, runnable) = (Seen::Busy(None), Seen::Runnable(None));
+    let (asleep, runnable) = (
+        ThreadState::Blocked { reads: None },
+        ThreadState::Runnable { reads: None },
+    );
     for (time, seen) in [
         (3_600_000, asleep),
         (3_600_000, runnable),
@@ -185,7 +188,7 @@ fn only_unbroken_sleep_counts_towards_that_second() {
 
 #[test]
 fn without_proc_a_power_action_holds_a_removal_for_25_ms() {
-    let mut bench = Bench::new(Sight::Blind);
+    let mut bench = Bench::new(Visibility::NoProc);
     assert!(bench.slot.is_present(&bench.me));
     bench.slot.set_actual(None);
     bench.pass(ms(24));
@@ -199,7 +202,7 @@ fn without_proc_a_power_action_holds_a_removal_for_25_ms() {
 
 #[test]
 fn without_proc_a_first_apdu_is_refused_however_late_it_comes() {
-    let mut bench = Bench::new(Sight::Blind);
+    let mut bench = Bench::new(Visibility::NoProc);
     bench.empty();
     bench.insert('b');
     bench.wait();
@@ -216,7 +219,7 @@ fn without_proc_a_first_apdu_is_refused_however_late_it_comes() {
 
 #[test]
 fn a_failed_census_holds_no_card_back_and_is_tried_again_every_100_ms() {
-    let mut bench = Bench::new(Sight::Full);
+    let mut bench = Bench::new(Visibility::Full);
     bench.can_take_census = false;
     bench.empty();
     bench.insert('b');
@@ -237,7 +240,7 @@ fn a_failed_census_holds_no_card_back_and_is_tried_again_every_100_ms() {
 
 #[test]
 fn pcscd_powers_a_card_down_only_once_its_wait_has_timed_out() {
-    let mut bench = Bench::new(Sight::Full);
+    let mut bench = Bench::new(Visibility::Full);
     let pcscd = bench.own_thread();
     assert_eq!(
         bench.slot.power(&pcscd, PowerAction::Down),
@@ -258,7 +261,7 @@ fn pcscd_powers_a_card_down_only_once_its_wait_has_timed_out() {
 fn a_host_that_only_polls_sees_an_empty_slot_between_two_cards() {
     let (mut slot, me) = (
         Presence::<char, char>::default(),
-        Bench::new(Sight::Full).me,
+        Bench::new(Visibility::Full).me,
     );
     slot.set_actual(Some('a'));
     assert!(slot.is_present(&me) && !slot.has_card_to_power());

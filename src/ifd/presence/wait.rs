@@ -1,46 +1,62 @@
-//! The event thread's wait, where one phase gives way to the next.
+//! The event thread's wait in the driver, during which one `Phase` gives way to the next.
+//!
+//! Each time the wait returns, pcscd asks whether a card is present, acts on the answer,
+//! and waits again. While it waits, `ifd/slot.rs` repeats three steps: `begin_inspection`,
+//! `note_thread_state` for each thread that this names, and `wait`, which says what to do.
 
 use std::time::{Duration, Instant};
 
-use super::caller::{Now, Seen, Sight, ThreadId};
+use super::caller::{Now, ThreadId, ThreadState, Visibility};
+use super::pending_writes::{Before, Repair};
+use super::shown_card::ShownCard;
 use super::state::{Phase, Presence, Readiness};
-use super::stay::Stay;
-use super::stores::{Before, Repair};
 use super::suspects::{Census, Suspects};
 
 /// After a direct swap the slot stays empty this long, so that applications
 /// that ignore pcscd's event counter see the first card leave.
 const SWAP_GAP: Duration = Duration::from_millis(25);
-/// How often a thread is looked at while a card waits for it, and while none does.
-const URGENT_LOOKS: Duration = Duration::from_micros(200);
-const IDLE_LOOKS: Duration = Duration::from_millis(50);
-/// So many returns make pcscd power an unused card down, which sets its records straight.
-const ROUNDS_TO_POWER_DOWN: u8 = 2;
+/// How often a client thread is inspected while an arrival or a removal waits for it.
+const URGENT_INSPECTIONS: Duration = Duration::from_micros(200);
+/// How often it is inspected while nothing waits for it.
+const IDLE_INSPECTIONS: Duration = Duration::from_millis(50);
+/// The first return ends an unused card's grace period in pcscd, and the second makes
+/// pcscd power it down. That brings its two records of the power into agreement.
+const RETURNS_TO_POWER_DOWN: u8 = 2;
 
-/// What the event thread is to do.
+/// What the event thread is to do next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
+    /// It returns to pcscd.
     Return,
+    /// It sleeps until it is woken, or at most until this moment.
     Sleep(Option<Instant>),
-    /// Pass one to `set_census`.
+    /// It takes a census of the client threads, and passes that to `set_census`.
     TakeCensus,
 }
 
+/// The phase after one step, and what the event thread is to do. With `None`, another
+/// step follows at once.
+type Step<Card, Atr> = (Phase<Card, Atr>, Option<Wait>);
+
 impl<Card: Copy + Eq, Atr: Clone> Presence<Card, Atr> {
-    /// The host will have an event thread. Returns whether that is news.
-    pub fn push_events(&mut self) -> bool {
+    /// Notes that pcscd will wait for events, and not poll. Returns whether that is news.
+    pub fn expect_event_thread(&mut self) -> bool {
         let Phase::Polled(shown) = &mut self.phase else {
             return false;
         };
-        self.phase = match shown.take() {
-            Some(stay) => {
-                if let Some((_, readiness)) = self.actual.as_mut().filter(|it| it.0 == stay.card) {
-                    *readiness = Readiness::Shown;
-                }
-                Phase::Present(stay)
-            }
-            None => Phase::Empty(None, Some(Suspects::NONE)),
+        let Some(shown) = shown.take() else {
+            self.phase = Phase::Empty {
+                not_before: None,
+                suspects: Some(Suspects::NONE),
+            };
+            return true;
         };
+        if let Some((card, readiness)) = &mut self.actual
+            && *card == shown.card
+        {
+            *readiness = Readiness::Shown;
+        }
+        self.phase = Phase::Present(shown);
         true
     }
 
@@ -48,7 +64,7 @@ impl<Card: Copy + Eq, Atr: Clone> Presence<Card, Atr> {
         !self.phase.is_polled()
     }
 
-    /// The event thread has ended. Returns the card, if the driver may have powered it.
+    /// Notes that pcscd closes the slot. Returns the card in it, which may still be powered.
     pub fn close(&mut self) -> Option<Card> {
         self.phase = Phase::Polled(None);
         self.interrupt();
@@ -57,150 +73,185 @@ impl<Card: Copy + Eq, Atr: Clone> Presence<Card, Atr> {
 
     /// Ends the current wait, or the next one if none is under way.
     pub fn interrupt(&mut self) {
-        // pcscd has just begun the card's grace period anew.
-        let is_muddled = self.phase.stay().is_some_and(|stay| stay.is_muddled);
-        self.returns = self
-            .returns
-            .max(if is_muddled { ROUNDS_TO_POWER_DOWN } else { 1 });
+        // pcscd interrupts the wait when the last client has left, and it has then begun the
+        // card's grace period anew. So a repair that is under way must start over.
+        let is_repairing = self
+            .phase
+            .shown()
+            .is_some_and(|shown| shown.power_records_may_differ);
+        let returns = if is_repairing {
+            RETURNS_TO_POWER_DOWN
+        } else {
+            1
+        };
+        self.forced_returns = self.forced_returns.max(returns);
     }
 
+    /// Returns whether the event thread must be woken. Ask this after each of pcscd's calls.
     pub fn needs_event_thread(&self) -> bool {
-        self.returns > 0 || !self.stores.is_settled()
+        self.forced_returns > 0 || !self.writes.is_settled()
     }
 
-    /// The threads that the event thread is to look at.
-    pub fn begin_look(&mut self) -> Vec<ThreadId> {
-        self.stores.begin_look()
+    /// Returns the client threads that the event thread is to inspect in /proc.
+    pub fn begin_inspection(&mut self) -> Vec<ThreadId> {
+        self.writes.begin_inspection()
     }
 
-    pub fn seen(&mut self, thread: ThreadId, seen: Seen, now: Now) {
-        self.stores.seen(thread, seen, now);
+    pub fn note_thread_state(&mut self, thread: ThreadId, state: ThreadState, now: Now) {
+        self.writes.note_thread_state(thread, state, now);
     }
 
-    /// `None` if none could be taken.
+    /// Takes the result of `Wait::TakeCensus`, which is `None` if the census has failed.
     pub fn set_census(&mut self, census: Option<Census>, now: Now) {
         if let Some(suspects) = self.phase.suspects() {
             suspects.retry(census, now);
-        } else if let Phase::Empty(_, suspects) = &mut self.phase {
+        } else if let Phase::Empty { suspects, .. } = &mut self.phase {
             *suspects = Some(Suspects::new(census, now));
         }
     }
 
-    /// When a failed census is due again. Without /proc none can succeed.
-    fn census_retry(&mut self, sight: Sight) -> Option<Instant> {
+    /// Returns when a failed census is due again. Without /proc none can succeed.
+    fn census_retry(&mut self, visibility: Visibility) -> Option<Instant> {
         let retry_at = self.phase.suspects()?.retry_at();
-        retry_at.filter(|_| sight != Sight::Blind)
+        retry_at.filter(|_| visibility != Visibility::NoProc)
     }
 
-    /// The wait ends because its time is up.
+    /// Notes that the wait returns because pcscd's timeout has passed.
     pub fn time_out(&mut self) {
-        self.phase = match std::mem::replace(&mut self.phase, Phase::Leaving) {
-            Phase::Present(stay) => Phase::Resting(stay),
+        self.phase = match self.take_phase() {
+            Phase::Present(shown) => Phase::TimedOut(shown),
             other => other,
         };
     }
 
-    /// Returns only for a reason, since each return lets pcscd power an idle card down.
-    pub fn wait(&mut self, sight: Sight, now: Now) -> Wait {
-        self.stores.forget_unwatchable(sight, now);
-        let retry_at = self.census_retry(sight);
+    /// Moves the phase out. The caller must put one back.
+    fn take_phase(&mut self) -> Phase<Card, Atr> {
+        std::mem::replace(&mut self.phase, Phase::Leaving)
+    }
+
+    /// Moves on as far as can be, and says what the event thread is to do. The wait returns
+    /// only for a reason, since each return lets pcscd power an idle card down.
+    pub fn wait(&mut self, visibility: Visibility, now: Now) -> Wait {
+        self.writes.expire_unobservable(visibility, now);
+        let retry_at = self.census_retry(visibility);
         if retry_at.is_some_and(|at| at <= now.real) {
             return Wait::TakeCensus;
         }
-        let wait = loop {
-            let phase = std::mem::replace(&mut self.phase, Phase::Leaving);
-            let (phase, wait) = self.step(phase, sight, now);
-            self.phase = phase;
-            if let Some(wait) = wait {
-                break wait;
+        match self.advance(visibility, now) {
+            Wait::TakeCensus => Wait::TakeCensus,
+            Wait::Sleep(mut until) if self.forced_returns == 0 => {
+                if until.is_none() && !self.writes.is_settled() {
+                    until = Some(now.real + IDLE_INSPECTIONS);
+                }
+                let earliest = until.into_iter().chain(retry_at).min();
+                Wait::Sleep(earliest)
             }
-        };
-        let wait = match wait {
-            Wait::TakeCensus => wait,
-            Wait::Sleep(None) if self.returns == 0 && !self.stores.is_settled() => {
-                Wait::Sleep(Some(now.real + IDLE_LOOKS))
-            }
-            Wait::Sleep(_) if self.returns == 0 => wait,
             Wait::Sleep(_) | Wait::Return => {
-                self.returns = self.returns.saturating_sub(1);
+                self.forced_returns = self.forced_returns.saturating_sub(1);
                 Wait::Return
             }
-        };
-        match wait {
-            Wait::Sleep(until) => Wait::Sleep(until.into_iter().chain(retry_at).min()),
-            Wait::Return | Wait::TakeCensus => wait,
         }
     }
 
-    /// Returns the next phase, and what to do unless there is a further step to take.
+    /// Takes steps until one needs something of the event thread.
+    fn advance(&mut self, visibility: Visibility, now: Now) -> Wait {
+        loop {
+            let phase = self.take_phase();
+            let (next, wait) = self.step(phase, visibility, now);
+            self.phase = next;
+            if let Some(wait) = wait {
+                return wait;
+            }
+        }
+    }
+
     fn step(
         &mut self,
         phase: Phase<Card, Atr>,
-        sight: Sight,
+        visibility: Visibility,
         now: Now,
-    ) -> (Phase<Card, Atr>, Option<Wait>) {
+    ) -> Step<Card, Atr> {
         let actual = self.actual_card();
-        let look_again = Some(Wait::Sleep(Some(now.real + URGENT_LOOKS)));
+        let inspect_again = Some(Wait::Sleep(Some(now.real + URGENT_INSPECTIONS)));
         match phase {
             Phase::Polled(_) => (phase, Some(Wait::Sleep(None))),
-            Phase::Empty(from, suspects) => self.choose(from, suspects, sight, now),
-            Phase::Chosen(stay) => {
-                if Some(stay.card) == actual && self.stores.awaits(Before::Arrival, now) {
-                    return (Phase::Chosen(stay), look_again);
+            Phase::Empty {
+                not_before,
+                suspects,
+            } => self.step_while_empty(not_before, suspects, visibility, now),
+            Phase::Chosen(shown) => {
+                if Some(shown.card) == actual && self.writes.awaits(Before::Arrival, now) {
+                    return (Phase::Chosen(shown), inspect_again);
                 }
-                self.stores.on_arrival(now);
-                (Phase::Arriving(stay), Some(Wait::Return))
+                self.writes.on_arrival(now);
+                (Phase::Arriving(shown), Some(Wait::Return))
             }
-            Phase::Arriving(stay) | Phase::Resting(stay) => (Phase::Present(stay), None),
-            Phase::Present(stay) if Some(stay.card) != actual => (Phase::Leaving, None),
-            Phase::Present(mut stay) => match self.stores.take_repair() {
-                Repair::Nothing => (Phase::Present(stay), Some(Wait::Sleep(None))),
+            // The event thread is back in its wait, so pcscd has acted on the last return.
+            Phase::Arriving(shown) | Phase::TimedOut(shown) => (Phase::Present(shown), None),
+            Phase::Present(shown) if Some(shown.card) != actual => (Phase::Leaving, None),
+            Phase::Present(mut shown) => match self.writes.take_repair() {
+                Repair::Nothing => (Phase::Present(shown), Some(Wait::Sleep(None))),
                 Repair::Power => {
-                    (stay.is_muddled, self.returns) = (true, ROUNDS_TO_POWER_DOWN);
-                    (Phase::Present(stay), None)
+                    shown.power_records_may_differ = true;
+                    self.forced_returns = RETURNS_TO_POWER_DOWN;
+                    (Phase::Present(shown), None)
                 }
                 Repair::State => (Phase::Leaving, None),
             },
-            Phase::Leaving if self.stores.awaits(Before::Removal, now) => (phase, look_again),
+            Phase::Leaving if self.writes.awaits(Before::Removal, now) => (phase, inspect_again),
             Phase::Leaving => {
-                self.stores.on_removal();
+                self.writes.on_removal();
                 let gap = actual.map_or(Duration::ZERO, |_| SWAP_GAP);
-                (Phase::Emptying(gap), Some(Wait::Return))
+                (Phase::Emptying { gap }, Some(Wait::Return))
             }
-            Phase::Emptying(gap) => (Phase::Empty(Some(now.real + gap), None), None),
+            // The event thread is back here too, so the old handles are invalid.
+            Phase::Emptying { gap } => {
+                let empty = Phase::Empty {
+                    not_before: Some(now.real + gap),
+                    suspects: None,
+                };
+                (empty, None)
+            }
         }
     }
 
-    fn choose(
+    /// Chooses the next card once it is powered, the gap is over and the census has been tried.
+    fn step_while_empty(
         &mut self,
-        from: Option<Instant>,
+        not_before: Option<Instant>,
         suspects: Option<Suspects>,
-        sight: Sight,
+        visibility: Visibility,
         now: Now,
-    ) -> (Phase<Card, Atr>, Option<Wait>) {
-        self.stores.take_repair();
+    ) -> Step<Card, Atr> {
+        // The next arrival rewrites all that a repair would.
+        self.writes.take_repair();
         // A card that is to be shown again starts afresh, now that no client can unpower it.
         if let Some((_, readiness @ Readiness::Shown)) = &mut self.actual {
             *readiness = Readiness::Unpowered;
         }
-        let from = from.filter(|from| now.real < *from);
+        let not_before = not_before.filter(|moment| now.real < *moment);
         let ready = match &self.actual {
             Some((card, Readiness::Ready(atr))) => Some((*card, atr.clone())),
             _ => None,
         };
-        // A count keeps, so it is taken while no card waits. But right after a
-        // removal every client looks busy, so idleness is judged as late as can be.
-        let needs_census = sight != Sight::NoCount || (ready.is_some() && from.is_none());
-        match (ready, suspects) {
-            (_, None) if needs_census => (Phase::Empty(from, None), Some(Wait::TakeCensus)),
-            (Some((card, atr)), Some(suspects)) if from.is_none() => {
+        let is_card_due = ready.is_some() && not_before.is_none();
+        // Counts of reads stay valid, so they are taken at once, while no card waits. Without
+        // them the census goes by who is busy. Right after a removal every client is, so that
+        // census is taken as late as can be.
+        let is_census_due = visibility != Visibility::NoReadCounts || is_card_due;
+        let (suspects, wait) = match (ready, suspects) {
+            (Some((card, atr)), Some(suspects)) if is_card_due => {
                 self.actual = Some((card, Readiness::Shown));
-                (Phase::Chosen(Stay::new(card, atr, suspects)), None)
+                return (Phase::Chosen(ShownCard::new(card, atr, suspects)), None);
             }
-            (ready, suspects) => (
-                Phase::Empty(from, suspects),
-                Some(Wait::Sleep(ready.and(from))),
-            ),
-        }
+            (_, None) if is_census_due => (None, Wait::TakeCensus),
+            (Some(_), suspects) => (suspects, Wait::Sleep(not_before)),
+            (None, suspects) => (suspects, Wait::Sleep(None)),
+        };
+        let empty = Phase::Empty {
+            not_before,
+            suspects,
+        };
+        (empty, Some(wait))
     }
 }

@@ -3,7 +3,7 @@
 use super::pcscd::{Lock, Op, Protocol, State};
 use super::steps::Move;
 use super::world::{Card, EVENTS, Scenario, Sent, Shortage, World};
-use crate::presence::Sight;
+use crate::presence::Visibility;
 
 /// More steps than the event thread needs for a removal, an arrival and a repair.
 const STEPS_TO_REST: usize = 200;
@@ -38,7 +38,7 @@ impl World {
 
     /// Whether the driver has got every count of reads that it asked for.
     fn has_seen_all(&self, scenario: &Scenario) -> bool {
-        scenario.sight == Sight::Full && self.shortage == Shortage::NotYet
+        scenario.visibility == Visibility::Full && self.shortage == Shortage::NotYet
     }
 
     pub fn judge_refusal(&self, scenario: &Scenario, thread: usize) -> Result<(), Fault> {
@@ -74,7 +74,7 @@ impl World {
         let is_waiting = self.next_op(scenario, EVENTS) == Some(Op::BeginLook);
         let are_parked = (1..probe).all(|thread| self.is_parked(scenario, thread));
         // Blind, the driver can only wait for a time, which this model does not bound.
-        if !is_waiting || !are_parked || scenario.sight == Sight::Blind {
+        if !is_waiting || !are_parked || scenario.visibility == Visibility::NoProc {
             return Ok(());
         }
         let mut world = self.clone();

@@ -6,7 +6,7 @@ use super::pcscd::{
     self, Program, connect, control, disconnect, end_transaction, reconnect, transmit,
 };
 use super::world::Scenario;
-use crate::presence::Sight;
+use crate::presence::Visibility;
 
 const CLIENTS: [&str; 10] = [
     "rescans", "till", "raw", "direct", "lamps", "resets", "unpowers", "retries", "restarts",
@@ -59,10 +59,10 @@ pub fn named(name: &str) -> Scenario {
         have_handles,
         // A shortage can begin and end at any step, which makes for many more states.
         swaps: if condition == "shortage" { 1 } else { 2 },
-        sight: match condition {
-            "no-count" => Sight::NoCount,
-            "blind" => Sight::Blind,
-            _ => Sight::Full,
+        visibility: match condition {
+            "no-count" => Visibility::NoReadCounts,
+            "blind" => Visibility::NoProc,
+            _ => Visibility::Full,
         },
         has_stalls: matches!(condition, "stalls" | "blind"),
         has_timeout: condition == "timeout",

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::judge::Fault;
 use super::pcscd::{Op, Outcome, PowerState, Test};
 use super::world::{Card, EVENTS, Handle, RealCard, Scenario, Sent, Shortage, World, time};
-use crate::presence::{Power, PowerAction, Refusal, Seen, Sight, ThreadId, Wait};
+use crate::presence::{Power, PowerAction, Refusal, ThreadId, ThreadState, Visibility, Wait};
 
 const LONG: Duration = Duration::from_secs(3600);
 
@@ -209,8 +209,12 @@ impl World {
             }
             Op::RemoveHandle => me.handle = None,
             Op::BeginLook => {
-                self.looks =
-                    Vec::from_iter(self.driver.begin_look().into_iter().map(|it| (it, None)));
+                self.looks = Vec::from_iter(
+                    self.driver
+                        .begin_inspection()
+                        .into_iter()
+                        .map(|it| (it, None)),
+                );
             }
             Op::Look => {
                 let seen = |it: ThreadId| self.look_at(scenario, it.try_into().unwrap());
@@ -229,7 +233,7 @@ impl World {
     fn wait(&mut self, scenario: &Scenario, stall: Duration) {
         for (thread, seen) in std::mem::take(&mut self.looks) {
             let now = time(Duration::ZERO, Duration::ZERO);
-            self.driver.seen(thread, seen.unwrap(), now);
+            self.driver.note_thread_state(thread, seen.unwrap(), now);
         }
         // The gap between two cards begins as the thread enters, and is over when it wakes.
         // Likewise the pause after a failed census, which it may spend in pcscd.
@@ -244,19 +248,20 @@ impl World {
         let now = time(real, stall);
         self.threads[EVENTS].at = 0;
         self.has_just_entered = false;
-        self.must_be_woken = match self.driver.wait(scenario.sight, now) {
+        self.must_be_woken = match self.driver.wait(scenario.visibility, now) {
             Wait::Return => return self.leave_the_wait(),
             Wait::Sleep(until) => until.is_none(),
             Wait::TakeCensus => {
                 let note = |thread: usize| {
-                    let reads =
-                        (scenario.sight == Sight::Full).then_some(self.threads[thread].reads);
+                    let reads = (scenario.visibility == Visibility::Full)
+                        .then_some(self.threads[thread].reads);
                     let is_suspect =
-                        reads.is_some() || self.look_at(scenario, thread) != Seen::Idle;
+                        reads.is_some() || self.look_at(scenario, thread) != ThreadState::Idle;
                     is_suspect.then_some((thread.try_into().unwrap(), reads))
                 };
                 let census = (1..self.threads.len()).filter_map(note).collect();
-                let fails = scenario.sight == Sight::Blind || self.shortage == Shortage::Now;
+                let fails =
+                    scenario.visibility == Visibility::NoProc || self.shortage == Shortage::Now;
                 let census = Some(census).filter(|_| !fails);
                 self.driver.set_census(census, time(LONG, Duration::ZERO));
                 self.has_just_failed = self.shortage == Shortage::Now;

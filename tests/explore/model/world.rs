@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use super::pcscd::{Op, Outcome, PowerState, Program, Protocol, State};
-use crate::presence::{Caller, Now, PowerAction, Presence, Seen, Sight, ThreadId};
+use crate::presence::{Caller, Now, PowerAction, Presence, ThreadId, ThreadState, Visibility};
 
 /// Cards count from 0, and each one's ATR is its number.
 pub type Card = u8;
@@ -21,7 +21,7 @@ pub struct Scenario {
     /// Which threads start with a handle for the first card.
     pub have_handles: Vec<bool>,
     pub swaps: Card,
-    pub sight: Sight,
+    pub visibility: Visibility,
     /// Whether a thread can be kept from running for longer than the driver waits.
     pub has_stalls: bool,
     /// Whether the event thread's wait can time out, once.
@@ -94,7 +94,7 @@ pub struct World {
     pub driver: Presence<Card, Card>,
     /// Whether the event thread sleeps with no alarm.
     pub must_be_woken: bool,
-    pub looks: Vec<(ThreadId, Option<Seen>)>,
+    pub looks: Vec<(ThreadId, Option<ThreadState>)>,
     /// Whether the event thread has not slept since it entered its wait.
     pub has_just_entered: bool,
     /// Whether it has not slept since a census failed for lack of descriptors.
@@ -111,10 +111,10 @@ pub struct World {
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 /// Time stands still, but for the one call that is given a later one.
-pub fn time(real: Duration, free: Duration) -> Now {
+pub fn time(real: Duration, unlocked: Duration) -> Now {
     Now {
         real: *START + real,
-        free: *START + free,
+        unlocked: *START + unlocked,
     }
 }
 
@@ -122,7 +122,7 @@ pub struct Calling {
     pub thread: usize,
     pub reads: Cell<u64>,
     pub can_open_files: bool,
-    pub sight: Sight,
+    pub visibility: Visibility,
 }
 
 impl Caller for Calling {
@@ -133,12 +133,12 @@ impl Caller for Calling {
     }
 
     fn reads(&self) -> Option<u64> {
-        (self.sight == Sight::Full && self.can_open_files)
+        (self.visibility == Visibility::Full && self.can_open_files)
             .then(|| self.reads.replace(self.reads.get() + 1))
     }
 
-    fn sight(&self) -> Sight {
-        self.sight
+    fn visibility(&self) -> Visibility {
+        self.visibility
     }
 
     fn now(&self) -> Now {
@@ -200,12 +200,12 @@ impl World {
             shortage: Shortage::NotYet,
         };
         world.driver.set_actual(Some(0));
-        world.driver.push_events();
+        world.driver.expect_event_thread();
         world.driver.take_card_to_power();
         world.driver.set_ready(0, Some(0));
         for _ in 0..2 {
             let now = time(Duration::ZERO, Duration::ZERO);
-            world.driver.wait(scenario.sight, now);
+            world.driver.wait(scenario.visibility, now);
         }
         world.call(scenario, 1, |driver, caller| driver.connect(caller));
         world
@@ -229,7 +229,7 @@ impl World {
             thread,
             reads: Cell::new(self.threads[thread].reads),
             can_open_files: self.shortage != Shortage::Now,
-            sight: scenario.sight,
+            visibility: scenario.visibility,
         };
         let result = decision(&mut self.driver, &caller);
         self.threads[thread].reads = caller.reads.get();
@@ -240,15 +240,17 @@ impl World {
     }
 
     /// What /proc would say. A thread that waits for the coupler is in `poll` too.
-    pub fn look_at(&self, scenario: &Scenario, thread: usize) -> Seen {
+    pub fn look_at(&self, scenario: &Scenario, thread: usize) -> ThreadState {
         let is_polling = self.threads[thread].sent.is_some()
             || matches!(self.next_op(scenario, thread), None | Some(Op::Read(_)));
-        match scenario.sight {
-            Sight::Blind => Seen::Busy(None),
-            _ if self.shortage == Shortage::Now => Seen::Busy(None),
-            _ if is_polling => Seen::Idle,
-            Sight::NoCount => Seen::Busy(None),
-            Sight::Full => Seen::Busy(Some(self.threads[thread].reads)),
+        match scenario.visibility {
+            Visibility::NoProc => ThreadState::Blocked { reads: None },
+            _ if self.shortage == Shortage::Now => ThreadState::Blocked { reads: None },
+            _ if is_polling => ThreadState::Idle,
+            Visibility::NoReadCounts => ThreadState::Blocked { reads: None },
+            Visibility::Full => ThreadState::Blocked {
+                reads: Some(self.threads[thread].reads),
+            },
         }
     }
 }
