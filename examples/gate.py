@@ -76,7 +76,7 @@ class Reader:
         """pcscd appends the reader's number, which can change, and the slot's to the label."""
         for name in self.states:
             if name.rsplit(" ", 2)[::2] == [self.label, f"{slot:02X}"]:
-                return name
+                return str(name)
         raise PcscError(f"there is no slot {slot} of {self.label}")
 
     def wait(self) -> None:

@@ -152,7 +152,9 @@ fn only_a_commands_own_reply_is_its_answer_in_a_trace() {
         "> XfrBlock slot 2 #02: 00 B0 00 00",
         "- link down: no answer",
     ]);
-    assert_eq!(answers_in(&trace, 0), [Some(hex("019000")), None]);
+    for text in [trace.replace(' ', "\u{a0}"), trace] {
+        assert_eq!(answers_in(&text, 0), [Some(hex("019000")), None]);
+    }
 }
 
 #[test]

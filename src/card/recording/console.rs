@@ -85,16 +85,14 @@ fn plain_answer(answer: &str, is_from_pyscard: bool) -> String {
 /// so a command that lacks its `>` is still a mistake.
 fn push_without_echo(script: &mut Vec<Line>, line: Line) {
     // The echo of a file with no final line break runs into the command.
-    let (glued, command) = line.text.split_once('>').unwrap_or_default();
-    let is_echo = |line: &&Line| bare(&line.text).is_some();
-    let count = match bare(command) {
-        Some(_) => script.iter().rev().take_while(is_echo).count(),
-        None => 0,
+    let Some((glued, command)) = line.text.split_once('>') else {
+        return script.push(line);
     };
-    let start = script.len() - count;
+    let is_bare = |line: &&Line| bare(&line.text).is_some();
+    let start = script.len() - script.iter().rev().take_while(is_bare).count();
     let echoed = script[start..].iter().map(|line| line.text.as_str());
     let echo: Option<String> = echoed.chain([glued]).map(bare).collect();
-    if !command.is_empty() && echo.is_some() && echo == bare(command) {
+    if echo.is_some() && echo == bare(command) {
         script.truncate(start);
         script.push(Line::new(line.number, format!(">{command}")));
     } else {

@@ -138,7 +138,7 @@ fn script_lines(text: &str, slot: u8) -> Result<Vec<Line>> {
     let mut others = Vec::new();
     for (number, line) in (1..).zip(text.lines()) {
         // In a trace, # also marks a sequence number.
-        if trace::owns(line) {
+        if let Some(line) = trace::recognize(line) {
             traced.push(Line::new(number, line));
         } else if !without_comment(line).is_empty() {
             others.push(Line::new(number, without_comment(line)));

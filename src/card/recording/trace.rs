@@ -9,8 +9,7 @@ use regex_lite::Regex;
 use super::{Line, MUTE, NO_STATUS};
 
 /// The time of day, the milliseconds since the line before, and the entry.
-static ENTRY: LazyLock<Regex> =
-    LazyLock::new(|| regex(r"^\s*\d\d:\d\d:\d\d\.\d+\s+\+[\d.]+\s+([<>-].*)"));
+static ENTRY: LazyLock<Regex> = LazyLock::new(|| regex(r"^\d\d:\d\d:\d\d\.\d+ \+[\d.]+ ([<>-].*)"));
 /// A command for a slot, or its reply. In the ASCII framing a reply names no slot, and neither has a `#`.
 static FRAME: LazyLock<Regex> = LazyLock::new(|| {
     regex(concat!(
@@ -18,10 +17,10 @@ static FRAME: LazyLock<Regex> = LazyLock::new(|| {
         r"(?<state>, [^:]*)?(?::(?<data>[^#]*))?(?:#.*)?$"
     ))
 });
-static LOSS: LazyLock<Regex> = LazyLock::new(|| regex(r"^\s*-\s+\d+\s+lines?\s+lost"));
+static LOSS: LazyLock<Regex> = LazyLock::new(|| regex(r"^- \d+ lines? lost"));
 
 fn regex(pattern: &str) -> Regex {
-    Regex::new(&format!("(?i){pattern}")).expect("the patterns are constant")
+    Regex::new(pattern).expect("the patterns are constant")
 }
 
 /// An APDU or a power-on.
@@ -35,9 +34,13 @@ struct Exchange {
     answer: Option<Line>,
 }
 
-/// Whether `trace` has printed this line, on either stream.
-pub fn owns(line: &str) -> bool {
-    ENTRY.is_match(line) || LOSS.is_match(line) || line.trim().starts_with("ccid-bridge: ")
+/// Returns the line in lower case and with single spaces, if `trace` has printed it on either stream.
+pub fn recognize(line: &str) -> Option<String> {
+    let words: Vec<&str> = line.split_whitespace().collect();
+    let line = words.join(" ").to_ascii_lowercase();
+    let is_ours =
+        line.starts_with("ccid-bridge: ") || ENTRY.is_match(&line) || LOSS.is_match(&line);
+    is_ours.then_some(line)
 }
 
 /// If the trace has APDUs for several slots, those of `slot` are taken.
@@ -83,11 +86,8 @@ fn exchanges(lines: &[Line]) -> Result<Vec<Exchange>> {
             !LOSS.is_match(text),
             "line {number}: the trace has lost lines here; record it again, into a file"
         );
-        let entry = ENTRY.captures(text).map(|entry| {
-            let words: Vec<&str> = entry[1].split_whitespace().collect();
-            words.join(" ").to_ascii_lowercase()
-        });
-        let Some(frame) = entry.as_deref().and_then(|entry| FRAME.captures(entry)) else {
+        let entry = ENTRY.captures(text).and_then(|line| line.get(1));
+        let Some(frame) = entry.and_then(|entry| FRAME.captures(entry.as_str())) else {
             continue;
         };
         let part = |name| frame.name(name).map_or("", |part| part.as_str());
