@@ -178,6 +178,7 @@ fn unsafe_code_is_confined() {
     assert_eq!(
         BTreeSet::from_iter(outside_the_abi),
         [
+            "src/cli/child_signal.rs",
             "src/link/tty.rs",
             "src/link/watched.rs",
             "src/reader/monitor/build.rs"

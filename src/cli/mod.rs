@@ -8,6 +8,7 @@ mod apply;
 mod arguments;
 mod card;
 mod check;
+mod child_signal;
 mod choice;
 mod demo;
 mod discover;
@@ -39,7 +40,8 @@ use std::process::ExitCode;
 
 use ccid_bridge::text::printable;
 use ccid_bridge::{config, logging, system};
-use clap::{Parser, Subcommand};
+use clap::parser::ValueSource;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 /// Makes a SpringCard coupler or a uFR on a serial port, TCP or Bluetooth LE a PC/SC reader
 #[derive(Debug, Parser)]
@@ -111,8 +113,27 @@ enum Command {
     Reader(reader::Args),
 }
 
+fn parse() -> Cli {
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    // The variable may be meant for other commands, as it is inside `simulate`.
+    let is_config_typed = matches.value_source("config") == Some(ValueSource::CommandLine);
+    if is_config_typed && matches!(cli.command, Command::Simulate(_) | Command::Demo(_)) {
+        terminal::wrong_usage(
+            "a simulation makes its own configuration, and takes no --config; \
+             `ccid-bridge simulate --help` lists the options that describe its readers",
+        );
+    }
+    cli
+}
+
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    simulate::play_any_role();
+    let cli = parse();
+    // `simulate` does this later, since its command inherits what we did.
+    if !matches!(cli.command, Command::Simulate(_)) {
+        child_signal::set_ignored(false);
+    }
     let result = match cli.command {
         Command::Demo(args) => demo::run(&args),
         Command::Simulate(args) => simulate::run(args),

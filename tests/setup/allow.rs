@@ -4,6 +4,8 @@ use std::process::Command;
 
 use ccid_bridge::config::Config;
 
+use ccid_bridge::pcsc::private::find_pcscd;
+
 use crate::common::*;
 use crate::machine::*;
 
@@ -85,7 +87,13 @@ fn an_unknown_user_or_somebody_elses_rule_is_refused() {
 }
 
 fn add_and_doctor_point_to_allow_only_where_pcscd_asks_polkit() {
-    pretend_pcscd("pcsc-lite version 2.3.3\n  --disable-polkit\tdisable polkit support");
+    let banner = "pcsc-lite version 2.3.3\n  --disable-polkit";
+    pretend_pcscd(banner);
+    assert!(!bridge("doctor").stdout.contains("polkit"));
+    write(
+        find_pcscd().unwrap(),
+        format!("#!/bin/sh\necho '{banner}\nEnabled features: polkit USB'"),
+    );
     let by_sudo = |line: &str| {
         let mut command = program(&Vec::from_iter(line.split(' ')));
         Ran::of(command.env("SUDO_USER", "bin"))

@@ -11,6 +11,7 @@ use crate::{bash, inside};
 tests! { on_a_machine:
     it_needs_no_root_namespace_or_writable_folder
     the_systems_pcscd_is_left_alone
+    a_pcscd_without_libsystemd_serves_beside_the_systems
     no_usb_driver_is_looked_at
     a_missing_or_failing_pcscd_is_named
 }
@@ -70,6 +71,25 @@ fn the_systems_pcscd_is_left_alone() {
     simulate();
 }
 
+/// A pcscd that is told of no socket runs the same code as one that cannot be told.
+fn a_pcscd_without_libsystemd_serves_beside_the_systems() {
+    let source = "int sd_listen_fds(int unset) { (void)unset; return 0; }";
+    let library = compile_library("no-systemd.so", source, &[]);
+    let simulate = || {
+        let script = format!("{TAP}; ccid-bridge order restart-pcscd; {TAP}");
+        let mut command = bash(&format!("ccid-bridge simulate -- sh -ec '{script}'"));
+        Ran::of(command.env("LD_PRELOAD", &library))
+            .exits(0)
+            .prints(ANSWER);
+    };
+    simulate();
+    let coupler = network("real");
+    let _services = Services::start(&coupler.table());
+    assert_reads_a_card(&coupler, "real");
+    simulate();
+    assert_reads_a_card(&coupler, "real");
+}
+
 fn no_usb_driver_is_looked_at() {
     use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
     shell("mount -t tmpfs drivers /usr/lib/pcsc/drivers");
@@ -84,6 +104,7 @@ fn no_usb_driver_is_looked_at() {
 fn a_missing_or_failing_pcscd_is_named() {
     pretend_pcscd("out of order");
     let ran = inside("", "echo ran").exits(1);
+    assert!(!ran.stderr.contains("slots"));
     assert_eq!(ran.says("pcscd's log:\nout of order").stdout, "");
     while let Ok(pcscd) = find_pcscd() {
         run(Command::new("mount")

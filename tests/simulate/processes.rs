@@ -40,6 +40,132 @@ fn the_command_inherits_what_it_would_without_us() {
 }
 
 #[test]
+fn a_parent_that_ignores_sigchld_changes_only_what_the_command_inherits() {
+    isolated(|| {
+        let ignoring = |line: &str| {
+            let line = format!("timeout -s KILL 60 env --ignore-signal=CHLD ccid-bridge {line}");
+            Ran::of(&mut bash(&line))
+        };
+        ignoring("simulate -- sh -c 'exit 42'").exits(42);
+        ignoring("simulate -- ccid-bridge order restart-pcscd").exits(0);
+        ignoring("simulate -- env --list-signal-handling true")
+            .exits(0)
+            .says("CHLD");
+        ignoring("demo").exits(0);
+        // Another command learns the drivers' folder from a child.
+        write_public(
+            "pcscd",
+            "#!/bin/sh\necho pcsc-lite version 2.0.0 usbdropdir=/odd",
+        );
+        let install = "chmod +x pcscd; PATH=$PWD:$PATH env --ignore-signal=CHLD ccid-bridge install --root $PWD/root";
+        run(&mut bash(install));
+        assert!(exists(folder().join("root/odd/serial/libccid_bridge.so")));
+    });
+}
+
+/// It counts SIGUSR1. Each is taken at once, so that no two become one.
+const COUNTER: &str = "import os, signal, sys
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1, signal.SIGUSR2])
+if sys.argv[1] == 'apart': os.setpgid(0, 0)
+print('ready', flush=True)
+while True: print(signal.sigwaitinfo([signal.SIGUSR1, signal.SIGUSR2]).si_signo, flush=True)";
+
+#[test]
+fn a_signal_to_the_group_reaches_the_command_once() {
+    isolated(|| {
+        for place in ["inside", "apart"] {
+            let mut command = Background::command(PROGRAM);
+            command.args(["simulate", "--", "/usr/bin/python3", "-c", COUNTER, place]);
+            let mut simulation = Background::spawn(place, command.process_group(0));
+            let first = Pid::from_raw(simulation.pid().cast_signed());
+            let mut expected = String::from("ready\n");
+            let mut expect = |signal: Option<Signal>| {
+                expected.extend(signal.map(|signal| format!("{}\n", signal as i32)));
+                eventually(&expected, || simulation.log().len() >= expected.len());
+                assert_eq!(simulation.log(), expected);
+            };
+            expect(None);
+            for _ in 0..20 {
+                killpg(first, Signal::SIGUSR1).unwrap();
+                expect(Some(Signal::SIGUSR1));
+                // This one is passed on after any copy of the first.
+                kill(first, Signal::SIGUSR2).unwrap();
+                expect(Some(Signal::SIGUSR2));
+                kill(first, Signal::SIGUSR1).unwrap();
+                expect(Some(Signal::SIGUSR1));
+            }
+            assert_eq!(
+                simulation.stop(Signal::SIGTERM).signal(),
+                Some(Signal::SIGTERM as i32)
+            );
+        }
+    });
+}
+
+#[test]
+fn pcscds_filters_reach_the_command_and_not_the_private_pcscd() {
+    isolated(|| {
+        let line = "PCSCLITE_FILTER_IGNORE_READER_NAMES=sim PCSCLITE_FILTER_EXTEND_READER_NAMES=more \
+            ccid-bridge simulate --do insert -- sh -c 'env; ccid-bridge watch --count 1'";
+        Ran::of(&mut bash(line))
+            .exits(0)
+            .prints("NAMES=more")
+            .prints("sim 00 00");
+    });
+}
+
+#[test]
+fn a_configuration_file_is_refused() {
+    isolated(|| {
+        for line in [
+            "simulate --config x -- true",
+            "--config x simulate -- true",
+            "simulate --config x",
+            "demo --config x",
+        ] {
+            let ran = Ran::of(&mut bash(&format!("timeout 30 ccid-bridge {line}")));
+            ran.exits(2).says("takes no --config");
+        }
+    });
+}
+
+#[test]
+fn tox_needs_the_line_that_order_and_the_manual_give() {
+    isolated(|| {
+        let tox = |line: &str| {
+            let commands = "ccid-bridge order insert --uid 0A0B0C0D\n ccid-bridge apdu FFCA000000\n \
+                ccid-bridge trace --count 1";
+            let head = "[tox]\nskipsdist = true\n[testenv]\nskip_install = true\nallowlist_externals = ccid-bridge";
+            write_public(
+                "tox.ini",
+                format!("{head}\n{line}\ncommands = {commands}\n"),
+            );
+            inside(
+                "",
+                "VIRTUALENV_NO_PERIODIC_UPDATE=1 /usr/bin/python3 -m tox >&2",
+            )
+        };
+        let refusal = tox("").exits(1).stderr;
+        let (_, advice) = refusal.split_once("For tox:\n").expect(&refusal);
+        let line = &advice[..=advice.find('*').unwrap()];
+        tox(line).exits(0).says("< 0A 0B 0C 0D 90 00");
+        let manual = include_str!("../../docs/simulator.md");
+        assert!(manual.contains(line));
+
+        let added = "env -i ccid=$(which ccid-bridge) sh -c '$ccid simulate -- env'";
+        let added = run(&mut bash(added));
+        let names = added.lines().filter_map(|line| line.split('=').next());
+        let names: Vec<&str> = names
+            .filter(|name| !["ccid", "PATH", "PWD"].contains(name))
+            .collect();
+        assert!(names.contains(&"PCSCLITE_CSOCK_NAME"));
+        for name in names {
+            assert!(refusal.contains(name) && manual.contains(name), "{name}");
+        }
+    });
+}
+
+#[test]
 fn the_shells_own_helpers_are_left_to_finish() {
     isolated(|| {
         let line = "exec ccid-bridge simulate -- echo last > >(cat; echo and after)";
@@ -145,7 +271,11 @@ fn assert_nothing_is_left(before: &str, end: impl Fn(Pid)) {
 fn nothing_is_left_after_any_kill_or_a_plain_end() {
     isolated(|| {
         let stubborn = "trap '' TERM; (setsid sleep 100 &); sh -c 'sleep 100; :' &";
-        let programs = || ours().into_iter().filter(|(_, name)| name == "ccid-bridge");
+        let programs = || {
+            ours()
+                .into_iter()
+                .filter(|(_, name)| ["ccid-bridge", "keeper"].contains(&name.as_str()))
+        };
         let slay = |pid| kill(pid, Signal::SIGKILL).unwrap();
         assert_nothing_is_left(stubborn, slay);
         assert_nothing_is_left(stubborn, |first| {

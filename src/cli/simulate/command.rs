@@ -10,11 +10,12 @@ use ccid_bridge::sim::testbed::{self, Reader, Request, Testbed};
 
 use super::keeper;
 use super::options::{Args, VpcdPort};
+use crate::cli::child_signal;
 use crate::cli::terminal::{note, wrong_usage};
 
 pub fn run(args: &Args) -> Result<()> {
-    keeper::play_any_role(&args.command)?;
     let socket = private::own_socket()?;
+    let ignores_children = child_signal::set_ignored(false);
     let options = args.options()?;
     // A shell leaves us the `tee` of `> >(tee log)` as a child.
     let inherited = keeper::children();
@@ -33,12 +34,15 @@ pub fn run(args: &Args) -> Result<()> {
         }
         readers.push(reader);
     }
+    // The readers' threads now have them blocked. An order may take long, and a signal must end it.
+    keeper::signals().thread_unblock()?;
     for line in &args.orders {
         let request = Request::from_words(&[line.into()], "".as_ref());
         let request = request.map_err(|error| anyhow!("{}", error.to_string().trim()));
         (request.and_then(|it| it.prepare(&readers)))
             .with_context(|| format!("--do \"{line}\""))?;
     }
+    keeper::signals().thread_block()?;
     let simulators: Vec<_> = readers.iter().map(|reader| &reader.simulator).collect();
     let mut environment = Vec::new();
     for VpcdPort {
@@ -68,7 +72,7 @@ pub fn run(args: &Args) -> Result<()> {
         (config::PATH_VARIABLE.into(), testbed.config.clone().into()),
         ("PATH".into(), path_with_this_program()?),
     ]);
-    let status = keeper::run(&args.command, environment);
+    let status = keeper::run(&args.command, environment, ignores_children);
     let verdict = testbed.finish();
     keeper::clear_up(&inherited);
     match status? {

@@ -5,15 +5,22 @@
 //! ```
 //!
 //! All are in the caller's process group, so the terminal and job control work as usual.
-//! `simulate` and the keeper both adopt orphans and pass signals down, and whichever outlives
-//! the other clears up. If both are killed at once, the kernel kills the command and pcscd.
+//! `simulate` and the keeper both adopt orphans, and whichever outlives the other clears up.
+//! If both are killed at once, the kernel kills the command and pcscd.
+//!
+//! A signal does not say whether it was sent to one process or to its group. So `simulate`
+//! reports each to the keeper, which passes it on unless it has had the same one itself: then
+//! it was the group's, and the command has it already. The kernel signals a group's newest
+//! process first, so the keeper's copy is there before the report.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::io::ErrorKind;
-use std::os::fd::AsFd;
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::{Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -23,11 +30,13 @@ use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal, kill, raise};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
-use nix::unistd::{Pid, getpid, getppid};
+use nix::unistd::{Pid, getpgid, getpgrp, getpid, getppid};
+use serde::{Deserialize, Serialize};
 
+use crate::cli::child_signal;
 use crate::cli::terminal::note;
 
-/// Makes this program the keeper or the launcher: the role, and the parent's id.
+/// Makes this program the keeper or the launcher. It holds a `Role`.
 const ROLE_VARIABLE: &str = "CCID_BRIDGE_ROLE";
 /// Between SIGTERM and SIGKILL for what the command has left running.
 const GRACE: Duration = Duration::from_secs(1);
@@ -40,49 +49,146 @@ pub fn signals() -> SigSet {
     ])
 }
 
-fn in_role(role: &str, command: &[OsString]) -> Result<Command> {
-    let mut child = Command::new(std::env::current_exe()?);
-    child.args(["simulate", "--"]).args(command);
-    child.env(ROLE_VARIABLE, format!("{role} {}", getpid()));
-    Ok(child)
+#[derive(Serialize, Deserialize)]
+struct Role {
+    parent: i32,
+    /// The parent's descriptor for the pipe of its reports. Only the keeper has one.
+    reports: Option<i32>,
+    /// Whether the caller ignores SIGCHLD, as the command then must.
+    ignores_children: bool,
+}
+
+/// A signal's number and the id of its sender.
+type Report = [[u8; 4]; 2];
+
+impl Role {
+    fn command(
+        reports: Option<i32>,
+        ignores_children: bool,
+        command: &[OsString],
+    ) -> Result<Command> {
+        let role = Self {
+            parent: getpid().as_raw(),
+            reports,
+            ignores_children,
+        };
+        let mut child = Command::new(std::env::current_exe()?);
+        child.arg0("keeper").args(command);
+        child.env(ROLE_VARIABLE, serde_json::to_string(&role)?);
+        Ok(child)
+    }
+}
+
+/// Starts the child, whose orphans become ours. Our signals come to the inbox that it returns.
+fn start(command: &mut Command) -> Result<(Child, SignalFd)> {
+    prctl::set_child_subreaper(true)?;
+    let inbox = SignalFd::with_flags(&signals(), SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+    let child = command.spawn().context("cannot run this program again")?;
+    Ok((child, inbox))
+}
+
+fn take_signals(inbox: &SignalFd) -> Result<Vec<Report>> {
+    let mut reports = Vec::new();
+    while let Some(info) = inbox.read_signal()? {
+        if info.ssi_signo.cast_signed() != Signal::SIGCHLD as i32 {
+            reports.push([info.ssi_signo, info.ssi_pid].map(u32::to_ne_bytes));
+        }
+    }
+    Ok(reports)
+}
+
+fn await_input<const N: usize>(sources: [BorrowedFd; N]) {
+    let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
+    let _ = poll(&mut sources, PollTimeout::NONE);
 }
 
 /// Returns when the command and all that it started have ended, unless the keeper was killed.
-pub fn run(command: &[OsString], environment: Vec<(String, OsString)>) -> Result<ExitStatus> {
-    supervise(in_role("keeper", command)?.envs(environment), |_| Ok(()))
+pub fn run(
+    command: &[OsString],
+    environment: Vec<(String, OsString)>,
+    ignores_children: bool,
+) -> Result<ExitStatus> {
+    let (keepers_end, mut reports) = io::pipe()?;
+    let mut keeper = Role::command(Some(keepers_end.as_raw_fd()), ignores_children, command)?;
+    let (mut keeper, inbox) = start(keeper.envs(environment))?;
+    loop {
+        for report in take_signals(&inbox)? {
+            reports.write_all(report.as_flattened())?;
+        }
+        if let Some(status) = keeper.try_wait()? {
+            return Ok(status);
+        }
+        await_input([inbox.as_fd()]);
+    }
 }
 
 /// Does not return if this process is the keeper or the launcher.
-pub fn play_any_role(command: &[OsString]) -> Result<()> {
+pub fn play_any_role() {
     let role = std::env::var(ROLE_VARIABLE).unwrap_or_default();
-    let (Some((role, parent)), [program, arguments @ ..]) = (role.split_once(' '), command) else {
-        return Ok(());
+    let Ok(role) = serde_json::from_str::<Role>(&role) else {
+        return;
     };
-    let is_orphan = || getppid().to_string() != parent;
-    let is_keeper = role == "keeper";
-    prctl::set_pdeathsig(if is_keeper {
-        Signal::SIGCHLD
-    } else {
-        Signal::SIGKILL
-    })?;
-    if is_orphan() {
-        std::process::exit(1);
+    let command: Vec<OsString> = std::env::args_os().skip(1).collect();
+    let Some(reports) = role.reports else {
+        launch(&role, &command);
+    };
+    let status = keep(&role, reports, &command);
+    clear_up(&[]);
+    match status {
+        Ok(Some(status)) => end_as(status),
+        Ok(None) => {}
+        Err(error) => note(format_args!("{error:#}")),
     }
-    if is_keeper {
-        let status = supervise(&mut in_role("launcher", command)?, |command| {
-            ensure!(!is_orphan(), "the simulator has gone");
-            for adopted in children().into_iter().filter(|it| *it != command) {
-                let _ = waitpid(adopted, Some(WaitPidFlag::WNOHANG));
+    std::process::exit(1)
+}
+
+/// Passes signals on. It returns the command's status, or none if `simulate` has gone first.
+fn keep(role: &Role, reports: i32, command: &[OsString]) -> Result<Option<ExitStatus>> {
+    // Under our name, `pkill ccid-bridge` would look like a signal to the group.
+    prctl::set_name(c"keeper")?;
+    let mut reports = File::options()
+        .read(true)
+        .custom_flags(nix::libc::O_NONBLOCK)
+        .open(format!("/proc/{}/fd/{reports}", role.parent))
+        .context("the simulator has gone")?;
+    let (mut child, inbox) = start(&mut Role::command(None, role.ignores_children, command)?)?;
+    let pid = Pid::from_raw(child.id().cast_signed());
+    // These may have come before the command was there.
+    take_signals(&inbox)?;
+    let mut own_signals = BTreeSet::new();
+    loop {
+        let mut report = Report::default();
+        let read = reports.read(report.as_flattened_mut());
+        own_signals.extend(take_signals(&inbox)?);
+        match read {
+            Ok(0) => return Ok(None),
+            Ok(_) => {
+                let was_the_groups = own_signals.remove(&report);
+                if !was_the_groups || getpgid(Some(pid)) != Ok(getpgrp()) {
+                    let _ = kill(pid, Signal::try_from(i32::from_ne_bytes(report[0]))?);
+                }
             }
-            Ok(())
-        });
-        clear_up(&[]);
-        match status {
-            Err(_) if is_orphan() => std::process::exit(1),
-            status => end_as(status?),
+            Err(error) => ensure!(error.kind() == ErrorKind::WouldBlock, error),
         }
+        if let Some(status) = child.try_wait()? {
+            return Ok(Some(status));
+        }
+        for adopted in children().into_iter().filter(|child| *child != pid) {
+            let _ = waitpid(adopted, Some(WaitPidFlag::WNOHANG));
+        }
+        await_input([inbox.as_fd(), reports.as_fd()]);
     }
-    signals().thread_unblock()?;
+}
+
+/// Becomes the command.
+fn launch(role: &Role, command: &[OsString]) -> ! {
+    let is_tied =
+        prctl::set_pdeathsig(Signal::SIGKILL).is_ok() && getppid().as_raw() == role.parent;
+    let Some((program, arguments)) = command.split_first().filter(|_| is_tied) else {
+        std::process::exit(1);
+    };
+    child_signal::set_ignored(role.ignores_children);
+    let _ = signals().thread_unblock();
     let mut command = Command::new(program);
     let error = command.args(arguments).env_remove(ROLE_VARIABLE).exec();
     note(format_args!("cannot run {}: {error}", program.display()));
@@ -92,34 +198,6 @@ pub fn play_any_role(command: &[OsString]) -> Result<()> {
     } else {
         126
     })
-}
-
-/// Passes signals on until the child ends, or `on_wake` fails.
-fn supervise(command: &mut Command, on_wake: impl Fn(Pid) -> Result<()>) -> Result<ExitStatus> {
-    prctl::set_child_subreaper(true)?;
-    let inbox = SignalFd::with_flags(&signals(), SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
-    let mut child = command.spawn().context("cannot run this program again")?;
-    let (pid, mut child_is_new) = (Pid::from_raw(child.id().cast_signed()), true);
-    loop {
-        while let Some(info) = inbox.read_signal()? {
-            let signal = Signal::try_from(info.ssi_signo.cast_signed())?;
-            // The terminal sends its keys' signals to the whole group.
-            let is_typed = info.ssi_code == nix::libc::SI_KERNEL
-                && matches!(signal, Signal::SIGINT | Signal::SIGQUIT);
-            if signal != Signal::SIGCHLD && (child_is_new || !is_typed) {
-                let _ = kill(pid, signal);
-            }
-        }
-        if let Some(status) = child.try_wait()? {
-            return Ok(status);
-        }
-        on_wake(pid)?;
-        child_is_new = false;
-        let _ = poll(
-            &mut [PollFd::new(inbox.as_fd(), PollFlags::POLLIN)],
-            PollTimeout::NONE,
-        );
-    }
 }
 
 pub fn children() -> Vec<Pid> {

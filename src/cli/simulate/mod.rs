@@ -5,6 +5,7 @@ mod command;
 mod keeper;
 mod options;
 
+pub use keeper::play_any_role;
 pub use options::Args;
 
 pub fn run(args: Args) -> anyhow::Result<()> {

@@ -87,20 +87,34 @@ pub fn find_pcscd() -> io::Result<PathBuf> {
 
 pub const NO_POLKIT: &str = "--disable-polkit";
 
+fn prints_word(pcscd: &Path, option: &str, word: &str) -> bool {
+    let output = Command::new(pcscd).arg(option).output();
+    output.is_ok_and(|output| {
+        let text = String::from_utf8_lossy(&output.stdout);
+        text.split_whitespace().any(|printed| printed == word)
+    })
+}
+
+/// Only the list of features tells. From 2.0, the help names `NO_POLKIT` in every build.
 pub fn is_built_with_polkit(pcscd: &Path) -> bool {
-    let help = Command::new(pcscd).arg("--help").output();
-    help.is_ok_and(|help| String::from_utf8_lossy(&help.stdout).contains(NO_POLKIT))
+    prints_word(pcscd, "--version", "polkit")
 }
 
 impl Launch {
     /// Clients may connect at once; they wait until pcscd has opened its readers.
     pub fn start(&self, listener: UnixListener) -> io::Result<PrivatePcscd> {
         let (pcscd, socket) = (find_pcscd()?, listener.local_addr()?);
-        let has_polkit = is_built_with_polkit(&pcscd);
+        let knows_no_polkit = prints_word(&pcscd, "--help", NO_POLKIT);
         let log = File::options().create(true).append(true).open(&self.log)?;
 
         let mut command = Command::new("setpriv");
         command.arg("--pdeathsig=KILL");
+        // They are meant for the machine's pcscd, and would hide or rename our readers.
+        for (name, _) in std::env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"PCSCLITE_FILTER_") {
+                command.env_remove(name);
+            }
+        }
         if let Some(id) = self.user {
             command.args([format!("--reuid={id}"), format!("--regid={id}")]);
             command.arg("--clear-groups");
@@ -118,7 +132,7 @@ impl Launch {
             .arg(pcscd)
             .args(["--foreground", "--config"])
             .arg(&self.reader_conf)
-            .args(has_polkit.then_some(NO_POLKIT))
+            .args(knows_no_polkit.then_some(NO_POLKIT))
             .args(&self.arguments)
             // A folder with no drivers: USB readers are the system pcscd's.
             .env("PCSCLITE_HP_DROPDIR", "/proc/self/task")

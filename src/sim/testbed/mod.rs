@@ -9,7 +9,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::mpsc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use parking_lot::Mutex;
 
 pub use reader::Reader;
@@ -19,7 +19,7 @@ pub use request::Request;
 use crate::config::{self, Config, DEVICENAME_PREFIX};
 use crate::pcsc::private::{Alias, CONFINEMENT, Launch, PrivatePcscd};
 use crate::proto::Escapes;
-use crate::system::{library, reader_conf};
+use crate::system::{self, library, reader_conf};
 use request::Wish;
 
 #[derive(Debug)]
@@ -96,7 +96,20 @@ impl Testbed {
     /// Returns once pcscd shows every reader and its cards.
     pub fn await_ready(&self) -> Result<()> {
         let ready = self.readers.iter().try_for_each(Reader::await_listing);
-        ready.map_err(|error| anyhow::anyhow!("{error:#}; pcscd's log:\n{}", self.log().trim_end()))
+        ready.map_err(|error| {
+            let slots: usize = self
+                .readers
+                .iter()
+                .map(|reader| usize::from(reader.slots))
+                .sum();
+            let limit = system::pcscd::Pcscd::find().slot_limit;
+            match limit.filter(|limit| slots > *limit) {
+                Some(limit) => {
+                    anyhow!("{error:#}; this pcscd holds {limit} slots in all, not {slots}")
+                }
+                None => anyhow!("{error:#}; pcscd's log:\n{}", self.log().trim_end()),
+            }
+        })
     }
 
     pub fn log(&self) -> String {

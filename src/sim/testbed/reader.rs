@@ -27,7 +27,7 @@ const PERIOD: Duration = Duration::from_millis(2);
 pub struct Reader {
     pub config: ReaderConfig,
     pub simulator: Arc<Simulator>,
-    slots: u8,
+    pub(super) slots: u8,
     _key_file: Option<Alias>,
 }
 
@@ -148,9 +148,7 @@ impl Reader {
         let filter = Filter::new(Some(&self.config.name), Some(number), &config);
         let name = filter.apply(list_readers(context).map_err(explain)?).pop();
         let label = self.config.pcsc_name();
-        let name = name.with_context(|| {
-            format!("pcscd lists no slot {number} of {label}; before 2.5 it holds 16 slots in all")
-        })?;
+        let name = name.with_context(|| format!("pcscd lists no slot {number} of {label}"))?;
         Ok(Slot {
             context,
             name,

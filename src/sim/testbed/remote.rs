@@ -15,6 +15,12 @@ use crate::text::MAX_FILE_LEN;
 
 /// Names the socket.
 pub const ORDERS_VARIABLE: &str = "CCID_BRIDGE_SIMULATOR";
+const NOT_INSIDE: &str = "there is no simulator here: this works only inside \
+    `ccid-bridge simulate -- COMMAND`.\n\
+    A tool in between that clears the environment must pass on PCSCLITE_CSOCK_NAME, \
+    CCID_BRIDGE_SIMULATOR, CCID_BRIDGE_CONFIG, CCID_BRIDGE_DRIVER_SOCKET and any \
+    CCID_BRIDGE_VPCD_*, or applications use the machine's real readers. For tox:\n\
+    passenv =\n    PCSCLITE_CSOCK_NAME\n    CCID_BRIDGE_*";
 /// More than any command line.
 const MAX_LEN: u64 = 16 << 20;
 
@@ -69,9 +75,7 @@ fn copy_own_file(word: &mut OsString) -> Option<Result<Alias>> {
 
 /// Returns the order's result.
 pub fn send(mut words: Vec<OsString>) -> Result<String> {
-    let socket = std::env::var_os(ORDERS_VARIABLE).context(
-        "there is no simulator here: this works only inside `ccid-bridge simulate -- COMMAND`",
-    )?;
+    let socket = std::env::var_os(ORDERS_VARIABLE).context(NOT_INSIDE)?;
     let _copies = Result::<Vec<_>>::from_iter(words.iter_mut().filter_map(copy_own_file))?;
     let message: Message = (std::env::current_dir().unwrap_or_default().into(), words);
     let exchange = || -> io::Result<Result<String, String>> {
