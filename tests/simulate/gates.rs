@@ -27,13 +27,7 @@ fn pytest(options: &str, gate: &str, more: &str) -> Ran {
 
 fn passes_every_test(options: &str, gate: &str) {
     let options = format!("--slots 2 {options}");
-    if gate.contains("gate.py") {
-        pytest(&options, gate, "").prints(" 13 passed");
-    } else {
-        // The Rust gate has no SAM yet, keeps the buzzer, and counts passback from the debit.
-        let lacking = "-k 'not (sam or buzzer or stays or been_away)'";
-        pytest(&options, gate, lacking).prints(" 8 passed");
-    }
+    pytest(&options, gate, "").prints(" 13 passed");
 }
 
 fn survives_every_fault(gate: &str) {
@@ -77,9 +71,7 @@ fn survives_the_race_of_libpcsclite(gate: &str) {
 
 fn beeps_on_every_kind_of_reader(gate: &str) {
     pytest("--model M519", gate, "-k beep").prints(" 2 passed");
-    if gate.contains("gate.py") {
-        pytest("--model M519", gate, "-k buzzer").prints(" 1 passed");
-    }
+    pytest("--model M519", gate, "-k buzzer").prints(" 1 passed");
     pytest("--framing ufr", gate, "-k short_beep").prints(" 1 passed");
 }
 
@@ -98,6 +90,26 @@ macro_rules! for_both {
     )+};
 }
 for_both!(survives_every_fault survives_the_race_of_libpcsclite beeps_on_every_kind_of_reader);
+
+#[test]
+fn the_rust_gate_outlives_a_handle_with_no_protocol() {
+    isolated(|| {
+        racing_libpcsclite();
+        let script = format!(
+            "ccid-bridge order insert ntag213
+            exec 3< <(LD_LIBRARY_PATH={} SHIM_LOG={} SHIM_NO_PROTOCOL=1 exec {} Gate)
+            trap \"kill $!\" EXIT
+            head -2 <&3
+            ccid-bridge order insert ntag213
+            head -1 <&3",
+            folder().display(),
+            write_public("calls", "").display(),
+            rust()
+        );
+        let ran = inside("--label Gate", &script).exits(0);
+        ran.prints("tap again").prints("open, 9 left");
+    });
+}
 
 #[test]
 fn the_readmes_lines_work() {
