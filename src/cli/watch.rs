@@ -35,7 +35,7 @@ const REFUSED_SCANS: u8 = 6;
     reversed-wiegand-26  190,44510: the first three reversed, as many door readers send 26 bits"
 )]
 pub struct Args {
-    /// A name from the configuration, or part of a PC/SC name [default: every reader]
+    /// A reader's name or label, or whole words of one [default: every reader]
     #[arg(short, long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     reader: Option<String>,
     /// The slot, counted from 0 [default: every slot]
@@ -65,14 +65,17 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
     // On a thread of its own, since a pcscd that hangs would hold up printing.
     let scanner = std::thread::spawn(move || {
         while !is_refused(&supervisor) {
-            supervisor.run_once();
+            supervisor.run_once()?;
         }
+        Err(explain(pcsc::Error::SecurityViolation))
     });
     let mut taps = 0;
     let mut has_warned = false;
     while args.count != Some(taps) && has_audience() {
         if scanner.is_finished() {
-            return Err(explain(pcsc::Error::SecurityViolation));
+            return scanner
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         }
         if let Ok(event) = events.recv_timeout(SCAN_PERIOD) {
             if !has_warned && let Some(warning) = cut_warning(&event, args.uid_format) {

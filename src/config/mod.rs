@@ -10,6 +10,7 @@ mod document;
 mod fingerprint;
 pub mod key_file;
 mod keys;
+pub mod naming;
 mod reader;
 mod spelling;
 mod value;

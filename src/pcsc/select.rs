@@ -1,82 +1,127 @@
-//! From a name and a slot number to a reader.
+//! From what the user typed, and a slot number, to pcscd's names.
 
-use std::ffi::{CStr, CString};
+use std::ffi::CString;
 
-use anyhow::{Result, bail};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use pcsc::{Context, Scope};
 
 use super::reader::parts;
 use super::{Reader, explain, list_readers};
 use crate::config::Config;
+use crate::config::naming::{Precision, Roster, Unclear};
 use crate::text::printable;
 
 /// Which slots the user means.
 #[derive(Debug)]
 pub struct Filter {
-    text: Option<String>,
-    /// The label of the configured reader that has the name.
-    label: Option<String>,
+    typed: Option<String>,
     slot: Option<u8>,
+    config: Config,
 }
 
 impl Filter {
-    pub fn new(text: Option<&str>, slot: Option<u8>, config: &Config) -> Self {
-        let label = text.and_then(|text| Some(config.reader(text)?.pcsc_name()));
-        let text = text.map(str::to_lowercase);
-        Self { text, label, slot }
-    }
-
-    /// A configured name means that reader alone, and a whole name comes before a part of one.
-    pub fn apply(&self, mut names: Vec<CString>) -> Vec<CString> {
-        let lower = |name: &CString| name.to_string_lossy().to_lowercase();
-        if let Some(label) = &self.label {
-            names.retain(|name| parts(&name.to_string_lossy()).label == label);
-        } else if let Some(text) = &self.text {
-            let whole = |name: &CString| lower(name) == *text || parts(&lower(name)).label == text;
-            match names.iter().any(whole) {
-                true => names.retain(whole),
-                false => names.retain(|name| lower(name).contains(text)),
-            }
+    pub fn new(typed: Option<&str>, slot: Option<u8>, config: &Config) -> Self {
+        Self {
+            typed: typed.map(String::from),
+            slot,
+            config: config.clone(),
         }
-        names.retain(|name| {
-            self.slot
-                .is_none_or(|slot| parts(&lower(name)).slot == slot)
-        });
-        names
     }
-}
 
-fn listed(names: &[CString]) -> String {
-    let line = |name: &CString| format!("\n  {}", printable(&name.to_string_lossy()));
-    names.iter().map(line).collect()
-}
+    /// The slots among pcscd's `names` that are meant. There are none while the reader is absent.
+    /// It fails if waiting would not help: several readers fit, or the reader's table has a mistake.
+    pub fn select(&self, names: Vec<CString>) -> Result<Vec<CString>> {
+        let mut names = self.of_reader(names)?;
+        if let Some(slot) = self.slot {
+            names.retain(|name| parts(&name.to_string_lossy()).slot == slot);
+        }
+        Ok(names)
+    }
 
-impl Filter {
+    /// Like `select`, for a caller that has no use for the reason.
+    pub fn apply(&self, names: Vec<CString>) -> Vec<CString> {
+        self.select(names).unwrap_or_default()
+    }
+
+    /// All the slots of the reader that is meant.
+    fn of_reader(&self, mut names: Vec<CString>) -> Result<Vec<CString>> {
+        let Some(typed) = &self.typed else {
+            return Ok(names);
+        };
+        // Only pcscd's numbers tell two readers with one label apart.
+        let is_typed = |name: &&CString| name.to_string_lossy().eq_ignore_ascii_case(typed);
+        if let Some(name) = names.iter().find(is_typed) {
+            return Ok(vec![name.clone()]);
+        }
+        let mut roster = Roster::of(&self.config);
+        for name in &names {
+            roster.add_listed(parts(&name.to_string_lossy()).label);
+        }
+        let known = match roster.find(typed, Precision::Words) {
+            Ok(known) => known,
+            Err(Unclear::Unknown { .. }) => return Ok(Vec::new()),
+            Err(several) => return Err(several.into()),
+        };
+        let label = known.label.as_deref().with_context(|| {
+            let problem = self.config.problems_costing(&known.name).next();
+            let problem = problem.map(ToString::to_string).unwrap_or_default();
+            format!("{} is out of use: {problem}", known.name)
+        })?;
+        names.retain(|name| parts(&name.to_string_lossy()).label == label);
+        ensure!(
+            roster.with_label(label).count() == 1 && is_one_reader(&names),
+            "several readers have the label {label}; give a whole PC/SC name:{}",
+            listed(&names)
+        );
+        Ok(names)
+    }
+
     /// The first slot that matches. It fails if several readers do.
     pub fn find(self) -> Result<Reader> {
         let context = Context::establish(Scope::System).map_err(explain)?;
         let all = list_readers(&context).map_err(explain)?;
-        let mut names = self.apply(all.clone());
-        names.sort();
-        let reader_of = |name: &CStr| parts(&name.to_string_lossy()).reader.to_owned();
-        let name = match &names[..] {
-            [] if all.is_empty() => bail!("pcscd has no readers"),
-            [] if let Some(slot) = self.slot
-                && !(Filter { slot: None, ..self })
-                    .apply(all.clone())
-                    .is_empty() =>
-            {
-                bail!(
-                    "there is no slot {slot}, counting from 0; pcscd has:{}",
-                    listed(&all)
-                )
-            }
-            [] => bail!("no reader matches; pcscd has:{}", listed(&all)),
-            [first, rest @ ..] if rest.iter().all(|name| reader_of(name) == reader_of(first)) => {
-                first
-            }
-            _ => bail!("choose one with --reader:{}", listed(&names)),
-        };
-        Ok(Reader::new(context, name.clone()))
+        let names = self.select(all.clone())?;
+        ensure!(
+            is_one_reader(&names),
+            "choose one with --reader:{}",
+            listed(&names)
+        );
+        match names.into_iter().min() {
+            Some(name) => Ok(Reader::new(context, name)),
+            None => Err(self.why_none(&all)),
+        }
     }
+
+    fn why_none(&self, all: &[CString]) -> anyhow::Error {
+        let has_reader = self
+            .of_reader(all.to_vec())
+            .is_ok_and(|slots| !slots.is_empty());
+        let configured = self
+            .typed
+            .as_deref()
+            .filter(|typed| self.config.mentions(typed));
+        let reason = match (self.slot, configured) {
+            _ if all.is_empty() => return anyhow!("pcscd has no readers"),
+            (Some(slot), _) if has_reader => format!("there is no slot {slot}, counting from 0"),
+            (_, Some(name)) => format!("{name} is not in service (see `ccid-bridge status`)"),
+            _ => "no reader matches".into(),
+        };
+        anyhow!("{reason}; pcscd has:{}", listed(all))
+    }
+}
+
+fn is_one_reader(names: &[CString]) -> bool {
+    let reader_of = |name: &CString| parts(&name.to_string_lossy()).reader.to_owned();
+    names
+        .iter()
+        .all(|name| reader_of(name) == reader_of(&names[0]))
+}
+
+fn listed(names: &[CString]) -> String {
+    let mut lines: Vec<String> = names
+        .iter()
+        .map(|name| format!("\n  {}", printable(&name.to_string_lossy())))
+        .collect();
+    lines.sort();
+    lines.concat()
 }

@@ -60,8 +60,8 @@ impl Supervisor {
         }
     }
 
-    /// Lists the readers, and follows them for one `SCAN_PERIOD`.
-    pub fn run_once(&mut self) {
+    /// Lists the readers, and follows them for one `SCAN_PERIOD`. It fails if the filter does.
+    pub fn run_once(&mut self) -> anyhow::Result<()> {
         let end = Instant::now() + SCAN_PERIOD;
         let listed = self.list();
         self.refusals = match listed {
@@ -70,10 +70,11 @@ impl Supervisor {
         };
         match listed {
             Ok((context, names)) => {
-                self.choose(names);
+                self.choose(names)?;
                 // The next scan finds out what has gone, without a pause for the other readers.
                 if self.follow(&context, end) == Err(Error::UnknownReader) {
-                    return std::thread::sleep(POLL_PERIOD);
+                    std::thread::sleep(POLL_PERIOD);
+                    return Ok(());
                 }
             }
             Err(error) => {
@@ -82,6 +83,7 @@ impl Supervisor {
             }
         }
         std::thread::sleep(end.saturating_duration_since(Instant::now()));
+        Ok(())
     }
 
     fn list(&mut self) -> Result<(Context, Vec<CString>), Error> {
@@ -99,9 +101,9 @@ impl Supervisor {
         }
     }
 
-    fn choose(&mut self, all: Vec<CString>) {
+    fn choose(&mut self, all: Vec<CString>) -> anyhow::Result<()> {
         let last = all.last().cloned();
-        let names = self.filter.apply(all);
+        let names = self.filter.select(all)?;
         let shown: Vec<_> = names.iter().map(|name| name.to_string_lossy()).collect();
         self.say(match shown.is_empty() {
             true => "no reader matches; waiting for one".into(),
@@ -139,6 +141,7 @@ impl Supervisor {
                 has_gap: false,
             });
         }
+        Ok(())
     }
 
     fn follow(&mut self, context: &Context, end: Instant) -> Result<(), Error> {

@@ -15,7 +15,7 @@ fn without_atr_list(line: &str) -> String {
 }
 
 #[test]
-fn a_reader_is_chosen_by_our_name_or_by_part_of_its_pcsc_name() {
+fn a_reader_is_chosen_by_our_name_or_by_words_of_its_label() {
     isolated(|| {
         let setup = Setup::in_pcscd(Link::tcp());
         let (desk, gate) = (setup.coupler("desk"), setup.coupler("gate"));
@@ -37,7 +37,7 @@ fn a_reader_is_chosen_by_our_name_or_by_part_of_its_pcsc_name() {
             ("--reader FRONT", "Front gate 0", 0),
             ("--reader north", "North 0", 0),
             ("-r two", "North 2 0", 0),
-            ("-r th~2 --slot 1", "North 2 0", 1),
+            ("-r north~2 --slot 1", "North 2 0", 1),
         ] {
             let info = cli(&format!("reader info --json {options}")).json();
             assert!(
@@ -47,7 +47,7 @@ fn a_reader_is_chosen_by_our_name_or_by_part_of_its_pcsc_name() {
             assert_eq!(info["slot"], slot);
         }
         cli("reader info").fails("choose one with --reader:\n  Front gate");
-        cli("reader info --reader nor").fails("choose one");
+        cli("reader info --reader nor").fails("no reader matches");
         cli("reader info --reader south").fails("no reader matches; pcscd has:");
         cli("reader info --reader desk --slot 1").fails("there is no slot 1");
     });

@@ -22,6 +22,7 @@ mod layouts;
 mod leftovers;
 mod manuals;
 mod mirror;
+mod naming;
 mod ndef;
 mod reader;
 mod records;

@@ -9,7 +9,7 @@ pub use pcapng::Capture;
 pub use words::describe;
 
 use super::in_service;
-use crate::config::no_such_reader;
+use crate::config::naming::{Precision, Roster};
 use crate::proto::Identity;
 use crate::reader::monitor::{self, Trace};
 use crate::reader::trace::Shown;
@@ -23,9 +23,12 @@ pub fn open(host: &Host, wanted: Option<&str>, shown: Shown) -> Result<(String, 
     let readers = all_readers(host, &config);
     let names = || readers.iter().map(|it| &*it.name);
     let reader = match (wanted, &config.readers[..], &readers[..]) {
-        (Some(wanted), ..) => (readers.iter().find(|it| it.name == wanted))
-            .or_else(|| readers.iter().find(|it| it.pcsc_name() == wanted))
-            .ok_or_else(|| no_such_reader(wanted, names()))?,
+        (Some(wanted), ..) => {
+            let roster = Roster::of(&config).with(&readers);
+            let name = &roster.find(wanted, Precision::Words)?.name;
+            let reader = readers.iter().find(|reader| reader.name == *name);
+            reader.with_context(|| format!("{name} is out of use; `ccid-bridge check` says why"))?
+        }
         (None, [only], _) | (None, _, [only]) => only,
         (None, _, []) => bail!("there are no readers"),
         _ => bail!(
