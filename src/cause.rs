@@ -36,9 +36,26 @@ pub enum Cause {
     CommandRefused,
     CardError,
     Stopped,
+    Connecting,
+    PcscdStopped,
+    NotListed,
+    NoRoom,
+    NotAttached,
+    SlotsMissing,
+    Blinded,
+    Asleep,
+    CardMissing,
+    CardMute,
     /// Also any word that a later version sends.
     #[serde(other)]
     Other,
+}
+
+impl Cause {
+    /// Its name in JSON and in the metrics.
+    pub fn word(self) -> String {
+        serde_json::json!(self).as_str().unwrap_or_default().into()
+    }
 }
 
 /// Code decides by `cause` alone. The two texts are only ever shown.

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use ccid_bridge::diagnose::doctor::{self, Finding, Level, Report};
 use ccid_bridge::text::counted;
+use parking_lot::Mutex;
 
 use super::root::Root;
 use super::terminal::print_json;
@@ -16,16 +17,27 @@ use super::terminal::print_json;
     down is probed. The exit status is 1 if anything failed."
 )]
 pub struct Args {
+    /// Examine only these readers, and what they share with the others
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
     /// Print the findings as JSON
     #[arg(long)]
     json: bool,
 }
 
 pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
-    let report = doctor::examine(&Root::default().host(config));
-    let printed = match args.json {
-        true => print_json(&serde_json::json!({ "findings": report.0 })),
-        false => print(&report).map_err(Into::into),
+    let printed = Mutex::new(Ok(()));
+    let show = |report: &Report| {
+        let mut printed = printed.lock();
+        if !args.json && printed.is_ok() {
+            *printed = print(report);
+        }
+    };
+    let report = doctor::examine(&Root::default().host(config), &args.names, show)?;
+    let printed = if args.json {
+        print_json(&serde_json::json!({ "findings": report.0 }))
+    } else {
+        printed.into_inner().map_err(Into::into)
     };
     let failures = report.0.iter().filter(|it| it.level == Level::Fail).count();
     ensure!(failures == 0, "found {}", counted(failures, "problem"));
@@ -39,6 +51,7 @@ fn print(report: &Report) -> io::Result<()> {
         subject,
         finding,
         fix,
+        ..
     } in &report.0
     {
         let level = match level {

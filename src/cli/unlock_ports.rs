@@ -15,7 +15,7 @@ pub fn run(config: &Path) -> Result<()> {
     let served = readers.iter().filter(|reader| reader.daemon);
     for port in served.filter_map(|reader| reader.serial_port()) {
         // Opening a port that nobody has open would pulse its lines for nothing.
-        if !holders::of_port(&port.path).is_empty() {
+        if !holders::Holders::default().of_port(&port.path).is_empty() {
             // A port that stays locked is the next daemon's to report.
             port.unlock();
         }

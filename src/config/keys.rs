@@ -149,6 +149,14 @@ reader_keys! {
         interrupts: PcscdAndBluetoothLink,
         used_by: LinkOwner,
     }
+    /// The reader is ready only while each of these holds a card that answers.
+    "required_slots" => required_slots: Vec<u8> {
+        default: Vec::new(),
+        read: required_slots,
+        in_force: |reader| json!(reader.required_slots),
+        interrupts: Nothing,
+        used_by: LinkOwner,
+    }
     "daemon" => daemon: bool {
         default: false,
         read: switch,
@@ -311,6 +319,21 @@ fn fast_baud(value: &DeValue<'_>) -> Result<u32, String> {
         Ok(rate) if rates.contains(&rate) => Ok(rate),
         _ => Err(format!("use one of {rates:?}").replace(['[', ']'], "")),
     }
+}
+
+/// One number may stand for a list of one.
+fn required_slots(value: &DeValue<'_>) -> Result<Vec<u8>, String> {
+    let slots: Result<Vec<u8>, String> = match value.as_array() {
+        Some(list) => list
+            .iter()
+            .map(|slot| number(slot.get_ref(), 0..=15))
+            .collect(),
+        None => number(value, 0..=15).map(|slot| vec![slot]),
+    };
+    let mut slots = slots.map_err(|_| "use a list of slot numbers from 0 to 15, such as [1]")?;
+    slots.sort_unstable();
+    slots.dedup();
+    Ok(slots)
 }
 
 fn rs485(value: &DeValue<'_>) -> Result<Option<Rs485>, String> {

@@ -171,7 +171,14 @@ impl ReaderConfig {
             )],
             Protocol::Ufr => &ufr_rules,
         };
+        let slots = self.slots.or((self.framing == Protocol::Ufr).then_some(1));
+        let is_beyond = |slot: &u8| slots.is_some_and(|slots| *slot >= slots);
         let rules = [
+            (
+                self.required_slots.iter().any(is_beyond),
+                "required_slots",
+                "it names a slot that the reader does not list; slots count from 0, up to one less than `slots`",
+            ),
             (
                 ble && !self.daemon,
                 "device",

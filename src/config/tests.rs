@@ -85,7 +85,7 @@ fn utf16_without_a_mark_is_named_and_not_guessed() {
 
 #[test]
 fn a_mistake_names_its_line_and_fix_and_spares_the_other_readers() {
-    let cases: [(&[u8], &str); 17] = [
+    let cases: [(&[u8], &str); 20] = [
         (b"key_file = 'gate.key'", "give the full path"),
         (b"key_file = '/k'\nframing = 'ascii'", "cannot be sealed"),
         (b"key_role = 'admin'", "without key_file"),
@@ -110,6 +110,9 @@ fn a_mistake_names_its_line_and_fix_and_spares_the_other_readers() {
             "baud cannot be \"fast\": use a whole number from 1200 to 4000000",
         ),
         (b"slots = 17", "from 1 to 16"),
+        (b"required_slots = [16]", "from 0 to 15, such as [1]"),
+        (b"required_slots = ['sam']", "from 0 to 15, such as [1]"),
+        (b"required_slots = [2]\nslots = 2", "slots count from 0"),
         (
             b"framing = \"hex\"",
             "use \"binary\" or \"ascii\" or \"tcp\"",
@@ -395,7 +398,7 @@ fn fingerprint(table: &str) -> Fingerprint {
 #[test]
 fn a_fingerprint_gives_each_key_as_it_is_written() {
     let serial = "device = '/dev/ttyS9'\nlabel = 'east'\nbaud = 115200\nfast_baud = 921600\n\
-        duplex = 'half'\nslots = 2\ndaemon = true\nreset_line = 'dtr-inverted'\nrs485 = 'inverted'\n\
+        duplex = 'half'\nslots = 2\nrequired_slots = [0, 1]\ndaemon = true\nreset_line = 'dtr-inverted'\nrs485 = 'inverted'\n\
         serial_number = 'A1'\nreply_timeout_ms = 900\ncommand_timeout_s = 7\nheartbeat_s = 0\n\
         poll_interval_ms = 30\nkey_file = '/k'\nkey_role = 'admin'\nescapes = 'safe'\nframing = 'binary'";
     let ble =

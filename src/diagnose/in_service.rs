@@ -5,12 +5,11 @@ use std::io;
 use anyhow::{Result, bail};
 
 use super::search;
-use crate::config::{Config, Device, ReaderConfig};
+use crate::config::{Config, Device};
 use crate::link::TcpOpener;
+use crate::reader::Status;
 use crate::reader::monitor::{self, Owner};
-use crate::reader::{LinkState, Status};
-use crate::system::holders::{self, Holder};
-use crate::system::pcscd;
+use crate::system::holders::{Holder, Holders};
 
 pub fn owner_name(owner: Owner) -> &'static str {
     match owner {
@@ -37,29 +36,21 @@ pub fn ask(config: &Config, device: &Device) -> Option<(Owner, io::Result<Status
     })
 }
 
-/// For a reader whose owner does not answer: why it may be running all the same, and the fix.
-pub fn out_of_sight(config: &Config, reader: &ReaderConfig) -> Option<(&'static str, String)> {
-    if pcscd::is_out_of_sight() {
-        let why = "pcscd is in another network namespace";
-        return Some((why, "share all of /run/pcscd with it".into()));
-    }
-    let hop = monitor::query(Owner::Driver, config, &reader.device).ok()??;
-    (hop.via_daemon && hop.link == LinkState::Up).then(|| {
-        let fix = format!("share all of {} with it", config.runtime_dir.display());
-        ("pcscd uses a daemon that cannot be reached from here", fix)
-    })
-}
-
-/// Any process at all, ours included, that has the port or a connection right now.
-pub fn holders(device: &Device) -> Vec<Holder> {
+/// Any process at all, ours included, that has the port or a connection.
+pub fn holders_among(all: &Holders, device: &Device) -> Vec<Holder> {
     match device {
-        Device::Serial(port) => holders::of_port(port),
+        Device::Serial(port) => all.of_port(port),
         Device::Tcp { host, port } => {
             let addresses = search::block_on(TcpOpener::new(host.clone(), *port).resolve());
-            holders::of_connection_to(&addresses.ok().and_then(Result::ok).unwrap_or_default())
+            all.of_connection_to(&addresses.ok().and_then(Result::ok).unwrap_or_default())
         }
         Device::Ble(_) => Vec::new(),
     }
+}
+
+/// The same, right now.
+pub fn holders(device: &Device) -> Vec<Holder> {
+    holders_among(&Holders::default(), device)
 }
 
 pub fn listed(holders: &[Holder]) -> String {

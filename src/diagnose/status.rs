@@ -1,12 +1,19 @@
-//! Each reader's state. Its owner is asked directly, which neither starts pcscd
+//! Each reader's state and verdict. Its owner is asked directly, which neither starts pcscd
 //! nor waits for an application.
+
+use std::collections::{HashMap, HashSet};
+use std::io::ErrorKind;
 
 use anyhow::Result;
 
-use super::{in_service, parallel};
-use crate::cause::Cause;
+use super::in_service;
+use super::listing::{Listing, Listings, pcscd_out_of_sight};
+use super::owners::Owners;
+use super::verdict::Verdict;
+use crate::cause::{Cause, Trouble};
 use crate::config::applied::Startup;
-use crate::config::{Config, Problem, ReaderConfig, no_such_reader};
+use crate::config::{Config, ReaderConfig, no_such_reader};
+use crate::reader::history::{History, HistoryFile};
 use crate::reader::monitor::Owner;
 use crate::reader::{LinkState, Status};
 use crate::system::Host;
@@ -27,51 +34,118 @@ pub enum State {
     Unknown(String),
 }
 
-impl State {
-    fn of_unclaimed(config: &Config, reader: &ReaderConfig) -> Self {
-        if !reader.enabled {
-            return Self::Disabled;
-        }
-        let name = Owner::of(reader).name();
-        if let Some((why, fix)) = in_service::out_of_sight(config, reader) {
-            return Self::Unknown(format!("{why}; {fix}"));
-        }
-        Self::Stopped(format!("{name} is not running, or has not loaded it"))
-    }
-}
-
 #[derive(Debug)]
 pub struct Row {
     pub name: String,
     pub config: Option<ReaderConfig>,
     pub owner: Option<&'static str>,
     pub state: State,
+    pub verdict: Verdict,
+    pub history: Option<History>,
+}
+
+/// Makes the rows of these readers from what their owners have said.
+pub(super) fn rows(
+    host: &Host,
+    config: &Config,
+    readers: &[ReaderConfig],
+    owners: &Owners,
+) -> Vec<Row> {
+    let listings = Listings::find(host, config, owners);
+    let row = |reader| Row::of(config, reader, owners, &listings);
+    readers.iter().map(row).collect()
+}
+
+/// Judges a reader that no owner admits to having.
+fn of_unclaimed(
+    config: &Config,
+    reader: &ReaderConfig,
+    owners: &Owners,
+    listings: &Listings,
+) -> (State, Verdict) {
+    let out_of_sight = |why: Trouble| {
+        let state = State::Unknown(why.to_string());
+        let finding = format!("it cannot be examined: {}", why.finding);
+        (state, Verdict::Unknown(Trouble { finding, ..why }))
+    };
+    if !reader.enabled {
+        return (State::Disabled, Verdict::Disabled);
+    }
+    if listings.is_pcscd_out_of_sight() {
+        return out_of_sight(pcscd_out_of_sight());
+    }
+    let hop = owners.status(Owner::Driver, reader).ok().flatten();
+    if hop.is_some_and(|hop| hop.link == LinkState::Up) {
+        let finding = "pcscd uses a daemon that cannot be reached from here";
+        let fix = format!("share all of {} with it", config.runtime_dir.display());
+        return out_of_sight(Trouble::new(Cause::Other, finding).with_fix(&fix));
+    }
+    let owner = Owner::of(reader);
+    let why = format!("{} is not running, or has not loaded it", owner.name());
+    let stopped = |fix| Trouble::new(Cause::Stopped, &why).with_fix(fix);
+    let trouble = match (owner, listings.of(owners, reader)) {
+        (Owner::Daemon, _) => stopped("run `ccid-bridge apply`, or start `ccid-bridge serve`"),
+        (Owner::Driver, Listing::Missing(trouble)) => trouble,
+        (Owner::Driver, _) => stopped(
+            "pcscd ends when no application uses it: start the application, or set daemon = true",
+        ),
+    };
+    (State::Stopped(why), Verdict::because(trouble))
+}
+
+fn of_silent(owner: Owner, error: &std::io::Error) -> (State, Verdict) {
+    let owner = owner.name();
+    let doubt = |finding: &str, fix: &str| Trouble::new(Cause::Other, finding).with_fix(fix);
+    let restart = format!("restart {owner}");
+    let doubt = match error.kind() {
+        ErrorKind::PermissionDenied => doubt(
+            "this user may not see its state",
+            "run as root, or let root run `ccid-bridge allow USER`",
+        ),
+        ErrorKind::Unsupported => doubt(&format!("{owner} runs another version"), &restart),
+        _ => doubt(&format!("{owner} does not answer"), &restart),
+    };
+    (State::Unknown(error.to_string()), Verdict::Unknown(doubt))
 }
 
 impl Row {
-    fn ask(config: &Config, reader: &ReaderConfig) -> Self {
-        let answer = in_service::ask(config, &reader.device);
+    fn of(config: &Config, reader: &ReaderConfig, owners: &Owners, listings: &Listings) -> Self {
+        let answer = owners.of_link(reader);
+        let (state, verdict) = match answer {
+            Some((_, Ok(status))) => {
+                let verdict = Verdict::of(reader, status, listings.of(owners, reader));
+                (State::Known(Box::new(status.clone())), verdict)
+            }
+            Some((owner, Err(error))) if reader.enabled => of_silent(owner, error),
+            _ => of_unclaimed(config, reader, owners, listings),
+        };
+        let told = answer.and_then(|(_, answer)| answer.ok()?.history);
         Self {
             name: reader.name.clone(),
             config: Some(reader.clone()),
-            owner: answer
-                .as_ref()
-                .map(|(owner, _)| in_service::owner_name(*owner)),
-            state: match answer {
-                Some((_, Ok(status))) => State::Known(Box::new(status)),
-                Some((_, Err(error))) => State::Unknown(error.to_string()),
-                None => State::of_unclaimed(config, reader),
+            owner: answer.map(|(owner, _)| in_service::owner_name(owner)),
+            state,
+            verdict: if reader.enabled {
+                verdict
+            } else {
+                Verdict::Disabled
             },
+            history: told.or_else(|| HistoryFile::of(config, reader).peek()),
         }
     }
 
-    fn invalid(problem: &Problem) -> Option<Self> {
-        Some(Self {
-            name: problem.reader.clone()?,
+    fn invalid(name: &str, mistake: String) -> Self {
+        let trouble = Trouble::new(Cause::Configuration, &mistake);
+        Self {
+            name: name.into(),
             config: None,
             owner: None,
-            state: State::Invalid(problem.to_string()),
-        })
+            state: State::Invalid(mistake),
+            verdict: Verdict::because(
+                trouble.with_fix("correct that line, then run `ccid-bridge apply`"),
+            ),
+            history: None,
+        }
     }
 
     pub fn status(&self) -> Option<&Status> {
@@ -79,6 +153,14 @@ impl Row {
             State::Known(status) => Some(status),
             _ => None,
         }
+    }
+
+    /// The switches. One that was last seen open counts as open, but one that was last seen closed
+    /// may have been opened while the link was down.
+    pub fn tamper(&self) -> Option<u8> {
+        let remembered = self.history.map(|history| history.tamper);
+        let told = self.status().and_then(|status| status.tamper);
+        told.or(remembered.filter(|switches| *switches != 0))
     }
 
     pub fn link(&self) -> &'static str {
@@ -95,8 +177,7 @@ impl Row {
         }
     }
 
-    /// Of `last_error`.
-    pub fn cause(&self) -> Option<Cause> {
+    pub fn last_error_cause(&self) -> Option<Cause> {
         match &self.state {
             State::Known(status) => Some(status.last_error.as_ref()?.cause),
             State::Disabled => None,
@@ -124,34 +205,80 @@ pub fn waiting(host: &Host, startup: &Startup) -> Vec<Change> {
     Survey::take(host, &startup.config).changes()
 }
 
-/// Of the named readers, or of all.
-pub fn gather(host: &Host, names: &[String]) -> Result<(Vec<Row>, Vec<Change>)> {
+/// The rows of the readers that mistakes have put out of use.
+fn invalid_rows(config: &Config) -> Vec<Row> {
+    // A mistake without a reader costs them all.
+    let mut first_mistakes = HashMap::new();
+    for problem in &config.problems {
+        first_mistakes
+            .entry(problem.reader.as_ref())
+            .or_insert(problem);
+    }
+    let row = |name: &String| {
+        let mistake = first_mistakes
+            .get(&Some(name))
+            .or(first_mistakes.get(&None))?;
+        Some(Row::invalid(name, mistake.to_string()))
+    };
+    config.names.iter().filter_map(row).collect()
+}
+
+/// Returns the names of the readers that the user has asked for, or of all.
+pub fn choose(
+    config: &Config,
+    readers: &[ReaderConfig],
+    wanted: &[String],
+) -> Result<HashSet<String>> {
+    let mut names: Vec<&str> = readers.iter().map(|reader| &*reader.name).collect();
+    let mut all: HashSet<String> = names.iter().map(|name| name.to_string()).collect();
+    names.extend(
+        config
+            .names
+            .iter()
+            .filter(|name| all.insert(name.to_string()))
+            .map(String::as_str),
+    );
+    if let Some(name) = wanted.iter().find(|name| !all.contains(*name)) {
+        return Err(no_such_reader(name, names.into_iter()).into());
+    }
+    if wanted.is_empty() {
+        return Ok(all);
+    }
+    Ok(wanted.iter().cloned().collect())
+}
+
+#[derive(Debug)]
+pub struct Overview {
+    pub rows: Vec<Row>,
+    pub waiting: Vec<Change>,
+    /// What is wrong in the configuration file, even if the readers run on its copy.
+    pub mistakes: Vec<String>,
+}
+
+/// Gathers the rows of the named readers, or of all.
+pub fn gather(host: &Host, names: &[String]) -> Result<Overview> {
     let startup = host.running_config()?;
-    for line in startup.mistakes.iter().chain(&startup.notice()) {
+    let config = &startup.config;
+    let mut mistakes = startup.mistakes.clone();
+    mistakes.extend(config.problems.iter().map(ToString::to_string));
+    for line in mistakes.iter().chain(&startup.notice()) {
         host.warn(line);
     }
-    let config = &startup.config;
     let readers = all_readers(host, config);
+    let chosen = choose(config, &readers, names)?;
     // Side by side, so that an owner that hangs is waited for once.
-    let (mut rows, mut waiting) = std::thread::scope(|scope| {
+    let (owners, mut waiting) = std::thread::scope(|scope| {
         let waiting = scope.spawn(|| waiting(host, &startup));
-        let rows = parallel::map(&readers, |reader| Row::ask(config, reader));
-        (rows, waiting.join().unwrap_or_default())
+        (Owners::ask(config), waiting.join().unwrap_or_default())
     });
-    for problem in &config.problems {
-        match Row::invalid(problem) {
-            Some(row) if rows.iter().all(|known| known.name != row.name) => rows.push(row),
-            _ => host.warn(problem),
-        }
-    }
-    if let Some(name) = names
-        .iter()
-        .find(|name| rows.iter().all(|row| row.name != **name))
-    {
-        return Err(no_such_reader(name, rows.iter().map(|row| &*row.name)).into());
-    }
-    let is_named = |name: &String| names.is_empty() || names.contains(name);
-    rows.retain(|row| is_named(&row.name));
-    waiting.retain(|change| change.reader.as_ref().is_none_or(is_named));
-    Ok((rows, waiting))
+    let mut rows = rows(host, config, &readers, &owners);
+    rows.extend(invalid_rows(config));
+    rows.retain(|row| chosen.contains(&row.name));
+    let is_chosen = |name: &String| names.is_empty() || chosen.contains(name);
+    waiting.retain(|change| change.reader.as_ref().is_none_or(is_chosen));
+    Ok(Overview {
+        rows,
+        waiting,
+        mistakes,
+    })
 }

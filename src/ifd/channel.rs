@@ -1,6 +1,6 @@
 //! One reader that pcscd has opened. It outlasts its links.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -32,7 +32,6 @@ pub struct Channel {
     /// Whether its DEVICENAME names a reader of the configuration.
     pub is_configured: bool,
     state: Mutex<State>,
-    listed_slots: OnceLock<u8>,
     observed: Arc<Observed>,
     worker: Arc<Worker>,
 }
@@ -43,7 +42,6 @@ impl Channel {
             config,
             is_configured,
             state: Mutex::default(),
-            listed_slots: OnceLock::new(),
             observed: Arc::default(),
             worker,
         }
@@ -133,11 +131,11 @@ impl Channel {
 
     /// pcscd asks once, and lists that many until it ends.
     pub fn slot_count(&self) -> u8 {
-        *self.listed_slots.get_or_init(|| {
+        *self.observed.listed_slots.get_or_init(|| {
             let declared = self.identity().capabilities.slots;
             let listed = self.config.slots.unwrap_or(declared);
             if listed < declared {
-                tracing::warn!(
+                tracing::info!(
                     reader = self.config.name,
                     "slots = {listed} hides some of the coupler's {declared}"
                 );
@@ -147,7 +145,7 @@ impl Channel {
     }
 
     pub fn held(&self) -> Held {
-        let listing = self.listed_slots.get().map(|&slots| Listing {
+        let listing = self.observed.listed_slots.get().map(|&slots| Listing {
             label: self.config.pcsc_name(),
             slots,
             // Only taking the key out may call for a restart, and no coupler that comes later.

@@ -8,10 +8,10 @@ use super::observed::Observed;
 use super::premise;
 use super::target::Target;
 use super::worker::Worker;
-use crate::config::{Config, Device};
+use crate::config::{Config, Device, ReaderConfig};
 use crate::reader::duty::Duty;
 use crate::reader::monitor::Owner;
-use crate::reader::{Reader, Status};
+use crate::reader::{Reader, Status, View};
 
 #[derive(Debug)]
 pub struct Link {
@@ -21,20 +21,58 @@ pub struct Link {
     ended: Mutex<mpsc::Receiver<()>>,
 }
 
+/// Logs once that a coupler has come too late for pcscd to count its slots.
+struct SlotCheck {
+    reader_name: String,
+    is_due: bool,
+}
+
+impl SlotCheck {
+    fn new(config: &ReaderConfig) -> Self {
+        Self {
+            reader_name: config.name.clone(),
+            is_due: config.slots.is_none(),
+        }
+    }
+
+    fn update(&mut self, view: &View, listed: Option<u8>) {
+        let declared = view
+            .identity
+            .as_ref()
+            .map(|coupler| coupler.capabilities.slots);
+        if let (Some(listed), Some(declared)) = (listed, declared)
+            && listed < declared
+            && std::mem::take(&mut self.is_due)
+        {
+            tracing::warn!(
+                reader = self.reader_name,
+                "pcscd lists {listed} of the coupler's {declared} slots, since it counts them only \
+                 when it starts; set slots = {declared}"
+            );
+        }
+    }
+}
+
 impl Link {
     pub fn start(worker: &Worker, observed: &Arc<Observed>, file: &Config, target: Target) -> Self {
         let (config, observer) = (target.config, observed.clone());
+        let mut slot_check = SlotCheck::new(&config);
         let (reader, task) = Reader::new(
             &worker.poller,
             &config.name,
             target.settings,
             target.connector,
-            move |view| observer.update(view),
+            move |view| {
+                slot_check.update(view, observer.listed_slots.get().copied());
+                observer.update(view);
+            },
         );
         let duty = Duty::new(Owner::Driver, file, &config, reader.clone());
         let task = duty.run(task);
         let watched = reader.clone();
+        let listing = observed.clone();
         let status = move || Status {
+            listed_slots: listing.listed_slots.get().copied(),
             weakness: premise::weakness(),
             ..watched.status()
         };

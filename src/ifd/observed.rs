@@ -4,7 +4,7 @@
 //! powers each new card. pcscd's threads read the result, and sleep until it changes. This
 //! state belongs to a channel, so it outlasts that channel's links.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -18,6 +18,8 @@ use crate::session::{Request, RequestError};
 #[derive(Debug, Default)]
 pub struct Observed {
     pub slots: [SlotState; MAX_SLOTS],
+    /// pcscd asks for the count once, and lists that many until it ends.
+    pub listed_slots: OnceLock<u8>,
     /// The link's state, and whether a coupler is answering.
     link: Mutex<(LinkState, bool)>,
     link_changed: Condvar,

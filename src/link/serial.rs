@@ -65,7 +65,7 @@ impl SerialPort {
             ),
             io::ErrorKind::PermissionDenied => (
                 Cause::PermissionDenied,
-                "set daemon = true, or give this user the port's group",
+                "`ccid-bridge doctor` says how to let the link's owner in",
             ),
             io::ErrorKind::NotFound => (Cause::NoDevice, "is the adapter plugged in?"),
             io::ErrorKind::ResourceBusy => (Cause::InUse, "`ccid-bridge doctor` names it"),

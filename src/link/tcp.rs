@@ -79,9 +79,14 @@ impl TcpOpener {
                 Err(error) => {
                     let (cause, fix) = match error.kind() {
                         io::ErrorKind::ConnectionRefused => (Cause::ConnectionRefused, ""),
-                        io::ErrorKind::PermissionDenied => (
+                        // A packet filter gives EPERM, and a security module gives EACCES.
+                        _ if error.raw_os_error() == Some(nix::libc::EPERM) => (
                             Cause::Blocked,
                             "allow it in this host's firewall, or in the unit's IPAddressAllow=",
+                        ),
+                        io::ErrorKind::PermissionDenied => (
+                            Cause::Blocked,
+                            "SELinux, AppArmor or a prohibited route refuses it; `journalctl --grep 'avc:|apparmor='` shows a policy's refusals",
                         ),
                         _ => (Cause::Unreachable, ""),
                     };

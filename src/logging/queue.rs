@@ -89,8 +89,13 @@ impl Queue {
     }
 
     /// In a verbose log, a line that is over the limit is written too, if there is room.
-    pub fn set_verbose(&self, is_verbose: bool) {
-        self.state.lock().is_verbose = is_verbose;
+    pub fn set_verbose(self: &Arc<Self>, is_verbose: bool) {
+        let state = &mut *self.state.lock();
+        state.is_verbose = is_verbose;
+        // From now on lines pass the limit, and so would overtake those that it holds.
+        if is_verbose {
+            self.release_held(state, None);
+        }
     }
 
     pub fn add(self: &Arc<Self>, source: &Source, line: Line) {
@@ -114,11 +119,14 @@ impl Queue {
 
     /// Has the held lines written now, and then `last`. It does not wait.
     pub fn release(self: &Arc<Self>, last: Option<Line>) {
-        let mut state = self.state.lock();
+        self.release_held(&mut self.state.lock(), last);
+    }
+
+    fn release_held(self: &Arc<Self>, state: &mut State, last: Option<Line>) {
         let held = state.limit.release_all(Instant::now());
         state.push(held.into_iter().chain(last), usize::MAX);
         if !state.lines.is_empty() {
-            self.wake_writer(&mut state);
+            self.wake_writer(state);
         }
     }
 
@@ -216,6 +224,16 @@ mod tests {
         assert!(written > 1000 && dropped > 1000, "{written}, {dropped}");
         assert_eq!(written + dropped, FLOOD);
         assert!(lines.contains(&"link down".into()));
+    }
+
+    #[test]
+    fn a_held_line_is_not_overtaken_once_the_log_is_verbose() {
+        let (queue, log) = queue(Duration::from_secs(600));
+        (1..=11).for_each(|number| add(&queue, "a", &number.to_string()));
+        queue.set_verbose(true);
+        add(&queue, "a", "12");
+        queue.finish(None);
+        assert_eq!(all_lines(queue, &log)[9..], ["10", "11", "12"]);
     }
 
     #[test]

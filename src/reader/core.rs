@@ -15,6 +15,7 @@ use std::time::Instant;
 use bytes::Buf;
 use tokio::sync::{mpsc, oneshot};
 
+use super::card_watch::{Action, CardWatch};
 use super::poller::{Interest, Registration};
 use super::status::{Journal, LinkState, SlotState, Status};
 use super::trace::{Record, Shown, Viewers};
@@ -73,6 +74,7 @@ pub struct Core {
     view: View,
     observer: Observer,
     journal: Journal,
+    card_watch: CardWatch,
     viewers: Viewers,
     /// Whether the session or the task has ended. No event is carried out after that.
     closed: bool,
@@ -95,6 +97,7 @@ impl Core {
     ) -> Self {
         let mut core = Self {
             journal: Journal::new(name, &settings),
+            card_watch: CardWatch::new(),
             session: Session::new(settings),
             link: None,
             registration,
@@ -131,12 +134,26 @@ impl Core {
         let (sender, receiver) = oneshot::channel();
         let now = Instant::now();
         self.journal.submitted(&request);
+        let watched = self.watched_as(&request);
         let ticket = self.session.submit(now, request);
+        if let Some((slot, action)) = watched {
+            self.card_watch.on_request(ticket, slot, action);
+        }
         if !self.closed {
             self.waiting.push_back((ticket, sender));
         }
         self.settle(now);
         (ticket, receiver)
+    }
+
+    pub fn journal(&mut self) -> &mut Journal {
+        &mut self.journal
+    }
+
+    /// The cards in these slots are checked while no client uses them.
+    pub fn require_slots(&mut self, slots: &[u8]) {
+        self.card_watch.require(slots);
+        self.settle(Instant::now());
     }
 
     pub fn trace(&mut self, shown: Shown) -> mpsc::Receiver<Record> {
@@ -251,7 +268,7 @@ impl Core {
         let (now, count) = self.pump();
         // Between requests the alarm may stay early, since the next one
         // would only move it back. An idle reader must not wake for nothing.
-        let due = self.session.poll_timeout();
+        let due = self.next_alarm();
         let is_wrong = |at| at <= now || (!busy && Some(at) != due);
         if self.registration.alarm().is_some_and(is_wrong) {
             self.registration.set_alarm(due);
@@ -325,12 +342,16 @@ impl Core {
         Status {
             baud: self.session.baud().filter(|_| count > 0),
             manual_slots: self.session.manual_slots(),
+            answers: (0..count)
+                .map(|slot| self.card_watch.answers(slot))
+                .collect(),
             ..self.journal.status(slots.collect())
         }
     }
 
     /// Does all that the session wants done, and registers for what is next.
     fn settle(&mut self, now: Instant) {
+        self.check_cards(now);
         let is_traced = !self.viewers.is_empty();
         if is_traced {
             for (at, traffic) in self.session.tap().take() {
@@ -344,7 +365,8 @@ impl Core {
                 event = Event::Down(Fault::PortStalled);
             }
             if !self.closed {
-                self.journal.record(&event);
+                let slot = self.watch_outcome(now, &event);
+                self.journal.record(&event, slot);
                 if is_traced {
                     self.viewers.on_event(now, &event);
                 }
@@ -384,7 +406,7 @@ impl Core {
                 },
             );
         }
-        if let Some(due) = self.session.poll_timeout()
+        if let Some(due) = self.next_alarm()
             && self.registration.alarm().is_none_or(|at| due < at)
         {
             self.registration.set_alarm(Some(due));
@@ -410,6 +432,8 @@ impl Core {
                 if let Some(baud) = self.session.unused_fast_baud() {
                     self.journal.stayed_slow(baud);
                 }
+                // The cards that a link finds at its start are no taps.
+                self.update_cards();
                 (self.view.state, self.view.identity) = (LinkState::Up, Some(identity));
                 self.publish();
             }
@@ -441,10 +465,66 @@ impl Core {
 
     fn publish(&mut self) {
         self.view.answering = self.session.is_coming_up();
-        for (slot, card) in (0..).zip(&mut self.view.cards) {
-            *card = self.session.card(slot);
-        }
+        self.update_cards();
         (self.observer)(&self.view);
+    }
+
+    fn update_cards(&mut self) {
+        for (slot, known) in (0..).zip(&mut self.view.cards) {
+            let card = self.session.card(slot);
+            if std::mem::replace(known, card) == card {
+                continue;
+            }
+            self.card_watch
+                .on_change(Instant::now(), slot, card.is_some());
+            let is_up = self.view.state == LinkState::Up;
+            if is_up && card.is_some() && !self.card_watch.is_required(slot) {
+                self.journal.tapped();
+            }
+        }
+    }
+
+    fn next_alarm(&self) -> Option<Instant> {
+        let check = self.card_watch.next_check().map(|(at, _)| at);
+        self.session.poll_timeout().into_iter().chain(check).min()
+    }
+
+    /// Returns `None` unless the request is for a card that is in a slot.
+    fn watched_as(&self, request: &Request) -> Option<(u8, Action)> {
+        let (card, action) = match request {
+            Request::PowerOn(card) => (card, Action::PowerOn),
+            Request::PowerOff(card) => (card, Action::PowerOff),
+            Request::Transmit(card, _) => (card, Action::Transmit),
+            _ => return None,
+        };
+        let mut slots = (0..).zip(&self.view.cards);
+        let (slot, _) = slots.find(|(_, known)| **known == Some(*card))?;
+        Some((slot, action))
+    }
+
+    fn check_cards(&mut self, now: Instant) {
+        for ticket in self.card_watch.overtaken_checks() {
+            self.session.cancel(ticket);
+        }
+        while let Some(slot) = self.card_watch.take_due_check(now) {
+            if let Some(card) = self.view.cards[usize::from(slot)] {
+                let ticket = self.session.submit(now, Request::PowerOn(card));
+                self.card_watch.on_request(ticket, slot, Action::Check);
+            }
+        }
+    }
+
+    /// If the event ends a request for a card, returns that card's slot.
+    fn watch_outcome(&mut self, now: Instant, event: &Event) -> Option<u8> {
+        let Event::Done(ticket, response) = event else {
+            return None;
+        };
+        let finished = self.card_watch.on_response(now, *ticket, response)?;
+        let card = self.view.cards[usize::from(finished.slot)];
+        if let Some(card) = card.filter(|_| finished.needs_power_off) {
+            self.session.submit(now, Request::PowerOff(card));
+        }
+        Some(finished.slot)
     }
 
     fn on_io_error(&mut self, error: io::Error) {

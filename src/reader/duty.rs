@@ -6,10 +6,13 @@ use std::path::Path;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
 use super::Reader;
+use super::history::HistoryFile;
 use super::key_pause::KeyPause;
 use super::monitor::{InForce, Owner};
+use super::status::unix_time;
 use crate::config::{Config, Fingerprint, ReaderConfig, ReaderKey, key_file};
 use crate::link::BlockingCall;
 use crate::proto::KeyId;
@@ -118,12 +121,19 @@ pub struct Duty {
     pub name: String,
     pub reader: Reader,
     key_pause: Option<KeyPause>,
+    /// Only the link's owner keeps one.
+    history: Option<HistoryFile>,
     settings: Mutex<Fingerprint>,
 }
 
 impl Duty {
     pub fn new(owner: Owner, file: &Config, config: &ReaderConfig, reader: Reader) -> Self {
+        let owns_link = owner.has_link_of(config);
+        if owns_link {
+            reader.0.core.lock().require_slots(&config.required_slots);
+        }
         Self {
+            history: owns_link.then(|| HistoryFile::of(file, config)),
             name: config.name.clone(),
             reader,
             key_pause: KeyPause::of(owner, file, config),
@@ -143,18 +153,28 @@ impl Duty {
         *self.settings.lock() = settings_of(wanted.owner, &wanted.config, reader);
         let mut core = self.reader.0.core.lock();
         core.with_session(|session, now| session.adjust(now, settings));
+        if wanted.owner.has_link_of(reader) {
+            core.require_slots(&reader.required_slots);
+        }
     }
 
-    /// Runs the reader's task, and keeps the pause after a refused key.
+    /// Runs the reader's task, and keeps its history and the pause after a refused key.
     pub fn run<T: Future<Output = ()> + Send>(
         &self,
         task: T,
     ) -> impl Future<Output = ()> + Send + use<T> {
         let key_pause = self.key_pause.clone();
         let reader = self.reader.clone();
+        let history = self.history.clone();
         async move {
-            match key_pause {
-                Some(key_pause) => key_pause.guard(&reader, task).await,
+            let task = async {
+                match key_pause {
+                    Some(key_pause) => key_pause.guard(&reader, task).await,
+                    None => task.await,
+                }
+            };
+            match history {
+                Some(file) => run_with_history(&file, &reader, task).await,
                 None => task.await,
             }
         }
@@ -165,4 +185,16 @@ impl Duty {
             key_pause.end();
         }
     }
+}
+
+/// The task makes no attempt before the history has been read, so nothing is counted twice.
+async fn run_with_history(file: &HistoryFile, reader: &Reader, task: impl Future<Output = ()>) {
+    let (history, stored) = file.restore(unix_time()).await;
+    let changes = reader.0.core.lock().journal().continue_history(history);
+    let (running, ended) = oneshot::channel::<()>();
+    let task = async {
+        task.await;
+        drop(running);
+    };
+    tokio::join!(task, file.keep(stored, changes, ended));
 }

@@ -20,8 +20,10 @@
 //! 4. The events resume. Only now does a caller learn that its request has failed.
 
 pub mod access;
+mod card_watch;
 mod core;
 pub mod duty;
+pub mod history;
 pub mod key_pause;
 mod key_source;
 mod loan;
@@ -147,6 +149,11 @@ impl Reader {
     /// All that crosses the link from now on, until the receiver is dropped.
     pub fn trace(&self, shown: Shown) -> mpsc::Receiver<Record> {
         self.0.core.lock().trace(shown)
+    }
+
+    /// Says that `doctor` may hold the device for this long, which is no new cause of an outage.
+    pub fn expect_probe(&self, time: Duration) {
+        self.0.core.lock().journal().expect_probe(time);
     }
 
     /// Ends the pause that follows a refused key.

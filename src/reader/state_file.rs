@@ -20,7 +20,7 @@ use crate::text::read_limited;
 
 /// systemd sets this from the unit's `StateDirectory=`.
 const FOLDER_VARIABLE: &str = "STATE_DIRECTORY";
-const USUAL_FOLDER: &str = "/var/lib/ccid-bridge/daemon";
+pub const USUAL_FOLDER: &str = "/var/lib/ccid-bridge/daemon";
 /// A file system can hang.
 const LIMIT: Duration = Duration::from_secs(5);
 
@@ -46,13 +46,12 @@ impl StateFile {
 
     /// Fails with `NotFound` if nothing is kept.
     pub async fn read<T: DeserializeOwned + Send + 'static>(&self) -> io::Result<T> {
-        self.off_thread(|paths| {
-            let path = paths.iter().find(|path| path.exists());
-            let path = path.ok_or(ErrorKind::NotFound)?;
-            let value = read_limited(path).and_then(|json| Ok(serde_json::from_slice(&json)?));
-            value.map_err(|error| failure("read", path, &error))
-        })
-        .await
+        self.off_thread(read_first).await
+    }
+
+    /// The same, for a thread that may block.
+    pub fn read_blocking<T: DeserializeOwned>(&self) -> io::Result<T> {
+        read_first(&self.paths)
     }
 
     pub async fn write(&self, value: &impl Serialize) -> io::Result<()> {
@@ -92,6 +91,13 @@ impl StateFile {
         let mut call = BlockingCall::default();
         call.run(LIMIT, overdue, move || work(&paths)).await
     }
+}
+
+fn read_first<T: DeserializeOwned>(paths: &[PathBuf]) -> io::Result<T> {
+    let path = paths.iter().find(|path| path.exists());
+    let path = path.ok_or(ErrorKind::NotFound)?;
+    let value = read_limited(path).and_then(|json| Ok(serde_json::from_slice(&json)?));
+    value.map_err(|error| failure("read", path, &error))
 }
 
 /// A power cut leaves the old contents or the new. The temporary file always has the same name,

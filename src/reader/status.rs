@@ -2,11 +2,13 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use tracing::{debug, error, info, warn};
 
+use super::history::History;
 use super::weakness::Weakness;
 use crate::cause::{Cause, Trouble};
 use crate::logging::APDU;
@@ -44,8 +46,14 @@ pub struct Status {
     pub identity: Option<Arc<Identity>>,
     /// Empty while the link is down.
     pub slots: Vec<SlotState>,
+    /// For each slot, whether its card answered when it was last tried.
+    pub answers: Vec<Option<bool>>,
+    /// When a card last arrived in a slot that is not required.
+    pub last_tap_at: Option<u64>,
     /// The switches, as the present link last told them. No command asks for them.
     pub tamper: Option<u8>,
+    /// The link's owner has this once it has read its file.
+    pub history: Option<History>,
     /// APDUs that applications asked to send.
     pub apdus: u64,
     /// Requests that failed, and times that the link was lost.
@@ -64,6 +72,8 @@ pub struct Status {
     pub asleep: bool,
     /// From the driver: whether this is only about its link to the daemon.
     pub via_daemon: bool,
+    /// From the driver: how many slots pcscd lists.
+    pub listed_slots: Option<u8>,
     /// From the driver: what its host keeps it from guaranteeing.
     pub weakness: Option<Weakness>,
     /// From the daemon: whether a pcscd is using the reader.
@@ -77,7 +87,7 @@ fn shown(op: Op, command: &[u8]) -> String {
     }
 }
 
-fn unix_time() -> u64 {
+pub(super) fn unix_time() -> u64 {
     SystemTime::now()
         .duration_since(UNIX_EPOCH)
         .map_or(0, |time| time.as_secs())
@@ -92,6 +102,9 @@ pub struct Journal {
     reset_failed: bool,
     /// The switches, as any link last told them.
     last_tamper: u8,
+    history: watch::Sender<Option<History>>,
+    /// Until then an attempt may fail only because `doctor` has the device.
+    probed_until: Option<Instant>,
 }
 
 impl Journal {
@@ -107,14 +120,40 @@ impl Journal {
             outage: None,
             reset_failed: false,
             last_tamper: 0,
+            history: watch::Sender::new(None),
+            probed_until: None,
         }
     }
 
     pub fn status(&self, slots: Vec<SlotState>) -> Status {
         Status {
             slots,
+            history: *self.history.borrow(),
             ..self.status.clone()
         }
+    }
+
+    /// Goes on from what an earlier owner knew. The result shows each change.
+    pub fn continue_history(&mut self, history: History) -> watch::Receiver<Option<History>> {
+        self.last_tamper = history.tamper;
+        self.history.send_replace(Some(history));
+        self.history.subscribe()
+    }
+
+    fn add_to_history(&self, change: impl FnOnce(&mut History)) {
+        self.history.send_modify(|history| {
+            if let Some(history) = history {
+                change(history);
+            }
+        });
+    }
+
+    pub fn expect_probe(&mut self, time: Duration) {
+        self.probed_until = Some(Instant::now() + time);
+    }
+
+    pub fn tapped(&mut self) {
+        self.status.last_tap_at = Some(unix_time());
     }
 
     pub fn submitted(&mut self, request: &Request) {
@@ -132,7 +171,8 @@ impl Journal {
         }
     }
 
-    pub fn record(&mut self, event: &Event) {
+    /// `slot` is that of the card whose request the event ends, if any.
+    pub fn record(&mut self, event: &Event, slot: Option<u8>) {
         let name = &self.name;
         match event {
             Event::Up(identity) => self.came_up(identity),
@@ -151,11 +191,15 @@ impl Journal {
                     // A card leaving is routine, and an outage has its own line.
                     _ => return debug!(reader = name, "{error}"),
                 };
+                let text = match slot {
+                    Some(slot) => format!("slot {slot}: {error}"),
+                    None => error.to_string(),
+                };
                 match (cause, error) {
-                    (Cause::CardError, RequestError::Failed(_)) => info!(reader = name, "{error}"),
-                    _ => warn!(reader = name, "{error}"),
+                    (Cause::CardError, RequestError::Failed(_)) => info!(reader = name, "{text}"),
+                    _ => warn!(reader = name, "{text}"),
                 }
-                self.note_error(Trouble::new(cause, error));
+                self.note_error(Trouble::new(cause, text));
             }
             _ => {}
         }
@@ -180,6 +224,7 @@ impl Journal {
     fn heard_tamper(&mut self, tamper: u8) {
         // The daemon has to fill that byte in whether it knows it or not.
         self.status.tamper = (!self.status.via_daemon).then_some(tamper);
+        self.add_to_history(|history| history.hear_tamper(tamper, unix_time()));
         let before = std::mem::replace(&mut self.last_tamper, tamper);
         if before != tamper {
             warn!(
@@ -212,9 +257,14 @@ impl Journal {
         }
         (self.status.link, self.status.since) = (LinkState::Up, now);
         self.status.key_trouble = false;
+        self.add_to_history(|history| history.has_answered = true);
     }
 
     fn went_down(&mut self, fault: &Fault) {
+        let is_probed = self.probed_until.is_some_and(|end| Instant::now() < end);
+        if is_probed && self.outage.is_some() && !fault.is_about_the_key() {
+            return debug!(reader = self.name, "still down, during a probe: {fault}");
+        }
         let cause = match (self.status.via_daemon, fault) {
             (true, Fault::NoAnswer) => Trouble::new(
                 Cause::NoAnswer,

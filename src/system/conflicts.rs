@@ -9,7 +9,7 @@ use super::account::{Account, READ};
 use super::keys::{self, Flaw};
 use super::reader_conf::Others;
 use super::systemd::Systemd;
-use super::{Host, files, port_names};
+use super::{Host, files, port_names, room};
 use crate::config::{Config, DEFAULT_RUNTIME_DIR, Device, MAX_READERS, ReaderConfig};
 
 #[derive(Debug)]
@@ -43,7 +43,7 @@ fn minor(what: String, fix: impl Into<String>) -> Conflict {
 
 pub fn find(host: &Host, config: &Config) -> Vec<Conflict> {
     let others = Others::read(host);
-    let mut conflicts = Vec::from_iter(slot_limit(host, config, &others));
+    let mut conflicts = slot_limit(host, config, &others);
     conflicts.extend(reader_limit(config));
     conflicts.extend(other_files(config, &others));
     conflicts.extend(labels(config));
@@ -55,22 +55,25 @@ pub fn find(host: &Host, config: &Config) -> Vec<Conflict> {
     conflicts
 }
 
-fn slot_limit(host: &Host, config: &Config, others: &Others) -> Option<Conflict> {
-    let limit = host.pcscd.slot_limit?;
-    let ours = config
-        .readers
-        .iter()
-        .map(|it| usize::from(it.slots.unwrap_or(1)));
-    let total = ours.sum::<usize>() + others.entries.len();
-    let fix = "list fewer with `slots`, or use pcsc-lite 2.5 or later";
-    let what = format!("the readers take {total} slots and this pcscd holds {limit}");
-    match total.checked_sub(limit)? {
-        0 => Some(minor(
-            what + ", so no other reader will fit, not even on USB",
-            fix,
-        )),
-        over => Some(fatal(format!("{what}, so it will leave out {over}"), fix)),
+fn slot_limit(host: &Host, config: &Config, others: &Others) -> Vec<Conflict> {
+    let Some(limit) = host.pcscd.slot_limit else {
+        return Vec::new();
+    };
+    let slots_of = |reader: &ReaderConfig| reader.slots.unwrap_or(1);
+    let foreign = others.entries.len();
+    let ours: usize = config.readers.iter().map(slots_of).map(usize::from).sum();
+    if ours + foreign == limit {
+        let what = format!(
+            "the readers take {limit} slots and this pcscd holds {limit}, so no other reader will fit, not even on USB"
+        );
+        return vec![minor(what, room::FIX)];
     }
+    let names = room::left_out(Some(limit), foreign, &config.readers, slots_of);
+    let conflict = |name| {
+        let what = format!("this pcscd holds {limit} slots, so it will leave out {name}");
+        fatal(what, room::FIX)
+    };
+    names.into_iter().map(conflict).collect()
 }
 
 fn reader_limit(config: &Config) -> Option<Conflict> {

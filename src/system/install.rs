@@ -10,13 +10,14 @@ use anyhow::{Context, Result, bail};
 use super::apply::{self, Scope};
 use super::document::STARTING_CONFIG;
 use super::manifest::{self, Manifest};
-use super::payload::{self, File, PACKAGED_PROGRAM};
+use super::payload::{self, File, METRICS_TIMER, PACKAGED_PROGRAM};
 use super::reader_conf::{self, Others};
 use super::survey::Answer;
 use super::systemd::{self, Systemd};
 use super::{Host, check, files};
 use crate::config::{self, Config};
 use crate::reader::monitor::{Owner, own_build};
+use crate::reader::{history, state_file};
 
 fn is_packaged(host: &Host, manifest: &Manifest) -> bool {
     let packaged = Path::new(PACKAGED_PROGRAM);
@@ -121,6 +122,9 @@ pub fn uninstall(host: &Host) -> Result<()> {
         );
     }
     let manifest = Manifest::load(host)?;
+    if let Some(systemd) = Systemd::running(host) {
+        stop_metrics_timer(host, systemd)?;
+    }
     // The readers go before their library does.
     let withdrawn = apply::bring_into_line(host, &Config::default(), Scope::Withdrawal)?;
     if is_packaged(host, &manifest) {
@@ -144,8 +148,33 @@ pub fn uninstall(host: &Host) -> Result<()> {
             None => {}
         }
     }
+    forget_histories(host);
     remove(host, &host.on_disk(manifest::PATH))?;
     Systemd::running(host).map_or(Ok(()), |systemd| systemd.order(&["daemon-reload"]))
+}
+
+/// The note of a refused key stays, since the coupler would still count another failure.
+fn forget_histories(host: &Host) {
+    let folder = host.on_disk(state_file::USUAL_FOLDER);
+    for entry in fs::read_dir(&folder).into_iter().flatten().flatten() {
+        if entry
+            .path()
+            .extension()
+            .is_some_and(|kind| kind == history::EXTENSION)
+        {
+            let _ = fs::remove_file(entry.path());
+        }
+    }
+    let _ = fs::remove_dir(folder);
+}
+
+/// The administrator enables it, and it must not outlive the program that it runs.
+fn stop_metrics_timer(host: &Host, systemd: Systemd<'_>) -> Result<()> {
+    if systemd.is_enabled(METRICS_TIMER) || systemd.is_active(METRICS_TIMER) {
+        systemd.order(&["disable", "--now", METRICS_TIMER])?;
+        host.done(format_args!("disabled {METRICS_TIMER}"));
+    }
+    Ok(())
 }
 
 /// Also removes the folders that are ours alone, once they are empty.

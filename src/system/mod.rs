@@ -20,6 +20,7 @@ pub mod pcscd;
 pub mod polkit;
 pub mod port_names;
 pub mod reader_conf;
+pub mod room;
 pub mod survey;
 pub mod systemd;
 

@@ -14,6 +14,10 @@ const NAME: &str = "ccid-bridge";
 /// Where a package puts the program, and so what the unit says.
 pub const PACKAGED_PROGRAM: &str = "/usr/bin/ccid-bridge";
 const UNIT: &str = include_str!("../../systemd/ccid-bridge.service");
+pub const METRICS_TIMER: &str = "ccid-bridge-metrics.timer";
+const METRICS_UNIT: &str = include_str!("../../systemd/ccid-bridge-metrics.service");
+const METRICS_TIMER_UNIT: &str = include_str!("../../systemd/ccid-bridge-metrics.timer");
+const ALERTS: &str = include_str!("../../config/alerts.yml");
 const SYSUSERS: &str = include_str!("../../systemd/ccid-bridge.sysusers");
 const UDEV_EXAMPLE: &str = include_str!("../../ifd-bundle/70-ccid-bridge.rules");
 const MANUAL_END: &str = include_str!("../../packaging/manual-end.roff");
@@ -40,6 +44,7 @@ pub fn files(host: &Host, prefix: &Path, command: clap::Command) -> Result<Vec<F
     reader_conf::libpath(&host.library())?;
     let program = prefix.join("bin").join(NAME);
     let unit = UNIT.replace(PACKAGED_PROGRAM, &program.to_string_lossy());
+    let metrics_unit = METRICS_UNIT.replace(PACKAGED_PROGRAM, &program.to_string_lossy());
     let own = std::env::current_exe().and_then(std::fs::read);
     // systemd looks under these two prefixes only.
     let lib = Path::new(if prefix == Path::new("/usr") {
@@ -58,6 +63,16 @@ pub fn files(host: &Host, prefix: &Path, command: clap::Command) -> Result<Vec<F
             mode: EXECUTABLE,
         },
         File::readable(lib.join("systemd/system").join(SERVICE), unit),
+        File::readable(
+            lib.join("systemd/system/ccid-bridge-metrics.service"),
+            metrics_unit,
+        ),
+        File::readable(
+            lib.join("systemd/system").join(METRICS_TIMER),
+            METRICS_TIMER_UNIT,
+        ),
+        // Prometheus loads this one, so it is not among the documents, which a system may leave out.
+        File::readable(share.join(NAME).join("alerts.yml"), ALERTS),
         File::readable(lib.join("sysusers.d/ccid-bridge.conf"), SYSUSERS),
         File::readable(examples.join("70-ccid-bridge.rules"), UDEV_EXAMPLE),
         File::readable(

@@ -9,6 +9,7 @@ use std::process::Command;
 use std::sync::mpsc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use super::systemd::PCSCD_SERVICE;
 use crate::pcsc::private::{NO_POLKIT, find_pcscd, is_built_with_polkit};
 use crate::reader::monitor;
 use nix::libc::EPROTOTYPE;
@@ -55,11 +56,20 @@ pub fn is_out_of_sight() -> bool {
         let mut paths = listeners.filter_map(|it| it.path.as_deref());
         !paths.any(|path| id(path) == id(&socket))
     };
-    // A call of the wrong type shows that something listens, and does not make systemd start pcscd.
-    let call = || UnixDatagram::unbound()?.connect(&socket);
-    !monitor::is_driver_in_sight()
-        && call().is_err_and(|error| error.raw_os_error() == Some(EPROTOTYPE))
-        && procfs::net::unix().is_ok_and(is_foreign)
+    !monitor::is_driver_in_sight() && is_listening() && procfs::net::unix().is_ok_and(is_foreign)
+}
+
+/// Whether pcscd, or systemd on its behalf, has the socket that applications call.
+pub fn is_listening() -> bool {
+    // A call of the wrong type shows that, and does not make systemd start pcscd.
+    let call = || UnixDatagram::unbound()?.connect(monitor::pcscd_socket());
+    call().is_err_and(|error| error.raw_os_error() == Some(EPROTOTYPE))
+}
+
+/// Whether systemd is forbidden to start pcscd.
+pub fn is_masked() -> bool {
+    let question = ["show", "--value", "--property=LoadState", PCSCD_SERVICE];
+    output("systemctl", &question).is_some_and(|state| state == "masked")
 }
 
 /// Like any application, this makes systemd start pcscd.

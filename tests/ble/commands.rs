@@ -328,7 +328,7 @@ fn status_and_doctor_show_battery_and_sleep() {
     assert_eq!(await_link("hand", "up")["asleep"], false);
     assert!(
         !bluez
-            .run("status")
+            .run("status hand")
             .prints("battery     87 %")
             .stdout
             .contains("asleep")
@@ -337,7 +337,10 @@ fn status_and_doctor_show_battery_and_sleep() {
     bluez.await_finding("its battery is at 9 %", "charge it");
     bluez.with(|world| world.devices[0].peripheral.set_asleep(true));
     bluez.await_finding("the coupler is asleep", "wake it");
-    bluez.run("status").prints("asleep      yes");
+    bluez
+        .run("status hand")
+        .prints("ready       NO (asleep)")
+        .prints("asleep      yes");
     assert_eq!(await_link("hand", "up")["asleep"], true);
 }
 

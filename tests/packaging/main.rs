@@ -64,6 +64,8 @@ fn make_install_honours_destdir_and_prefix() {
         let fixed_places = [
             CONFIG,
             LIBRARY,
+            "/usr/local/lib/systemd/system/ccid-bridge-metrics.service",
+            "/usr/local/lib/systemd/system/ccid-bridge-metrics.timer",
             "/usr/local/lib/systemd/system/ccid-bridge.service",
             "/usr/local/lib/sysusers.d/ccid-bridge.conf",
             "/var/lib/ccid-bridge/installed",
@@ -115,6 +117,8 @@ fn the_package_is_complete_and_free_of_lintian_errors() {
         LIBRARY,
         "/usr/bin/ccid-bridge",
         "/lib/systemd/system/ccid-bridge.service",
+        "/lib/systemd/system/ccid-bridge-metrics.timer",
+        "/usr/share/ccid-bridge/alerts.yml",
         "/usr/share/man/man1/ccid-bridge.1.gz",
         "/usr/share/man/man1/ccid-bridge-add.1.gz",
         "/usr/share/bash-completion/completions/ccid-bridge",

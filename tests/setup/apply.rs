@@ -202,8 +202,8 @@ fn a_warning_comes_before_the_slot_limit_is_passed() {
     };
     assert!(!add("a", 14).stderr.contains("slots"));
     add("b", 1).says("take 16 slots and this pcscd holds 16, so no other reader will fit");
-    add("c", 2).says("take 18 slots and this pcscd holds 16, so it will leave out 2");
-    bridge("check").exits(0).says("take 18 slots");
+    add("c", 2).says("this pcscd holds 16 slots, so it will leave out c;");
+    bridge("check").exits(0).says("leave out c;");
     pretend_pcscd("pcsc-lite version 2.5.0");
     assert_eq!(bridge("check").exits(0).stderr, "");
 }

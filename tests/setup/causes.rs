@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use ccid_bridge::cause::Cause;
+use ccid_bridge::pcsc::private::find_pcscd;
 use serde_json::{Value, json};
 
 use crate::common::*;
@@ -14,6 +15,7 @@ tests! { on_a_machine:
     each_outage_has_its_word_in_the_daemon
     a_cause_outlasts_its_outage_and_follows_the_last_error
     a_device_policy_is_told_from_a_files_mode
+    what_selinux_refuses_is_not_blamed_on_the_firewall
 }
 
 #[test]
@@ -146,6 +148,34 @@ fn a_device_policy_is_told_from_a_files_mode() {
         &[
             ("forbidden: cannot open", "DeviceAllow="),
             ("gate: cannot connect to", "firewall"),
+        ],
+    );
+}
+
+/// A security module refuses with EACCES. No real SELinux takes part here.
+fn what_selinux_refuses_is_not_blamed_on_the_firewall() {
+    let desk = serial("forbidden");
+    let gate = network("gate");
+    write(CONFIG, desk.table() + &gate.table());
+    bridge("apply").exits(0);
+    let policy = compile_library("policy.so", &POLICY.replace("EPERM", "EACCES"), &["-ldl"]);
+    let mut pcscd = powerless(find_pcscd().unwrap());
+    let _pcscd = Background::spawn("pcscd", pcscd.arg("--foreground").env("LD_PRELOAD", policy));
+    await_cause("gate", "blocked");
+    let error = row("gate")["last_error"].to_string();
+    assert!(
+        error.contains("SELinux") && !error.contains("firewall"),
+        "{error}"
+    );
+
+    shell("mount -t tmpfs sys /sys/fs");
+    write("/sys/fs/selinux/enforce", "1");
+    let fix = "SELinux confines pcscd";
+    assert_finds(
+        "fail",
+        &[
+            ("forbidden: pcscd has no permission", fix),
+            ("gate: cannot connect to", fix),
         ],
     );
 }

@@ -1,6 +1,9 @@
 //! `doctor`: each fault is named with its fix, and with nothing else blamed.
 
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixListener;
+use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 use nix::sys::stat::{major, minor};
@@ -26,6 +29,10 @@ tests! { on_a_machine:
     a_port_without_rs485_gets_the_fix_for_that
     slots_that_must_be_started_by_hand_are_found
     slots_that_are_not_listed_are_found_and_logged
+    a_hung_daemon_is_waited_for_once_and_findings_come_meanwhile
+    a_probe_does_not_change_the_cause_of_an_outage
+    a_coupler_that_has_worked_gets_no_advice_for_a_new_one
+    a_named_reader_is_examined_alone
 }
 
 tests! { as root, on_a_bare_machine:
@@ -62,6 +69,7 @@ pub fn assert_finds(level: &str, wanted: &[(&str, &str)]) {
 }
 
 const NO_PCSCD: (&str, &str) = ("pcscd: it is not running", "restart pcscd");
+const NO_GATE: (&str, &str) = ("gate: nothing listens on pcscd's socket", "restart pcscd");
 
 fn a_healthy_machine_passes_and_its_readers_are_not_disturbed() {
     let (desk, gate) = (
@@ -136,6 +144,7 @@ fn a_reader_conf_that_is_missing_old_or_broken_is_found() {
         &[
             ("ccid-bridge has not been written", "ccid-bridge apply"),
             NO_PCSCD,
+            NO_GATE,
         ],
     );
     bridge("apply").exits(0);
@@ -145,6 +154,7 @@ fn a_reader_conf_that_is_missing_old_or_broken_is_found() {
         &[
             ("does not match the configuration", "ccid-bridge apply"),
             NO_PCSCD,
+            NO_GATE,
         ],
     );
     write(CONFIG, gate.table() + "lable = 'Gate'\n");
@@ -153,6 +163,7 @@ fn a_reader_conf_that_is_missing_old_or_broken_is_found() {
         &[
             ("config.toml:6: reader gate: unknown key", "correct that"),
             NO_PCSCD,
+            NO_GATE,
         ],
     );
     write(CONFIG, gate.table());
@@ -164,7 +175,7 @@ fn a_reader_conf_that_is_missing_old_or_broken_is_found() {
         "/etc/reader.conf.d/old:2: LIBPATH /usr/lib/gone.so does not exist",
         "correct that file",
     );
-    assert_finds("fail", &[broken, NO_PCSCD]);
+    assert_finds("fail", &[broken, NO_PCSCD, NO_GATE]);
 }
 
 fn a_pcscd_that_is_stopped_or_behind_is_found() {
@@ -179,10 +190,17 @@ fn a_pcscd_that_is_stopped_or_behind_is_found() {
     bridge(&format!("add door {}", door.device)).exits(0);
     assert_finds(
         "fail",
-        &[("pcscd: it has not loaded door", "restart pcscd")],
+        &[("door: pcscd has not loaded it", "restart pcscd")],
     );
     services.pcscd.stop(Signal::SIGTERM);
-    assert_finds("fail", &[NO_PCSCD]);
+    assert_finds(
+        "fail",
+        &[
+            NO_PCSCD,
+            NO_GATE,
+            ("door: nothing listens", "restart pcscd"),
+        ],
+    );
 }
 
 fn a_daemon_that_is_not_running_is_found() {
@@ -191,10 +209,13 @@ fn a_daemon_that_is_not_running_is_found() {
     services.daemon.take().unwrap().stop(Signal::SIGTERM);
     assert_finds(
         "fail",
-        &[(
-            "daemon: it is not running, or has not loaded desk",
-            "ccid-bridge serve",
-        )],
+        &[
+            (
+                "daemon: it is not running, or has not loaded desk",
+                "ccid-bridge serve",
+            ),
+            ("desk: the daemon is not running", "ccid-bridge serve"),
+        ],
     );
 }
 
@@ -216,6 +237,10 @@ fn a_port_that_is_missing_or_forbidden_is_found() {
             ("d: /etc/passwd is not a serial port", "correct `device`"),
         ],
     );
+    for command in ["status b", "doctor b"] {
+        let told = bridge(command).prints("ermission").stdout;
+        assert!(!told.contains("daemon = true"), "{told}");
+    }
 }
 
 fn whoever_holds_the_port_is_named() {
@@ -305,6 +330,7 @@ fn another_driver_for_the_same_coupler_is_found() {
         &[
             ("the coupler of reader gate", "take it out of that file"),
             NO_PCSCD,
+            NO_GATE,
         ],
     );
 }
@@ -414,10 +440,10 @@ fn slots_that_are_not_listed_are_found_and_logged() {
     let services = Services::start(&(gate.table() + "slots = 2\n"));
     await_link("gate", "up");
     assert_eq!(reader_names(), ["gate 00 00", "gate 00 01"]);
-    let cause = ("slots = 2, but the coupler has 3 slots", "set slots = 3");
-    assert_finds("warn", &[cause]);
+    // That is how a machine stays within pcscd's limit, so nothing nags about it.
+    assert_finds("warn", &[]);
     let log = services.pcscd.log();
-    assert!(log.contains("hides some of the coupler's 3"), "{log}");
+    assert!(!log.contains("slots"), "{log}");
     services.stop();
 
     // pcscd asks for the count only once.
@@ -426,10 +452,110 @@ fn slots_that_are_not_listed_are_found_and_logged() {
     gate.order("on");
     await_link("gate", "up");
     assert_eq!(reader_names(), ["gate 00 00"]);
+    let cause = (
+        "gate: pcscd lists 1 of the coupler's 3 slots",
+        "set slots = 3",
+    );
+    assert_finds("fail", &[cause]);
+    eventually("it is logged", || {
+        services
+            .pcscd
+            .log()
+            .contains("pcscd lists 1 of the coupler's 3 slots")
+    });
     services.stop();
 
-    let services = Services::start(&(gate.table() + "slots = 3\n"));
+    let services = Services::start(&(gate.table() + "slots = 4\n"));
+    assert_finds(
+        "warn",
+        &[("slots = 4, but the coupler has 3 slots", "set slots = 3")],
+    );
+    services.stop();
+
+    let _services = Services::start(&(gate.table() + "slots = 3\n"));
     assert_eq!(reader_names().len(), 3);
     assert_finds("warn", &[]);
-    assert_eq!(services.pcscd.log().matches("hides").count(), 1);
+    assert_finds("fail", &[]);
+}
+
+fn a_hung_daemon_is_waited_for_once_and_findings_come_meanwhile() {
+    let table = |n| format!("[reader.r{n}]\ndevice = '/dev/r{n}'\ndaemon = true\n");
+    write(CONFIG, (0..250).map(table).collect::<String>());
+    // A daemon that hangs is a socket on which nobody answers.
+    shell("mkdir /run/ccid-bridge");
+    let daemon = UnixListener::bind("/run/ccid-bridge/status").unwrap();
+    let mut doctor = program(&["doctor"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(doctor.stdout.take().unwrap()).lines();
+    let first_question = daemon.accept().unwrap();
+    // Stopped in its first wait, it can print nothing more.
+    shell(&format!("kill -STOP {}", doctor.id()));
+    assert!(lines.next().unwrap().unwrap().contains("250 readers"));
+    shell(&format!("kill -CONT {}", doctor.id()));
+    let failures = lines.filter(|line| {
+        line.as_ref()
+            .unwrap()
+            .ends_with("the daemon does not answer")
+    });
+    assert_eq!(failures.count(), 250);
+    assert!(!doctor.wait().unwrap().success());
+    drop(first_question);
+    // One question is for the statuses, and one for the settings in force.
+    daemon.set_nonblocking(true).unwrap();
+    assert_eq!(daemon.incoming().map_while(Result::ok).count(), 1);
+}
+
+fn a_probe_does_not_change_the_cause_of_an_outage() {
+    let desk = Setup::in_daemon(Link::binary()).coupler("desk");
+    desk.order("freeze");
+    let services = Services::start(&desk.table());
+    await_link("desk", "down");
+    let mut doctor = Background::spawn("doctor", &mut program(&["doctor"]));
+    while doctor.is_running() {
+        assert_eq!(await_link("desk", "down")["last_error_cause"], "no_answer");
+        let_the_clock_tick();
+    }
+    assert!(doctor.log().contains("desk: no coupler answers"));
+    let log = services.daemon.as_ref().unwrap().log();
+    assert!(!log.contains("holds it"), "{log}");
+    // Another program is still named.
+    let mut flock = Background::command("flock");
+    let _holder = Background::spawn("flock", flock.args([&desk.device, "sleep", "600"]));
+    eventually("the cause changes", || {
+        await_link("desk", "down")["last_error_cause"] == "in_use"
+    });
+}
+
+fn a_coupler_that_has_worked_gets_no_advice_for_a_new_one() {
+    let old = Setup::in_daemon(Link::binary()).coupler("old");
+    let new = Setup::in_daemon(Link::binary()).coupler("new");
+    new.order("off");
+    let config = old.table() + &new.table();
+    let services = Services::start(&config);
+    await_link("old", "up");
+    services.stop();
+    old.order("off");
+    let _services = Services::start(&config);
+    let found = findings("fail");
+    assert!(
+        found[0].ends_with("so check its power and its cable"),
+        "{found:?}"
+    );
+    assert!(found[1].contains("a new SpringCore coupler"), "{found:?}");
+}
+
+fn a_named_reader_is_examined_alone() {
+    let good = serial("good");
+    let dead = network("dead");
+    dead.order("freeze");
+    let _services = Services::start(&(good.table() + "label = 'North gate'\n" + &dead.table()));
+    await_link("good", "up");
+    let told = bridge("doctor good")
+        .exits(0)
+        .prints("ok    pcscd")
+        .prints("it is ready");
+    assert!(!told.stdout.contains("dead"), "{told:?}");
+    bridge("doctor dead").exits(1).prints("FAIL  dead: ");
+    bridge("doctor other")
+        .exits(1)
+        .says("there is no reader other");
 }

@@ -129,7 +129,7 @@ fn doctor_names_a_refused_key_without_trying_it() {
     write_public("test.key", OTHER_KEY);
     let _services = Services::start(&gate.table());
     await_link("gate", "down");
-    let table = bridge("status").prints("the coupler refuses the key");
+    let table = bridge("status gate").prints("the coupler refuses the key");
     assert!(!table.stdout.contains("sealed"), "{table:?}");
     let ran = bridge("doctor")
         .exits(1)
@@ -205,11 +205,11 @@ fn ask_as_other_users() {
         command.args(line.split(' '));
         command
     };
-    for line in ["status", "trace gate"] {
+    for line in ["status gate", "trace gate"] {
         let ran = Ran::of(&mut bridge_as("4711", line)).exits(1);
         assert!(!ran.says("not allowed").stdout.contains("SpringCard"));
     }
-    Ran::of(&mut bridge_as("bin", "status"))
+    Ran::of(&mut bridge_as("bin", "status gate"))
         .exits(0)
         .prints("SpringCard");
     Ran::of(&mut bridge_as("bin", "trace gate --show apdu"))
@@ -267,8 +267,7 @@ fn apply_spends_no_attempt(owner: &str, retry: &str) {
     shell("systemctl start pcscd");
     let assert_refusals = |count| {
         eventually("the key is refused", || {
-            gate.stats().refused_keys >= count
-                && bridge("status").stdout.contains("refuses the key")
+            gate.stats().refused_keys >= count && bridge("status").stdout.contains("key_refused")
         });
         assert_eq!(gate.stats().refused_keys, count);
     };

@@ -9,6 +9,7 @@ mod site;
 
 mod add;
 mod addresses;
+mod alerts;
 mod allow;
 mod apply;
 mod causes;
@@ -23,6 +24,7 @@ mod keys;
 mod manual;
 mod mistakes;
 mod probe;
+mod ready;
 mod released;
 mod selftest;
 mod service;

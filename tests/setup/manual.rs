@@ -66,11 +66,13 @@ fn the_json_keys_are_the_manuals_and_the_metrics_keep_their_names() {
     });
     let promised = "enabled up running reader_info card_present link_change_timestamp_seconds \
         last_error_timestamp_seconds tamper battery_ratio pcscd_attached apdus_total errors_total \
-        reconnections_total";
+        reconnections_total ready not_ready_info last_tap_timestamp_seconds tamper_events_total \
+        last_tamper_timestamp_seconds configuration_mistakes status_timestamp_seconds";
     let promised = BTreeSet::from_iter(promised.split(' ').map(String::from));
     assert_eq!(BTreeSet::from_iter(names), promised);
     for sample in metrics.lines().filter(|line| !line.starts_with('#')) {
-        assert!(sample.contains("{reader=\""), "{sample}");
+        let is_of_machine = sample.contains("_mistakes ") || sample.contains("_status_timestamp_");
+        assert!(is_of_machine || sample.contains("{reader=\""), "{sample}");
     }
     let info = metrics.lines().find(|it| it.contains("info{reader=\"desk"));
     for label in "owner label device vendor product firmware serial_number".split(' ') {
@@ -162,7 +164,11 @@ fn pcscd_leaves_out_slots_past_its_limit_and_doctor_says_so() {
     let is_listed = reader_names().iter().any(|it| it.starts_with("extra"));
     // From 2.5 on there is no limit.
     let report = bridge("doctor").stdout;
-    assert_eq!(report.contains("will leave out 1"), !is_listed, "{report}");
+    assert_eq!(
+        report.contains("will leave out extra"),
+        !is_listed,
+        "{report}"
+    );
 }
 
 fn installed(coupler: &Coupler, options: &str) {

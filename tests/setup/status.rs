@@ -15,7 +15,7 @@ use crate::machine::*;
 tests! { on_a_machine:
     a_reader_in_pcscd_shows_its_whole_history
     a_reader_in_the_daemon_shows_its_whole_history
-    tamper_is_unknown_until_the_present_link_has_told_it
+    a_closed_switch_is_unknown_on_a_new_link_and_an_open_one_stays_open
     tamper_stays_unknown_on_a_link_that_cannot_tell_it
     readers_that_nothing_runs_or_that_have_a_mistake_are_shown_too
     a_reader_that_only_reader_conf_names_is_shown
@@ -36,7 +36,7 @@ tests! { as root, on_a_bare_machine:
 }
 
 /// As the reference parser reads them: `{"NAME": [[LABELS, VALUE], …]}`.
-fn metrics() -> Value {
+pub fn metrics() -> Value {
     let script = "import json, sys
 from prometheus_client.parser import text_string_to_metric_families as parse
 families = [family.samples for family in parse(sys.argv[1])]
@@ -98,14 +98,32 @@ fn history_is_shown(setup: Setup, owner: &str) {
     );
     assert_eq!(reader["identity"]["vendor"], "SpringCard");
 
-    let table = bridge("status")
+    bridge("status desk")
         .exits(0)
         .prints("  coupler     SpringCard")
+        .prints(&format!("  owner       {owner}\n"))
+        .prints("  slot 0      powered\n  slot 1      empty\n")
+        .prints("  counts      3 APDUs, 1 error, 1 reconnection\n")
         .prints("  last error  20");
-    let mut cells = Vec::from_iter(table.stdout.lines().nth(1).unwrap().split_whitespace());
-    let since = shell(&format!("date -u -d @{} +%FT%TZ", reader["since"]));
-    assert_eq!(cells.remove(3), since.trim());
-    assert_eq!(cells, ["desk", owner, "up", "1/2", "02", "3", "1", "1"]);
+    let table = bridge("status").exits(0).stdout;
+    let cells: Vec<&str> = table.lines().nth(1).unwrap().split_whitespace().collect();
+    let time = |key: &str| shell(&format!("date -u -d @{} +%FT%TZ", reader[key]));
+    let since = time("since");
+    let tap = time("last_tap_at");
+    assert_eq!(
+        cells,
+        [
+            "desk",
+            "yes",
+            "-",
+            "up",
+            since.trim(),
+            tap.trim(),
+            "OPEN",
+            "desk"
+        ]
+    );
+    assert_eq!(table.lines().count(), 2);
 
     let metrics = metrics();
     let names = [
@@ -135,10 +153,10 @@ fn assert_tamper(link: &str, expected: Option<u8>, cell: &str) {
     assert_eq!(sample.as_f64(), expected.map(f64::from));
     let table = bridge("status").exits(0).stdout;
     let mut cells = table.lines().nth(1).unwrap().split_whitespace();
-    assert_eq!(cells.nth(5), Some(cell));
+    assert_eq!(cells.nth(6), Some(cell));
 }
 
-fn tamper_is_unknown_until_the_present_link_has_told_it() {
+fn a_closed_switch_is_unknown_on_a_new_link_and_an_open_one_stays_open() {
     for setup in [Setup::in_pcscd, Setup::in_daemon] {
         let coupler = setup(Link::binary()).coupler("desk");
         coupler.order("freeze");
@@ -153,18 +171,23 @@ fn tamper_is_unknown_until_the_present_link_has_told_it() {
             });
         };
         tell("tamper 2");
-        assert_tamper("up", Some(2), "02");
-        // The same value counts as news on a new link, and a card's notice carries one too.
-        for (meanwhile, bits, cell) in [("tamper 2", 2, "02"), ("tamper 0", 0, "no")] {
-            coupler.order("remove");
-            coupler.order("unplug");
-            assert_tamper("down", None, "-");
-            coupler.order(meanwhile);
-            coupler.order("on");
-            assert_tamper("up", None, "-");
-            tell("insert");
-            assert_tamper("up", Some(bits), cell);
-        }
+        assert_tamper("up", Some(2), "OPEN");
+        coupler.order("unplug");
+        assert_tamper("down", Some(2), "OPEN");
+        coupler.order("tamper 0");
+        coupler.order("on");
+        assert_tamper("up", Some(2), "OPEN");
+        // A card's notice carries the switches too.
+        coupler.order("insert");
+        eventually("it is told", || await_link("desk", "up")["tamper"] == 0);
+        assert_tamper("up", Some(0), "closed");
+        coupler.order("remove");
+        coupler.order("unplug");
+        assert_tamper("down", None, "-");
+        coupler.order("on");
+        assert_tamper("up", None, "-");
+        tell("insert");
+        assert_tamper("up", Some(0), "closed");
         services.stop();
     }
 }
@@ -186,7 +209,7 @@ fn readers_that_nothing_runs_or_that_have_a_mistake_are_shown_too() {
     bridge("status").exits(0).says("there are no readers");
     assert_eq!(
         bridge("status --json").exits(0).json(),
-        json!({"readers": [], "waiting": []})
+        json!({"readers": [], "waiting": [], "mistakes": []})
     );
     bridge("status --config /nowhere.toml")
         .exits(1)
@@ -195,7 +218,7 @@ fn readers_that_nothing_runs_or_that_have_a_mistake_are_shown_too() {
         CONFIG,
         "[reader.a]\ndevice = '/dev/a'\ndaemon = true\n[reader.b]\ndevice = 'b'\nbaud = 1\n",
     );
-    bridge("status")
+    bridge("status a b")
         .exits(0)
         .prints("the daemon is not running")
         .prints("config.toml:5: reader b");
@@ -307,7 +330,7 @@ fn an_owner_of_another_version_is_to_be_restarted() {
 fn a_battery_is_shown_where_there_is_one() {
     write(CONFIG, "[reader.a]\ndevice = '/dev/a'\ndaemon = true\n");
     let mut daemon = start_daemon(PROGRAM);
-    assert!(!bridge("status").exits(0).stdout.contains("battery"));
+    assert!(!bridge("status a").exits(0).stdout.contains("battery"));
     // No serial coupler has one, so the test answers in the daemon's place.
     daemon.stop(Signal::SIGTERM);
     let status = Status {
@@ -315,8 +338,8 @@ fn a_battery_is_shown_where_there_is_one() {
         battery: Some(85),
         ..Status::default()
     };
-    answer_in_the_daemons_place(json!({ "status": status }).to_string());
-    bridge("status").exits(0).prints("battery     85 %");
+    answer_in_the_daemons_place(json!({ "statuses": { "/dev/a": status } }).to_string());
+    bridge("status a").exits(0).prints("battery     85 %");
     assert_eq!(await_link("a", "up")["battery"], 85);
     assert_eq!(metrics()["ccid_bridge_battery_ratio"][0][1], 0.85);
 }
@@ -344,7 +367,7 @@ fn a_stopped_daemon_is_not_taken_for_pcscd() {
     services.daemon.take().unwrap().stop(Signal::SIGTERM);
     let reader = await_link("desk", "stopped");
     assert_eq!(reader["owner"], Value::Null);
-    bridge("status").prints("the daemon is not running");
+    bridge("status desk").prints("the daemon is not running");
     bridge(&format!("probe {}", desk.device)).exits(0);
 }
 
@@ -394,7 +417,7 @@ fn a_daemon_that_only_pcscd_can_reach_is_unknown() {
     let desk = Setup::in_daemon(Link::binary()).coupler("desk");
     let _services = Services::start(&desk.table());
     assert_reads_a_card(&desk, "desk");
-    apart("", "status").exits(0).prints("daemon  up");
+    apart("", "status").exits(0).prints("desk    yes");
     let own = "mount -t tmpfs own /run/ccid-bridge";
     assert_unknown(own, "share all of /run/ccid-bridge");
     shell("rm /run/pcscd/ccid-bridge.status");
@@ -402,12 +425,13 @@ fn a_daemon_that_only_pcscd_can_reach_is_unknown() {
 }
 
 fn no_other_user_can_fake_a_status() {
-    write(CONFIG, network("gate").table());
+    let gate = network("gate");
+    write(CONFIG, gate.table());
     let status = Status {
         link: LinkState::Up,
         ..Status::default()
     };
-    let reply = json!({ "status": status }).to_string();
+    let reply = json!({ "statuses": { &gate.device: status } }).to_string();
     let script = "import os, socket, sys
 listener = socket.socket(socket.AF_UNIX)
 listener.bind(sys.argv[1].replace('@', '\\0')); listener.listen()

@@ -39,7 +39,7 @@ def test_the_readmes_quick_start_works_over_ssh(pc):
     for line in set_up:
         pc.sh(ssh("kiosk", line.replace("/dev/ttyUSB0", pc.ftdi)))
     pc.expect(ssh("kiosk", f"timeout 40 {watch} --count 1"), f"\ttap\t.*{pc.couplers['ftdi'].uid}")
-    pc.expect(ssh("kiosk", "ccid-bridge status"), "^desk +daemon +up")
+    pc.expect(ssh("kiosk", "ccid-bridge status"), "^desk +yes +- +up")
     pc.expect(ssh("stranger", "ccid-bridge status"), "not allowed")
 
 

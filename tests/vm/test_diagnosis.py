@@ -1,11 +1,15 @@
 """`status`, `probe`, `doctor` and the package's scripts tell the truth."""
 
+import re
+
+from machine import PATIENCE, Machine
+
 
 def test_a_stopped_service_is_not_taken_for_pcscd(pc):
     pc.sh("ccid-bridge add desk /dev/ttyS1")
     pc.reads("desk", pc.couplers["uart"].uid)
     pc.sh("systemctl stop ccid-bridge")
-    pc.expect("ccid-bridge status", "the daemon is not running")
+    pc.expect("ccid-bridge status desk", "the daemon is not running")
     pc.expect("ccid-bridge probe /dev/ttyS1", "^vendor +SpringCard")
 
 
@@ -48,3 +52,51 @@ def test_doctors_fix_frees_a_port_that_a_getty_has_had(pc):
         pc.reads("desk", pc.couplers["uart"].uid)
     finally:
         pc.sh("systemctl stop serial-getty@ttyS1; chgrp dialout /dev/ttyS1; chmod 660 /dev/ttyS1")
+
+
+def expect_verdict(pc: Machine, cause: str | None) -> None:
+    """`status` and the metrics agree, and neither starts pcscd."""
+    cells = f"NO +{cause}" if cause else "yes"
+    pc.expect("ccid-bridge status", f"^desk +{cells} ", PATIENCE)
+    metric = rf'^ccid_bridge_ready\{{reader="desk"\}} {0 if cause else 1}'
+    pc.expect("ccid-bridge status --prometheus", metric)
+
+
+def test_a_reader_is_ready_while_systemd_would_start_pcscd(pc: Machine) -> None:
+    pc.sh("ccid-bridge add desk /dev/ttyS1")
+    pc.sh("systemctl stop pcscd.service")
+    expect_verdict(pc, None)
+    pc.expect("systemctl show --value --property ActiveState pcscd", "^inactive")
+    pc.sh("systemctl stop pcscd.socket")
+    expect_verdict(pc, "pcscd_stopped")
+    pc.expect("ccid-bridge doctor desk", "FAIL +desk: nothing listens")
+    pc.sh("systemctl start pcscd.socket")
+    pc.reads("desk", pc.couplers["uart"].uid)
+    expect_verdict(pc, None)
+    pc.expect("ccid-bridge doctor desk", "ok +desk: .*it is ready")
+
+
+def test_a_mute_required_card_is_found_while_pcscd_is_not_running(pc: Machine) -> None:
+    coupler = pc.couplers["uart"]
+    pc.sh("ccid-bridge add desk /dev/ttyS1 --set required_slots=0")
+    pc.sh("systemctl stop pcscd.service")
+    try:
+        coupler.order("remove")
+        expect_verdict(pc, "card_missing")
+        coupler.order("insert mute")
+        expect_verdict(pc, "card_mute")
+    finally:
+        coupler.order("remove")
+        coupler.uid = coupler.order("insert")
+    expect_verdict(pc, None)
+    pc.expect("systemctl show --value --property ActiveState pcscd", "^inactive")
+
+
+def test_the_packages_timer_writes_the_verdict(pc: Machine) -> None:
+    pc.sh("ccid-bridge add desk /dev/ttyS1")
+    pc.sh("systemctl start ccid-bridge-metrics.timer")
+    try:
+        metrics = "cat /var/lib/prometheus/node-exporter/ccid-bridge.prom"
+        pc.expect(metrics, r'^ccid_bridge_ready\{reader="desk"\} 1', PATIENCE)
+    finally:
+        pc.sh("systemctl stop ccid-bridge-metrics.timer")

@@ -35,7 +35,7 @@ time.sleep(600)"""
 def test_the_daemon_does_not_open_a_port_that_another_program_has_locked(pc):
     hold_with_dtr_low(pc, "fcntl.flock(port, fcntl.LOCK_EX)")
     pc.sh("ccid-bridge add desk /dev/ttyS1 --offline")
-    pc.expect("ccid-bridge status", "another program holds it", PATIENCE)
+    pc.expect("ccid-bridge status desk", "another program holds it", PATIENCE)
     assert "DTR" not in modem_lines(pc)
 
 
@@ -45,7 +45,7 @@ def test_another_programs_exclusive_port_is_left_as_it_is(pc, owner):
     pc.expect("ccid-bridge probe --force /dev/ttyS1", "is locked by python3")
     pc.sh(f"ccid-bridge add desk /dev/ttyS1 {owner} --offline")
     pc.run("python3 /opt/client.py uid desk")
-    pc.expect("ccid-bridge status", "another program holds it", PATIENCE)
+    pc.expect("ccid-bridge status desk", "another program holds it", PATIENCE)
     pc.sh("ccid-bridge unlock-ports")
     assert "DTR" not in modem_lines(pc)
     pc.expect("runuser -u ccid-bridge -- head -c0 /dev/ttyS1", "busy")

@@ -28,7 +28,7 @@ def test_an_apdu_in_a_stalled_adapter_never_goes_out_after_its_error(pc, gadget,
     pc.reads("desk", coupler.uid)
     before = coupler.count("apdus")
     pc.client("stall desk", "9000\nsending\nerror 8010")
-    pc.expect("ccid-bridge status", r"^desk +\w+ +up", PATIENCE)
+    pc.expect("ccid-bridge status", r"^desk +\S+ +\S+ +up", PATIENCE)
     assert coupler.count("apdus") == before + 1
     pc.reads("desk", coupler.uid)
 

@@ -1,5 +1,8 @@
 //! The status in the Prometheus text format, for a textfile collector.
 
+use std::time::SystemTime;
+
+use ccid_bridge::cause::Cause;
 use ccid_bridge::reader::{LinkState, SlotState, Status};
 use ccid_bridge::text::printable;
 
@@ -14,7 +17,8 @@ struct Metrics<'a> {
 }
 
 impl Metrics<'_> {
-    fn family(&mut self, name: &str, help: &str, samples: impl Fn(&Row) -> Vec<Sample>) {
+    /// Returns the metric's full name.
+    fn heading(&mut self, name: &str, help: &str) -> String {
         let kind = if name.ends_with("_total") {
             "counter"
         } else {
@@ -22,6 +26,11 @@ impl Metrics<'_> {
         };
         let name = format!("ccid_bridge_{name}");
         self.text += &format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
+        name
+    }
+
+    fn family(&mut self, name: &str, help: &str, samples: impl Fn(&Row) -> Vec<Sample>) {
+        let name = self.heading(name, help);
         for row in self.rows {
             for (labels, value) in samples(row) {
                 let labels = [("reader", row.name.clone())].into_iter().chain(labels);
@@ -31,15 +40,24 @@ impl Metrics<'_> {
         }
     }
 
+    /// One number for the whole machine.
+    fn single(&mut self, name: &str, help: &str, value: impl std::fmt::Display) {
+        let name = self.heading(name, help);
+        self.text += &format!("{name} {value}\n");
+    }
+
+    /// One number for each enabled reader of which it is known.
+    fn of_rows<T: ToString>(&mut self, name: &str, help: &str, value: impl Fn(&Row) -> Option<T>) {
+        self.family(name, help, |row| {
+            let value = value(row).filter(|_| !matches!(row.state, State::Disabled));
+            let sample = value.map(|value| (Vec::new(), value.to_string()));
+            sample.into_iter().collect()
+        });
+    }
+
     /// One number for each reader whose owner tells it.
     fn plain<T: ToString>(&mut self, name: &str, help: &str, value: fn(&Status) -> Option<T>) {
-        self.family(name, help, |row| {
-            Vec::from_iter(
-                row.status()
-                    .and_then(value)
-                    .map(|it| (Vec::new(), it.to_string())),
-            )
-        });
+        self.of_rows(name, help, |row| row.status().and_then(value));
     }
 }
 
@@ -51,11 +69,19 @@ fn flag(on: bool) -> String {
     u8::from(on).to_string()
 }
 
-pub fn render(rows: &[Row]) -> String {
+pub fn render(rows: &[Row], mistakes: usize) -> String {
     let mut metrics = Metrics {
         rows,
         text: String::new(),
     };
+    metrics.of_rows("ready", "Whether the reader can take a card.", |row| {
+        row.verdict.is_ready().map(flag)
+    });
+    // As a label of `ready`, a cause that changes would restart an alert's wait.
+    metrics.family("not_ready_info", "Why the reader is not ready.", |row| {
+        let sample = |cause: Cause| (vec![("cause", cause.word())], flag(true));
+        row.verdict.cause().map(sample).into_iter().collect()
+    });
     metrics.family("up", "Whether the link to the coupler is up.", |row| {
         let is_up = row.status().is_some_and(|it| it.link == LinkState::Up);
         // A zero for a state that was not told, or that is meant, would raise a false alarm.
@@ -102,9 +128,22 @@ pub fn render(rows: &[Row]) -> String {
         "When the last error was.",
         |it| it.last_error_at,
     );
-    metrics.plain("tamper", "The tamper switches, one bit each.", |it| {
-        it.tamper
-    });
+    metrics.plain(
+        "last_tap_timestamp_seconds",
+        "When a card last arrived.",
+        |status| status.last_tap_at,
+    );
+    metrics.of_rows("tamper", "The tamper switches, one bit each.", Row::tamper);
+    metrics.of_rows(
+        "tamper_events_total",
+        "Times that a tamper switch opened.",
+        |row| Some(row.history?.tamper_events),
+    );
+    metrics.of_rows(
+        "last_tamper_timestamp_seconds",
+        "When a tamper switch last opened.",
+        |row| row.history?.last_tamper_at,
+    );
     metrics.plain(
         "battery_ratio",
         "The battery's charge, from 0 to 1.",
@@ -127,6 +166,17 @@ pub fn render(rows: &[Row]) -> String {
         "reconnections_total",
         "Times that the link came back.",
         |it| Some(it.reconnections),
+    );
+    metrics.single(
+        "configuration_mistakes",
+        "Mistakes in the configuration file.",
+        mistakes,
+    );
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    metrics.single(
+        "status_timestamp_seconds",
+        "When these metrics were taken.",
+        now.as_secs(),
     );
     metrics.text
 }

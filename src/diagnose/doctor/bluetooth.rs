@@ -46,14 +46,6 @@ pub fn examine(
 
 /// Adds findings for a reader whose link is up.
 pub fn remark(reader: &ReaderConfig, status: &Status, report: &mut Report) {
-    if status.asleep {
-        let finding = "the coupler is asleep, and sees no card";
-        report.warn(
-            &reader.name,
-            finding,
-            "wake it, or turn off its power saving",
-        );
-    }
     if let Some(level) = status.battery.filter(|level| *level <= LOW_BATTERY) {
         report.warn(
             &reader.name,

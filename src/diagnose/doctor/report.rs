@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::cause::Trouble;
+use crate::cause::{Cause, Trouble};
 use crate::text::printable;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -13,13 +13,15 @@ pub enum Level {
     Fail,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Finding {
     pub level: Level,
     /// A link of the chain, or a reader's name.
     pub subject: String,
     pub finding: String,
     pub fix: Option<String>,
+    /// In a finding that says why a reader is not ready: the word that `status` gives for that.
+    pub cause: Option<Cause>,
 }
 
 /// Nothing can be reported as wrong without its fix.
@@ -45,12 +47,24 @@ impl Report {
         self.fail(subject, &trouble.finding, fix);
     }
 
+    /// Marks the failures so far as the reasons why a reader is not ready.
+    pub fn blame_on(&mut self, cause: Option<Cause>) {
+        for finding in self
+            .0
+            .iter_mut()
+            .filter(|finding| finding.level == Level::Fail)
+        {
+            finding.cause = cause;
+        }
+    }
+
     fn add(&mut self, level: Level, subject: &str, finding: &str, fix: Option<&str>) {
         self.0.push(Finding {
             level,
             subject: printable(subject),
             finding: printable(finding),
             fix: fix.map(printable),
+            cause: None,
         });
     }
 }

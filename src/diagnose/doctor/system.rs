@@ -3,8 +3,10 @@
 use super::Report;
 use crate::config::applied::{self, Startup};
 use crate::config::{Config, ReaderConfig};
-use crate::diagnose::in_service;
-use crate::reader::monitor::{self, Owner};
+use crate::diagnose::listing::how_to_restart_pcscd;
+use crate::diagnose::owners::Owners;
+use crate::diagnose::status::{Row, State};
+use crate::reader::monitor::Owner;
 use crate::system::change::{Change, Interrupts};
 use crate::system::systemd::{SERVICE, Systemd};
 use crate::system::{Host, apply, conflicts, files, library, pcscd, polkit, reader_conf};
@@ -12,26 +14,36 @@ use crate::text::counted;
 
 const APPLY: &str = "run `ccid-bridge apply`";
 
-pub fn configuration(host: &Host, report: &mut Report) -> Startup {
-    const SUBJECT: &str = "configuration";
+const CONFIGURATION: &str = "configuration";
+
+/// A file that cannot be read is a finding, and the other checks go on without it.
+pub fn load(host: &Host) -> (Startup, Report) {
+    let mut report = Report::default();
     let startup = host.running_config().unwrap_or_else(|error| {
-        report.fail(
-            SUBJECT,
-            error.to_string(),
-            "make it a text file that everyone can read",
-        );
+        let fix = "make it a text file that everyone can read";
+        report.fail(CONFIGURATION, error.to_string(), fix);
         Startup::default()
     });
+    (startup, report)
+}
+
+/// Passes over what concerns only readers that are not chosen.
+pub fn configuration(
+    host: &Host,
+    startup: &Startup,
+    is_chosen: impl Fn(&String) -> bool,
+    report: &mut Report,
+) {
+    const SUBJECT: &str = CONFIGURATION;
     let config = &startup.config;
     for mistake in &startup.mistakes {
         report.fail(SUBJECT, mistake, format!("correct that, then {APPLY}"));
     }
     for problem in &config.problems {
-        report.fail(
-            SUBJECT,
-            problem.to_string(),
-            format!("correct that line, then {APPLY}"),
-        );
+        if problem.reader.as_ref().is_none_or(&is_chosen) {
+            let fix = format!("correct that line, then {APPLY}");
+            report.fail(SUBJECT, problem.to_string(), fix);
+        }
     }
     if let Some(notice) = startup.notice() {
         report.warn(
@@ -50,13 +62,14 @@ pub fn configuration(host: &Host, report: &mut Report) -> Startup {
             report.warn(SUBJECT, finding, APPLY);
         }
     }
-    for conflict in conflicts::find(host, config) {
+    let mut chosen = config.clone();
+    chosen.readers.retain(|reader| is_chosen(&reader.name));
+    for conflict in conflicts::find(host, &chosen) {
         match conflict.is_fatal {
             true => report.fail(SUBJECT, conflict.what, conflict.fix),
             false => report.warn(SUBJECT, conflict.what, conflict.fix),
         }
     }
-    startup
 }
 
 pub fn library(host: &Host, report: &mut Report) {
@@ -124,21 +137,11 @@ pub fn reader_conf(host: &Host, config: &Config, readers: &[ReaderConfig], repor
     }
 }
 
-fn is_unclaimed(owner: Owner, config: &Config, reader: &ReaderConfig) -> bool {
-    matches!(monitor::query(owner, config, &reader.device), Ok(None))
-}
-
-/// Whether it surely does not have the reader. The reader's own check reports a doubt.
-fn lacks(owner: Owner, config: &Config, reader: &ReaderConfig) -> bool {
-    is_unclaimed(owner, config, reader) && in_service::out_of_sight(config, reader).is_none()
-}
-
-pub fn pcscd(host: &Host, config: &Config, readers: &[ReaderConfig], report: &mut Report) {
+/// Which readers it lists is part of their verdicts.
+pub fn pcscd(host: &Host, report: &mut Report) {
     const SUBJECT: &str = "pcscd";
-    let restart = match Systemd::running(host) {
-        Some(_) => "run `systemctl restart pcscd.socket pcscd`; `journalctl -u pcscd` has its log",
-        None => "restart pcscd; `pcscd --foreground --info` shows its log",
-    };
+    let restart = how_to_restart_pcscd(host);
+    let may_be_refused = host.pcscd.asks_polkit() && !nix::unistd::geteuid().is_root();
     let labels = match pcscd::listed_labels() {
         Ok(labels) => labels,
         Err(_) if !host.pcscd.is_installed() => {
@@ -151,7 +154,7 @@ pub fn pcscd(host: &Host, config: &Config, readers: &[ReaderConfig], report: &mu
         Err(pcsc::Error::NoService) => return report.fail(SUBJECT, "it is not running", restart),
         Err(pcsc::Error::Timeout) => return report.fail(SUBJECT, "it does not answer", restart),
         // libpcsclite says this of any pcscd that hangs up, and polkit never refuses root.
-        Err(pcsc::Error::SecurityViolation) if nix::unistd::geteuid().is_root() => {
+        Err(pcsc::Error::SecurityViolation) if !may_be_refused => {
             return report.fail(SUBJECT, "it fails to start", restart);
         }
         Err(pcsc::Error::SecurityViolation) => {
@@ -160,31 +163,8 @@ pub fn pcscd(host: &Host, config: &Config, readers: &[ReaderConfig], report: &mu
         }
         Err(error) => return report.fail(SUBJECT, error.to_string(), restart),
     };
-    // PCSCLITE_FILTER_EXTEND_READER_NAMES may have lengthened a label.
-    let is_listed = |reader: &ReaderConfig| {
-        labels
-            .iter()
-            .any(|label| label.starts_with(&reader.pcsc_name()))
-            && !(reader.enabled && lacks(Owner::Driver, config, reader))
-    };
-    let missing = Vec::from_iter(
-        readers
-            .iter()
-            .filter(|it| !is_listed(it))
-            .map(|it| &*it.name),
-    );
-    if !missing.is_empty() {
-        report.fail(
-            SUBJECT,
-            format!("it has not loaded {}", missing.join(", ")),
-            restart,
-        );
-    } else {
-        report.ok(
-            SUBJECT,
-            format!("it is running and lists {}", counted(labels.len(), "slot")),
-        );
-    }
+    let slots = counted(labels.len(), "slot");
+    report.ok(SUBJECT, format!("it is running and lists {slots}"));
 }
 
 pub fn waiting(config: &Config, changes: &[Change], report: &mut Report) {
@@ -208,10 +188,9 @@ pub fn waiting(config: &Config, changes: &[Change], report: &mut Report) {
 }
 
 /// What the driver has found out about pcscd holds for all its readers.
-pub fn swaps(config: &Config, readers: &[ReaderConfig], report: &mut Report) {
-    let ask = |reader: &ReaderConfig| monitor::query(Owner::Driver, config, &reader.device).ok();
-    let status = readers.iter().map_while(ask).flatten().next();
-    if let Some(weakness) = status.and_then(|status| status.weakness) {
+pub fn swaps(owners: &Owners, report: &mut Report) {
+    let mut statuses = owners.all_of(Owner::Driver).into_iter().flatten();
+    if let Some(weakness) = statuses.next().and_then(|(_, status)| status.weakness) {
         report.warn("pcscd", weakness.to_string(), weakness.fix());
     }
 }
@@ -237,15 +216,21 @@ pub fn polkit(host: &Host, config: &Config, report: &mut Report) {
     }
 }
 
-pub fn daemon(host: &Host, config: &Config, readers: &[ReaderConfig], report: &mut Report) {
+pub fn daemon(host: &Host, rows: &[Row], report: &mut Report) {
     const SUBJECT: &str = "daemon";
-    let needing = Vec::from_iter(readers.iter().filter(|it| Owner::Daemon.has_link_of(it)));
+    let needs_it = |reader: &ReaderConfig| Owner::Daemon.has_link_of(reader);
+    let needing: Vec<&Row> = rows
+        .iter()
+        .filter(|row| row.config.as_ref().is_some_and(needs_it))
+        .collect();
     if needing.is_empty() {
         return;
     }
     let systemd = Systemd::running(host);
-    let is_unserved = |it: &&&ReaderConfig| lacks(Owner::Daemon, config, it);
-    let unserved = Vec::from_iter(needing.iter().filter(is_unserved).map(|it| &*it.name));
+    let unserved = needing
+        .iter()
+        .filter(|row| matches!(row.state, State::Stopped(_)));
+    let unserved: Vec<&str> = unserved.map(|row| &*row.name).collect();
     if !unserved.is_empty() {
         let fix = match systemd {
             Some(_) => format!("{APPLY}; `journalctl -u ccid-bridge` has its log"),
@@ -262,10 +247,7 @@ pub fn daemon(host: &Host, config: &Config, readers: &[ReaderConfig], report: &m
             "it is running, but will not start at the next boot",
             APPLY,
         );
-    } else if needing
-        .iter()
-        .any(|it| !is_unclaimed(Owner::Daemon, config, it))
-    {
+    } else if needing.iter().all(|row| row.status().is_some()) {
         report.ok(
             SUBJECT,
             format!("it serves {}", counted(needing.len(), "reader")),

@@ -9,6 +9,7 @@
 //! | `PermissionDenied` | refuses this user |
 //! | `Unsupported` | runs another version |
 
+use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
@@ -39,6 +40,31 @@ pub fn query(owner: Owner, config: &Config, device: &Device) -> io::Result<Optio
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         Err(error) => Err(error),
     }
+}
+
+/// Returns the status of each reader that the owner has, by its device.
+pub fn query_all(owner: Owner, config: &Config) -> io::Result<HashMap<String, Status>> {
+    match ask(owner, config, &Request::Statuses, TIMEOUT)? {
+        (Reply::Statuses(statuses), _) => Ok(statuses),
+        _ => Err(another_version()),
+    }
+}
+
+/// Tells the owner that this program may hold the device for so many seconds from now.
+pub fn announce_probe(
+    owner: Owner,
+    config: &Config,
+    device: &Device,
+    seconds: u8,
+) -> io::Result<()> {
+    let device = device.to_string();
+    ask(
+        owner,
+        config,
+        &Request::Probing { device, seconds },
+        TIMEOUT,
+    )
+    .map(drop)
 }
 
 pub fn order(owner: Owner, config: &Config, order: Order) -> io::Result<Outcome> {

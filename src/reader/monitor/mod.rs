@@ -14,6 +14,7 @@ mod client;
 mod orders;
 mod server;
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -21,7 +22,7 @@ use serde::{Deserialize, Serialize};
 pub use address::{DRIVER_SOCKET_VARIABLE, SOCKET_VARIABLE, driver_socket, pcscd_socket};
 pub use build::{Head, build_of, own_build};
 #[cfg(feature = "program")]
-pub use client::{Trace, is_driver_in_sight, order, query, trace};
+pub use client::{Trace, announce_probe, is_driver_in_sight, order, query, query_all, trace};
 pub use orders::{Held, InForce, Listing, Order, Outcome};
 pub use server::{Monitor, Orders, Publication};
 
@@ -76,8 +77,20 @@ impl Owner {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Request {
-    Status { device: String },
-    Trace { device: String, shown: Shown },
+    Status {
+        device: String,
+    },
+    Trace {
+        device: String,
+        shown: Shown,
+    },
+    /// Asks for every reader's status, so that an owner that hangs is waited for once.
+    Statuses,
+    /// Says that `doctor` may hold the device for so many seconds more.
+    Probing {
+        device: String,
+        seconds: u8,
+    },
     Order(Order),
 }
 
@@ -97,13 +110,15 @@ impl Request {
     fn device(&self) -> Option<&str> {
         match self {
             Self::Status { device } | Self::Trace { device, .. } => Some(device),
-            Self::Order(_) => None,
+            Self::Probing { device, .. } => Some(device),
+            Self::Statuses | Self::Order(_) => None,
         }
     }
 
     fn privilege_needed(&self) -> Privilege {
         match self {
             Self::Status { .. } | Self::Order(Order::Tell) => Privilege::Admitted,
+            Self::Statuses | Self::Probing { .. } => Privilege::Admitted,
             // The data of APDUs and escapes may hold PINs and keys.
             Self::Trace { shown, .. } if *shown == Shown::default() => Privilege::Admitted,
             Self::Trace { .. } | Self::Order(_) => Privilege::InCharge,
@@ -115,6 +130,9 @@ impl Request {
 #[serde(rename_all = "snake_case")]
 enum Reply {
     Status(Box<Status>),
+    /// The key is the reader's device.
+    Statuses(HashMap<String, Status>),
+    Noted,
     /// A line for each `Record` follows, until either side hangs up.
     Trace {
         framing: String,

@@ -4,6 +4,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use nix::unistd::Uid;
 use parking_lot::Mutex;
@@ -156,17 +157,31 @@ impl Monitor {
                     None => return,
                 }
             }
-            (Request::Order(_), _) => Reply::Needs(needed),
+            (Request::Statuses, _) if is_allowed => Reply::Statuses(self.statuses()),
+            (Request::Statuses | Request::Order(_), _) => Reply::Needs(needed),
             (_, None) => Reply::UnknownDevice,
             _ if !is_allowed => Reply::Needs(needed),
             (Request::Status { .. }, Some(published)) => {
                 Reply::Status(Box::new((published.status)()))
+            }
+            (Request::Probing { seconds, .. }, Some(published)) => {
+                published
+                    .reader
+                    .expect_probe(Duration::from_secs(seconds.into()));
+                Reply::Noted
             }
             (Request::Trace { shown, .. }, Some(published)) => {
                 return self.begin_trace(stream, &published, shown).await;
             }
         };
         send(&mut stream, &reply).await;
+    }
+
+    fn statuses(&self) -> HashMap<String, Status> {
+        // A reader's lock is not taken under that of the list.
+        let readers = self.readers.lock().clone();
+        let status = |(device, published): (String, Arc<Published>)| (device, (published.status)());
+        readers.into_iter().map(status).collect()
     }
 
     /// Returns `None` if the owner is ending.
