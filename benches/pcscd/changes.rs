@@ -38,7 +38,7 @@ pub fn in_force(_: &[PathBuf]) {
     let devices = |at: usize| [&spare, &couplers[at]].map(|it| format!("device={}", it.device));
     let both = |key: &str, value: &str| [format!("{key}={value}"), format!("{key}=")];
     for (what, name, settings) in [
-        ("escapes", "r0", both("escapes", "safe")),
+        ("escapes", "r0", both("escapes", "all")),
         ("device", "r0", devices(0)),
         ("in the daemon", "r1", devices(1)),
         ("owner", "r0", both("daemon", "true")),

@@ -7,10 +7,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use ccid_bridge::card::Channel;
 use ccid_bridge::card::ErrorCode;
-use ccid_bridge::card::dialect::TWN4;
+use ccid_bridge::card::dialect::{Dialect, TWN4};
 use ccid_bridge::card::script::{self, Kind, Parser, Statement};
 use ccid_bridge::card::status::{READER_CLASS, StatusWord};
-use ccid_bridge::springcard::{Control, escape};
+use ccid_bridge::springcard::escape;
 use ccid_bridge::text::decode;
 use ccid_bridge::text::spaced_hex;
 use pcsc::Protocols;
@@ -65,17 +65,29 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
         Some(Protocol::T1) => Protocols::T1,
         None => Protocols::ANY,
     };
-    args.commands.run(Kind::Apdus, args.output, || {
+    let connect = || {
         let reader = args.choice.find(config)?;
         if args.wait > 0 {
             reader.await_card(Duration::from_secs(args.wait.into()))?;
         }
         Ok(Connection::to_card(&reader, protocols))
+    };
+    let commands = &args.commands;
+    commands.run(Kind::Apdus, connect, |connection, statements| {
+        connection.transaction(|card| {
+            commands.play(statements, args.output, |command| match command {
+                Some(apdu) => {
+                    let answer = card.transmit(apdu)?;
+                    Ok(Report::of(Kind::Apdus, card.dialect, apdu, &answer))
+                }
+                None => reset(card),
+            })
+        })
     })
 }
 
 /// What came of one statement.
-struct Report {
+pub struct Report {
     json: Value,
     lines: [String; 2],
     succeeded: bool,
@@ -102,23 +114,25 @@ impl Commands {
         Ok(Some(statements))
     }
 
-    pub fn run(
+    /// Connects once the commands have been read. `send` gets them all at once, or one by one as
+    /// they are typed.
+    pub fn run<C>(
         &self,
         kind: Kind,
-        output: Output,
-        connect: impl FnOnce() -> Result<Connection>,
+        connect: impl FnOnce() -> Result<C>,
+        send: impl Fn(&mut C, &[Statement]) -> Result<()>,
     ) -> Result<()> {
         let statements = self.load(kind)?;
         let mut connection = connect()?;
         if let Some(statements) = statements {
-            return self.send(&mut connection, kind, output, &statements);
+            return send(&mut connection, &statements);
         }
         note("type one command a line in hexadecimal, and \"exit\" to end");
         let mut parser = Parser::new(kind);
         for line in io::stdin().lines() {
             match parser.line(&line?) {
                 Ok(Some(Statement::Exit)) => break,
-                Ok(Some(statement)) => self.send(&mut connection, kind, output, &[statement])?,
+                Ok(Some(statement)) => send(&mut connection, &[statement])?,
                 Ok(None) => {}
                 Err(error) => note(error),
             }
@@ -126,32 +140,29 @@ impl Commands {
         Ok(())
     }
 
-    /// All in one transaction.
-    fn send(
+    /// Prints what comes of each statement. `carry_out` gets a command, or `None` for a reset.
+    pub fn play(
         &self,
-        connection: &mut Connection,
-        kind: Kind,
-        output: Output,
         statements: &[Statement],
+        output: Output,
+        mut carry_out: impl FnMut(Option<&[u8]>) -> Result<Report>,
     ) -> Result<()> {
-        connection.transaction(|exchange| {
-            // A closed pipe must not leave a card half written.
-            let mut printed = Ok(());
-            for (number, statement) in (1..).zip(statements) {
-                let report = match statement {
-                    Statement::Send(command) => send(exchange, kind, command),
-                    Statement::Reset => reset(exchange),
-                    Statement::Exit => break,
-                };
-                let report = report.with_context(|| format!("command {number}"))?;
-                printed = printed.and_then(|()| output.print(&report.json, report.lines));
-                ensure!(
-                    report.succeeded || !self.check,
-                    "command {number} did not succeed"
-                );
-            }
-            Ok(printed?)
-        })
+        // A closed pipe must not leave a card half written.
+        let mut printed = Ok(());
+        for (number, statement) in (1..).zip(statements) {
+            let report = match statement {
+                Statement::Send(command) => carry_out(Some(command)),
+                Statement::Reset => carry_out(None),
+                Statement::Exit => break,
+            };
+            let report = report.with_context(|| format!("command {number}"))?;
+            printed = printed.and_then(|()| output.print(&report.json, report.lines));
+            ensure!(
+                report.succeeded || !self.check,
+                "command {number} did not succeed"
+            );
+        }
+        Ok(printed?)
     }
 }
 
@@ -165,42 +176,39 @@ fn reset(exchange: &mut Exchange) -> Result<Report> {
     })
 }
 
-fn send(exchange: &mut Exchange, kind: Kind, command: &[u8]) -> Result<Report> {
-    let dialect = exchange.dialect;
-    let answer = match kind {
-        Kind::Apdus => exchange.transmit(command)?,
-        Kind::Escapes => exchange.escape(command)?,
-    };
-    // A coupler hands an escape of its own class to its APDU interpreter.
-    let is_apdu = kind == Kind::Apdus || dialect.springcard && command[0] == READER_CLASS;
-    let (data, status, meaning, succeeded) = match (StatusWord::split(&answer), &answer[..]) {
-        (Ok((data, word)), _) if is_apdu => {
-            let meaning = word.explain(command, dialect);
-            (data, &answer[data.len()..], meaning, word.is_success())
+impl Report {
+    pub fn of(kind: Kind, dialect: &Dialect, command: &[u8], answer: &[u8]) -> Self {
+        // A coupler hands an escape of its own class to its APDU interpreter.
+        let is_apdu = kind == Kind::Apdus || dialect.springcard && command[0] == READER_CLASS;
+        let (data, status, meaning, succeeded) = match (StatusWord::split(answer), answer) {
+            (Ok((data, word)), _) if is_apdu => {
+                let meaning = word.explain(command, dialect);
+                (data, &answer[data.len()..], meaning, word.is_success())
+            }
+            (_, [code, data @ ..]) if kind == Kind::Escapes && *dialect != TWN4 => {
+                let meaning = escape::explain(command, ErrorCode(*code));
+                (
+                    data,
+                    &answer[..1],
+                    meaning.into(),
+                    ErrorCode(*code) == ErrorCode::OK,
+                )
+            }
+            (_, data) => (data, &[][..], "no status".into(), !is_apdu),
+        };
+        Self {
+            json: json!({
+                "command": hex::encode_upper(command),
+                "data": hex::encode_upper(data),
+                "status": hex::encode_upper(status),
+                "success": succeeded,
+                "meaning": meaning,
+            }),
+            lines: [
+                format!("> {}", spaced_hex(command)),
+                format!("< {} : {meaning}", spaced_hex(answer)),
+            ],
+            succeeded,
         }
-        (_, [code, data @ ..]) if kind == Kind::Escapes && *dialect != TWN4 => {
-            let meaning = escape::explain(command, ErrorCode(*code));
-            (
-                data,
-                &answer[..1],
-                meaning.into(),
-                ErrorCode(*code) == ErrorCode::OK,
-            )
-        }
-        (_, data) => (data, &[][..], "no status".into(), !is_apdu),
-    };
-    Ok(Report {
-        json: json!({
-            "command": hex::encode_upper(command),
-            "data": hex::encode_upper(data),
-            "status": hex::encode_upper(status),
-            "success": succeeded,
-            "meaning": meaning,
-        }),
-        lines: [
-            format!("> {}", spaced_hex(command)),
-            format!("< {} : {meaning}", spaced_hex(&answer)),
-        ],
-        succeeded,
-    })
+    }
 }

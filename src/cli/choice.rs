@@ -19,7 +19,7 @@ pub struct Choice {
     reader: Option<String>,
     /// The slot, counted from 0 [default: the first]
     #[arg(long, global = true)]
-    slot: Option<u8>,
+    pub slot: Option<u8>,
     /// The vendor whose commands the reader takes [default: by its driver or its name]
     #[arg(long, global = true, ignore_case = true, value_parser = dialect())]
     dialect: Option<&'static Dialect>,

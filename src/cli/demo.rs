@@ -42,7 +42,7 @@ pub fn run(_: &Args) -> Result<()> {
         };
         readers.push(Reader::start(label, options, &readers)?);
     }
-    let testbed = Testbed::start(socket, readers, Escapes::All)?;
+    let testbed = Testbed::start(socket, readers, Escapes::default())?;
     testbed.await_ready()?;
     writeln!(
         io::stdout(),

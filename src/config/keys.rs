@@ -253,7 +253,7 @@ reader_keys! {
         used_by: LinkOwner,
     }
     "escapes" => escapes: Escapes {
-        default: Escapes::All,
+        default: Escapes::default(),
         read: |value| choice(value, Escapes::ALL.map(|escapes| (escapes.name(), escapes))),
         in_force: |reader| json!(reader.escapes.name()),
         interrupts: Nothing,

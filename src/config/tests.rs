@@ -400,7 +400,7 @@ fn a_fingerprint_gives_each_key_as_it_is_written() {
     let serial = "device = '/dev/ttyS9'\nlabel = 'east'\nbaud = 115200\nfast_baud = 921600\n\
         duplex = 'half'\nslots = 2\nrequired_slots = [0, 1]\ndaemon = true\nreset_line = 'dtr-inverted'\nrs485 = 'inverted'\n\
         serial_number = 'A1'\nreply_timeout_ms = 900\ncommand_timeout_s = 7\nheartbeat_s = 0\n\
-        poll_interval_ms = 30\nkey_file = '/k'\nkey_role = 'admin'\nescapes = 'safe'\nframing = 'binary'";
+        poll_interval_ms = 30\nkey_file = '/k'\nkey_role = 'admin'\nescapes = 'all'\nframing = 'binary'";
     let ble =
         "device = 'ble://AA:BB:CC:DD:EE:FF'\ndaemon = true\nrequire_bond = false\nenabled = false";
     let ufr = "device = '/dev/ttyS9'\nframing = 'ufr'\npresence_probe = false";

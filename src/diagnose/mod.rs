@@ -1,6 +1,7 @@
 //! Finding couplers, their state, and what is wrong, all as values. Nothing here prints.
 
 pub mod bond;
+pub mod direct;
 pub mod discover;
 pub mod doctor;
 pub mod in_service;

@@ -1,10 +1,11 @@
-//! The control codes of `SCardControl`: escapes, and PC/SC part 10.
+//! The control codes of `SCardControl`: escapes, PC/SC part 10, and one for our own program.
 
 use bytes::{BufMut, Bytes};
 
 use super::codes::{Code, Dword};
 use super::slot::Slot;
 use crate::proto::Identity;
+use crate::reader::monitor::GET_ADDRESS;
 
 const fn ctl_code(code: u32) -> u32 {
     0x4200_0000 + code
@@ -45,6 +46,10 @@ pub fn run(slot: &Slot, code: Dword, data: &[u8]) -> Result<Bytes, Code> {
         ]))
     } else if is(GET_TLV_PROPERTIES) {
         Ok(properties(&slot.channel.identity()))
+    } else if is(ctl_code(GET_ADDRESS)) {
+        let link = slot.channel.link().ok_or(Code::CommunicationError)?;
+        let json = serde_json::to_vec(&link.owner).map_err(|_| Code::CommunicationError)?;
+        Ok(json.into())
     } else {
         Err(Code::ErrorNotSupported)
     }

@@ -10,13 +10,14 @@ use super::target::Target;
 use super::worker::Worker;
 use crate::config::{Config, Device, ReaderConfig};
 use crate::reader::duty::Duty;
-use crate::reader::monitor::Owner;
+use crate::reader::monitor::{Address, Owner};
 use crate::reader::{Reader, Status, View};
 
 #[derive(Debug)]
 pub struct Link {
     pub duty: Duty,
     pub device: Device,
+    pub owner: Address,
     /// Its sender is dropped when the reader's task has ended.
     ended: Mutex<mpsc::Receiver<()>>,
 }
@@ -90,6 +91,7 @@ impl Link {
         });
         Self {
             duty,
+            owner: Address::of(file, &config),
             device: config.device,
             ended: Mutex::new(ended),
         }

@@ -8,6 +8,7 @@ use super::handle::{Handle, connect, has_protocol};
 use super::{Forbidden, Reader, explain};
 use crate::card::Channel;
 use crate::card::dialect::{Dialect, UFR};
+use crate::reader::monitor::{self, Address, Command, GET_ADDRESS};
 use crate::springcard::Control;
 use crate::translate::ufr;
 
@@ -56,6 +57,7 @@ impl Channel for Bystander<'_> {
 pub struct Connection {
     pub reader: Reader,
     mode: (ShareMode, Protocols),
+    is_for_commissioning: bool,
     handle: Handle,
 }
 
@@ -64,7 +66,17 @@ impl Connection {
         Self {
             reader: reader.clone(),
             mode: (ShareMode::Shared, protocols),
+            is_for_commissioning: false,
             handle: Handle(None),
+        }
+    }
+
+    /// Its commands are for the coupler itself. If this user is in charge of the link's owner,
+    /// they go through the owner's socket, where `escapes` does not apply.
+    pub fn for_commissioning(self) -> Self {
+        Self {
+            is_for_commissioning: true,
+            ..self
         }
     }
 
@@ -72,13 +84,14 @@ impl Connection {
     pub fn to_reader(reader: &Reader) -> Self {
         Self {
             mode: (ShareMode::Direct, Protocols::UNDEFINED),
-            ..Self::to_card(reader, Protocols::UNDEFINED)
+            ..Self::to_card(reader, Protocols::UNDEFINED).for_commissioning()
         }
     }
 
     /// Other applications wait while `work` runs, so it must not wait for the user.
     pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Exchange) -> Result<T>) -> Result<T> {
         let (reader, mode) = (&self.reader, self.mode);
+        let is_for_commissioning = self.is_for_commissioning;
         // Once a card has been used, its reset or removal is news for the user.
         let may_start_over = self.handle.0.is_none() || mode.0 == ShareMode::Direct;
         let mut tries = 1;
@@ -93,12 +106,17 @@ impl Connection {
                         transaction,
                         mode,
                         escape_code: None,
+                        owner: None,
+                        slot: reader.slot(),
                         has_lost_card: false,
                         dialect: reader.dialect,
                     };
                     // Its label may be anything.
                     if !reader.dialect_is_given && exchange.is_ufr() {
                         exchange.dialect = &UFR;
+                    }
+                    if is_for_commissioning {
+                        exchange.owner = exchange.find_owner();
                     }
                     return work(&mut exchange);
                 }
@@ -119,6 +137,9 @@ pub struct Exchange<'a> {
     transaction: Transaction<'a>,
     mode: (ShareMode, Protocols),
     escape_code: Option<DWORD>,
+    /// Where commands go first, if this is a reader of ours and they are for commissioning.
+    owner: Option<Address>,
+    slot: u8,
     /// A reconnect has failed, so the handle may have no protocol, or be for the next card.
     has_lost_card: bool,
     pub dialect: &'static Dialect,
@@ -165,6 +186,25 @@ impl Exchange<'_> {
         Ok(self.transaction.control(code, data, &mut buffer)?.into())
     }
 
+    /// Only our own driver knows this control code.
+    fn find_owner(&self) -> Option<Address> {
+        let json = self.control(pcsc::ctl_code(GET_ADDRESS.into()), &[]).ok()?;
+        serde_json::from_slice(&json).ok()
+    }
+
+    /// Returns `None`, with nothing sent, if the command must take an application's way.
+    fn send_through_owner(&self, is_apdu: bool, data: &[u8]) -> Result<Option<Vec<u8>>> {
+        let Some(owner) = &self.owner else {
+            return Ok(None);
+        };
+        let command = Command {
+            slot: self.slot,
+            is_apdu,
+            data: data.into(),
+        };
+        Ok(monitor::commission(owner, command)?)
+    }
+
     /// libccid does not, unless its configuration allows them.
     pub fn offers_escapes(&self) -> bool {
         self.find_escape_code().is_some()
@@ -209,12 +249,17 @@ impl Channel for Exchange<'_> {
         if self.has_lost_card {
             return Err(explain(Error::RemovedCard));
         }
+        if let Some(answer) = self.send_through_owner(true, apdu)? {
+            return Ok(answer);
+        }
         let mut buffer = vec![0; pcsc::MAX_BUFFER_SIZE_EXTENDED];
-        Ok(self
-            .transaction
-            .transmit(apdu, &mut buffer)
-            .map_err(explain)?
-            .into())
+        match self.transaction.transmit(apdu, &mut buffer) {
+            Ok(answer) => Ok(answer.into()),
+            // pcscd has one error for an APDU that is refused and for one that fails.
+            Err(error @ Error::NotTransacted) if self.owner.is_some() => Err(explain(error)
+                .context("the reader's `escapes` may forbid this, so try it with sudo")),
+            Err(error) => Err(explain(error)),
+        }
     }
 
     fn reset(&mut self) -> Result<()> {
@@ -239,6 +284,9 @@ impl Control for Exchange<'_> {
 
     fn escape(&mut self, command: &[u8]) -> Result<Vec<u8>> {
         check_length(command)?;
+        if let Some(answer) = self.send_through_owner(false, command)? {
+            return Ok(answer);
+        }
         self.escape_code = self.escape_code.or_else(|| self.find_escape_code());
         let code = self.escape_code.unwrap_or(pcsc::ctl_code(USUAL_ESCAPE));
         self.control(code, command)

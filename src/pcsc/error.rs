@@ -24,7 +24,5 @@ pub fn explain(error: Error) -> anyhow::Error {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "the reader's `escapes` or `key_file` forbids this escape; set escapes = \"all\" while you commission it"
-)]
+#[error("the reader's `escapes` forbids this command to all but root, so run it with sudo")]
 pub struct Forbidden;

@@ -13,27 +13,31 @@ const CHANGE_KEY: u8 = 0x0C;
 const SET_RATE: u8 = 0x11;
 /// The second step of an authentication.
 const FOLLOWING: u8 = 0xFF;
-const CONTROL: u8 = 0x58;
+pub(super) const CONTROL: u8 = 0x58;
 /// The class of the APDUs that the coupler answers by itself, unless a register moves it.
-const INTERPRETER: u8 = 0xFF;
+pub(super) const INTERPRETER: u8 = 0xFF;
 const GET_DATA: u8 = 0xCA;
 /// As GET DATA's P1.
 const ABOUT_THE_COUPLER: u8 = 0xFF;
 const READER_CONTROL: u8 = 0xF0;
+pub(super) const SLOT_CONTROL: u8 = 0xFB;
 const TEST: u8 = 0xFD;
+/// No application may keep the field off for longer with one command.
+const LONGEST_PAUSE_MS: u16 = 10_000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Escapes {
-    #[default]
     All,
-    /// Those that are known to store nothing and reveal no secret.
+    /// Those that are known to store nothing in the coupler and to reveal no secret.
+    #[default]
     Safe,
+    /// Only what concerns the card that is in the slot.
     None,
 }
 
 /// What a command is addressed to.
 #[derive(Debug, PartialEq, Eq)]
-enum Target<'a> {
+pub(super) enum Target<'a> {
     Card,
     /// With a class, an instruction and data.
     Coupler(u8, u8, &'a [u8]),
@@ -41,7 +45,7 @@ enum Target<'a> {
 }
 
 impl<'a> Target<'a> {
-    fn of(op: Op, command: &'a [u8]) -> Self {
+    pub(super) fn of(op: Op, command: &'a [u8]) -> Self {
         match (op, command) {
             (_, [INTERPRETER, READER_CONTROL, 0, 0, body @ ..]) => match data_of(body) {
                 Some([instruction, data @ ..]) => Self::Coupler(CONTROL, *instruction, data),
@@ -90,26 +94,25 @@ fn is_about_the_card(apdu: &[u8]) -> bool {
         0x86 | 0x88 => true,
         // READ and UPDATE BINARY, and the commands for MIFARE Classic and ISO 15693.
         0xB0 | 0xD6 | 0xF3..=0xF6 => true,
+        // A memory card's PIN and its protection bits, as in the TWN4's manual.
+        0x20 | 0x24 | 0xB2 | 0xD2 => true,
         // ENVELOPE, for value blocks. PC/SC's other functions take the field over.
         0xC2 => [*p1, *p2] == [0x00, 0x03],
         GET_DATA => *p1 != ABOUT_THE_COUPLER,
-        0xFB => controls_only_the_card([*p1, *p2], body),
+        SLOT_CONTROL => controls_only_the_card([*p1, *p2], body),
         0xFE => encapsulates_for_the_card(*p1, *p2),
         _ => false,
     }
 }
 
-/// SLOT CONTROL (PMD15305 §4.3.5, and the vendor's .NET libraries).
-///
-/// Whatever outlasts the card is left out: stopping the field or the slot, `20 04` to `20 07`,
-/// and `FC`. Of that, `10` and `11` change which FeliCa cards are seen, and no source says
-/// that the service codes of `01` to `03` end with the card. ENCAPSULATE reaches any service.
+/// The functions of SLOT CONTROL that end with the card (PMD15305 §4.3.5, and the vendor's
+/// .NET libraries).
 fn controls_only_the_card(function: [u8; 2], body: &[u8]) -> bool {
     match (function, body) {
         // Tracking. Its frames would end an Ultralight C's authentication, so it must be
-        // possible to suspend it, although the coupler then misses a removal.
+        // possible to suspend it, and the session resumes it if the application does not.
         ([0x00 | 0x01, 0x00], [] | [0]) => true,
-        // A pause of 10 ms in the field. With data, SpringCore makes it up to 65 s.
+        // A pause of 10 ms in the field.
         ([0x10, 0x02], [] | [0]) => true,
         // Halting the card and selecting it again, in ISO 14443 A and ISO 15693.
         ([0x12, 0x01 | 0x04] | [0x13, 0x01] | [0x14, 0x04], [] | [0]) => true,
@@ -130,7 +133,42 @@ fn encapsulates_for_the_card(protocol: u8, timeout: u8) -> bool {
     (is_named || is_raw) && timeout & 0x7F <= 0x0D
 }
 
-/// Identity, LEDs, buzzer and test (PMD15305 §7.2, PMD841P §3.4, SpringCore's CONTROL class).
+/// The functions of SLOT CONTROL that outlast the card, but not the coupler's next start.
+fn controls_the_field(data: &[u8]) -> bool {
+    let [p1, p2, body @ ..] = data else {
+        return false;
+    };
+    match ([*p1, *p2], data_of(body)) {
+        // Tracking, and the field off, on or off for a moment. The session undoes what blinds.
+        ([0x00 | 0x01, 0x00] | [0x10, 0x00..=0x03], Some([])) => true,
+        // SpringCore takes a length for that pause, which nothing can cut short.
+        ([0x10, 0x02], Some(&[high, low])) => u16::from_be_bytes([high, low]) <= LONGEST_PAUSE_MS,
+        // Whether the next card, or every card, is taken to T=CL.
+        ([0x20, 0x04..=0x07], Some([])) => true,
+        // The timings of the last authentication, which the vendor's DESFire library reads.
+        ([0x21, 0x00], Some([])) => true,
+        // FeliCa's service codes, system code and request code (PMD15305 §4.3.6).
+        ([0xFC, 0x01..=0x03 | 0x10], Some([_, _])) | ([0xFC, 0x11], Some([_])) => true,
+        _ => false,
+    }
+}
+
+/// Card work that reaches beyond the card in the slot, and stores nothing in the coupler.
+fn is_wider_card_work(instruction: u8, data: &[u8]) -> bool {
+    match (instruction, data) {
+        (SLOT_CONTROL, _) => controls_the_field(data),
+        // A Calypso SAM's speed and its digest mode (PMD841P §2.4.1).
+        (0xFC, [0x04 | 0x08, 0x00 | 0x01] | [0x04 | 0x08, 0x00 | 0x01, 0]) => true,
+        // ENCAPSULATE, for the contact slot or a SAM.
+        (0xFE, [0x80..=0x84, _, ..]) => true,
+        // ENVELOPE, for a transparent session of PC/SC part 3.
+        (0xC2, [0x00, 0x00..=0x02, ..]) => true,
+        _ => false,
+    }
+}
+
+/// That card work, and identity, LEDs, buzzer and test
+/// (PMD15305 §7.2, PMD841P §3.4, SpringCore's CONTROL class).
 fn is_safe(class: u8, instruction: u8, data: &[u8], generation: Option<Generation>) -> bool {
     let may_be = |it| generation.is_none_or(|known| known == it);
     match (class, instruction, data) {
@@ -140,6 +178,9 @@ fn is_safe(class: u8, instruction: u8, data: &[u8], generation: Option<Generatio
         // A slot's name.
         (CONTROL, 0x21, [] | [_]) => true,
         (INTERPRETER, TEST, _) => true,
+        (INTERPRETER, ..) if is_wider_card_work(instruction, data) => true,
+        // Starting a slot, which a SpringCore coupler can be set to leave to the application.
+        (CONTROL, 0x23, [] | [_]) => true,
         // Buzzer and LEDs. SpringCore does not list them, and reuses other old numbers.
         (CONTROL, 0x1C, [] | [_, _]) | (CONTROL, 0x1E, [] | [_, _] | [_, _, _]) => {
             may_be(Generation::Classic)
@@ -222,11 +263,45 @@ impl ManualSlots {
     }
 }
 
-/// The command as it would be written if the coupler's class had not been moved.
-pub fn in_usual_class(command: &[u8], moved_to: Option<u8>) -> Cow<'_, [u8]> {
-    match command {
-        [class, rest @ ..] if Some(*class) == moved_to => [&[INTERPRETER], rest].concat().into(),
-        _ => command.into(),
+/// Whether it is SLOT CONTROL, which switches the field and card tracking.
+pub fn is_slot_control(command: &[u8]) -> bool {
+    command.starts_with(&[INTERPRETER, SLOT_CONTROL])
+}
+
+/// The class that the answer to `ask_class` gives, unless the register may not be read.
+pub fn class_in_answer(answer: &[u8]) -> Option<u8> {
+    match answer {
+        // Zero would be ISO's own class.
+        [0x00, class @ 0x01..=0xFF] => Some(*class),
+        // The register is not set. A classic coupler says so with the error 16.
+        [0x00] | [0x00, 0x00] | [0x16] => Some(INTERPRETER),
+        _ => None,
+    }
+}
+
+/// The command as it would be written if no register had moved the coupler's class.
+///
+/// While that class is not known, a command of any class that has the form of READER CONTROL
+/// counts as one.
+pub fn in_usual_class(command: &[u8], own_class: Option<u8>) -> Cow<'_, [u8]> {
+    let is_for_the_coupler = match (own_class, command) {
+        (_, [] | [INTERPRETER, ..]) => false,
+        (Some(own), [class, ..]) => own == *class,
+        (None, [_, READER_CONTROL, 0, 0, _, _, ..] | [_, READER_CONTROL, CONTROL, _, ..]) => true,
+        (None, _) => false,
+    };
+    if is_for_the_coupler {
+        [&[INTERPRETER], &command[1..]].concat().into()
+    } else {
+        command.into()
+    }
+}
+
+/// The other way round: one of our own commands, as this coupler takes it.
+pub fn in_own_class(command: &'static [u8], own_class: Option<u8>) -> Bytes {
+    match (command, own_class) {
+        ([INTERPRETER, rest @ ..], Some(class)) => [&[class], rest].concat().into(),
+        _ => Bytes::from_static(command),
     }
 }
 

@@ -4,6 +4,7 @@
 //! This module knows what bytes mean, not when to send them: that is `session`.
 
 mod authentication;
+mod blinding;
 mod block;
 mod bulk;
 mod channel;
@@ -18,6 +19,7 @@ mod message;
 mod notify;
 
 pub use authentication::{AUTHENTICATE, Authentication, KeyId, Nonce};
+pub use blinding::{Blinding, Effect, is_success};
 pub use block::{Block, Endpoint, Side};
 pub use bulk::{BulkCommand, BulkReply, CardStatus, Op, Outcome, ReplyKind, SlotError, Tag};
 pub use channel::{Channel, SEAL_OVERHEAD, SEALED_DATA_MAX};
@@ -27,8 +29,8 @@ pub use descriptor::{
 };
 pub use error::FrameError;
 pub use escapes::{
-    ASK_MANUAL_SLOTS, Escapes, ManualSlots, ask_class, holds_a_key, in_usual_class,
-    is_about_the_link,
+    ASK_MANUAL_SLOTS, Escapes, ManualSlots, ask_class, class_in_answer, holds_a_key, in_own_class,
+    in_usual_class, is_about_the_link, is_slot_control,
 };
 pub use framing::{Decoded, Decoder, Framing, NAK};
 pub use generation::{

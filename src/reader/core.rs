@@ -345,6 +345,7 @@ impl Core {
             answers: (0..count)
                 .map(|slot| self.card_watch.answers(slot))
                 .collect(),
+            blinded: self.session.blinded(),
             ..self.journal.status(slots.collect())
         }
     }

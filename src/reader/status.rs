@@ -12,7 +12,7 @@ use super::history::History;
 use super::weakness::Weakness;
 use crate::cause::{Cause, Trouble};
 use crate::logging::APDU;
-use crate::proto::{Identity, ManualSlots, Op, SlotError, holds_a_key};
+use crate::proto::{Blinding, Identity, ManualSlots, Op, SlotError, holds_a_key};
 use crate::session::{Event, Fault, Request, RequestError, Settings};
 use crate::text::{printable, spaced_hex};
 
@@ -66,6 +66,8 @@ pub struct Status {
     /// Whether the link is down because of that key.
     pub key_trouble: bool,
     pub manual_slots: ManualSlots,
+    /// The slots that a command has kept from seeing cards, each with how.
+    pub blinded: Vec<(u8, Blinding)>,
     /// In percent, for a coupler that has a battery.
     pub battery: Option<u8>,
     /// Whether the coupler is connected but saving power, and so sees no card.
@@ -165,6 +167,9 @@ impl Journal {
             }
             Request::Escape { data, .. } => {
                 info!(target: APDU, reader = name, "escape {}", shown(Op::Escape, data))
+            }
+            Request::Commission { op, data, .. } => {
+                info!(target: APDU, reader = name, "commissioning {}", shown(*op, data))
             }
             Request::PowerOn(_) => debug!(reader = name, "power on"),
             Request::PowerOff(_) => debug!(reader = name, "power off"),

@@ -136,7 +136,10 @@ fn next_try(pause: Option<Duration>) -> String {
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RequestError {
-    #[error("the reader's `escapes` or `key_file` forbids this command; nothing was sent")]
+    #[error(
+        "the reader's `escapes` or `key_file` forbids this command; nothing was sent (applications may \
+         reconfigure a coupler only with escapes = \"all\", and nobody may disturb a sealed link)"
+    )]
     Forbidden,
     #[error("the link is down; nothing was sent")]
     LinkDown,

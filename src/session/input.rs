@@ -75,6 +75,7 @@ impl Session {
                         now,
                         wire,
                         slots,
+                        sight: &mut self.sight,
                         events,
                     },
                     answer,

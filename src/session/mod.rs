@@ -20,6 +20,7 @@ mod request;
 mod service;
 mod settings;
 mod settle;
+mod sight;
 mod slots;
 mod tap;
 mod wire;
@@ -38,12 +39,13 @@ pub use settings::{DEFAULT_BAUD, HEARTBEAT, Learned, Settings};
 pub use tap::{Tap, Traffic};
 
 use crate::cause::Trouble;
-use crate::proto::{Authentication, Identity, ManualSlots};
+use crate::proto::{Authentication, Blinding, Identity, ManualSlots};
 use handshake::{Experience, Handshake, Progress};
 use job::Job;
 use rates::Rates;
 use service::{Context, Service};
 use settings::BAUD_SETTLE;
+use sight::Sight;
 use slots::{Power, Slots};
 use wire::Wire;
 
@@ -79,6 +81,9 @@ pub struct Session {
     phase: Phase,
     wire: Wire,
     slots: Slots,
+    sight: Sight,
+    /// How many links in a row have ended on an escape that the service sent of its own accord.
+    fatal_escapes: u8,
     events: VecDeque<Event>,
     experience: Experience,
     rates: Rates,
@@ -100,6 +105,8 @@ impl Session {
             rates: Rates::new(&settings),
             wire: Wire::new(settings),
             slots: Slots::default(),
+            sight: Sight::default(),
+            fatal_escapes: 0,
             events: VecDeque::from([Event::Connect]),
             experience: Experience::default(),
             authentication: None,
@@ -150,6 +157,11 @@ impl Session {
         self.wire.learned.manual_slots
     }
 
+    /// The slots that a command has kept from seeing cards.
+    pub fn blinded(&self) -> Vec<(u8, Blinding)> {
+        self.sight.blinded()
+    }
+
     /// When `handle_timeout` is next due.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let deadline = || self.wire.deadline().map(|(at, _)| at);
@@ -159,7 +171,9 @@ impl Session {
             Phase::Running(service) => {
                 let may_dispatch = self.wire.is_free();
                 let dispatch = may_dispatch.then(|| service.next_dispatch(&self.wire, &self.slots));
+                let unblind = self.sight.next_due(&self.wire.settings);
                 let times = [
+                    unblind.filter(|_| may_dispatch && self.close_by.is_none()),
                     dispatch.flatten(),
                     service.next_release(&self.wire),
                     deadline(),
@@ -322,6 +336,7 @@ impl Session {
         };
         let (wire, slots, events) = (&mut self.wire, &mut self.slots, &mut self.events);
         if let Some(identity) = self.unannounced.take_if(|_| slots.all_asked()) {
+            self.fatal_escapes = 0;
             events.push_back(Event::Up(identity));
         }
         if self.unannounced.is_none() && slots.take_changed() {
@@ -331,6 +346,7 @@ impl Session {
             now,
             wire,
             slots,
+            sight: &mut self.sight,
             events,
         };
         service.release_callers(&mut cx);
@@ -358,7 +374,14 @@ impl Session {
         let capabilities = identity.map(|it| it.capabilities).unwrap_or_default();
         self.wire.receiver.set_max_data(capabilities.max_reply());
         self.slots.reset(capabilities.slots);
-        self.phase = Phase::Running(Box::new(Service::new(now, capabilities.max_command)));
+        let mut service = Box::new(Service::new(now, capabilities.max_command));
+        self.sight.on_new_link(&self.wire.settings);
+        // A coupler may refuse an escape by silence or by hanging up, and must still come up.
+        if self.fatal_escapes >= 2 {
+            service.skip_class();
+            self.sight.skip_undoing();
+        }
+        self.phase = Phase::Running(service);
     }
 
     /// Fails the queued requests, and returns the one that has been sent.
@@ -367,6 +390,8 @@ impl Session {
         let Phase::Running(service) = &mut self.phase else {
             return None;
         };
+        let was_fatal = service.awaits_own_escape();
+        self.fatal_escapes = self.fatal_escapes.saturating_add(was_fatal.into());
         self.events.push_back(Event::CardsChanged);
         service.fail_queued(queued, &mut self.events);
         service.take_sent()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::{Fault, RequestError};
-use crate::proto::Identity;
+use crate::proto::{Identity, Op};
 
 /// One stay of one card in one slot. A session never gives out an id twice,
 /// so a request that names one cannot reach the next card.
@@ -25,20 +25,50 @@ pub enum Request {
         slot: u8,
         data: Bytes,
     },
+    /// An administrator's command for the coupler itself, to which `escapes` does not apply.
+    /// It travels as an escape, or as an APDU for whichever card is powered in the slot.
+    Commission {
+        slot: u8,
+        op: Op,
+        data: Bytes,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sender {
+    Application,
+    Administrator,
 }
 
 impl Request {
     pub(super) fn slot(&self) -> u8 {
         match self {
             Self::PowerOn(card) | Self::PowerOff(card) | Self::Transmit(card, _) => card.slot,
-            Self::Escape { slot, .. } => *slot,
+            Self::Escape { slot, .. } | Self::Commission { slot, .. } => *slot,
         }
     }
 
     pub(super) fn card(&self) -> Option<CardId> {
         match self {
             Self::PowerOn(card) | Self::PowerOff(card) | Self::Transmit(card, _) => Some(*card),
-            Self::Escape { .. } => None,
+            Self::Escape { .. } | Self::Commission { .. } => None,
+        }
+    }
+
+    /// The APDU or the escape that it carries.
+    pub fn command(&self) -> Option<(Op, &[u8])> {
+        match self {
+            Self::PowerOn(_) | Self::PowerOff(_) => None,
+            Self::Transmit(_, apdu) => Some((Op::XfrBlock, apdu)),
+            Self::Escape { data, .. } => Some((Op::Escape, data)),
+            Self::Commission { op, data, .. } => Some((*op, data)),
+        }
+    }
+
+    pub(super) fn sender(&self) -> Sender {
+        match self {
+            Self::Commission { .. } => Sender::Administrator,
+            _ => Sender::Application,
         }
     }
 }

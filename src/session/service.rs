@@ -11,12 +11,13 @@ use super::handshake::is_busy;
 use super::job::Job;
 use super::settings::{REMOVAL_GRACE, REMOVAL_LIMIT};
 use super::settle::{note_power_off, settle};
+use super::sight::Sight;
 use super::slots::{Doubt, Fingerprint, Power, Slots, ask_uid};
 use super::wire::{Answer, Wire};
 use super::{CardId, Event, Fault, Request, RequestError, Response, Ticket};
 use crate::proto::{
     ASK_SLOT_COUNT, BulkReply, Command, Duplex, Escapes, Framing, Message, Op, Outcome, ReplyKind,
-    ask_class,
+    ask_class, class_in_answer,
 };
 
 /// Why the pending command was sent.
@@ -26,6 +27,8 @@ enum Purpose {
     Check,
     /// Which class the coupler's own APDUs have, for `escapes` and for reading a UID.
     ReadClass,
+    /// An escape that lets the coupler see cards again.
+    Unblind,
     /// The first half of a reset, or tidying up.
     PowerOff(CardId),
     Request(Job),
@@ -54,6 +57,7 @@ pub struct Context<'a> {
     pub now: Instant,
     pub wire: &'a mut Wire,
     pub slots: &'a mut Slots,
+    pub sight: &'a mut Sight,
     pub events: &'a mut VecDeque<Event>,
 }
 
@@ -83,6 +87,16 @@ impl Service {
         }
     }
 
+    /// Does without the class register on this link.
+    pub fn skip_class(&mut self) {
+        self.has_read_class = true;
+    }
+
+    /// Whether the pending command is an escape that no caller has asked for.
+    pub fn awaits_own_escape(&self) -> bool {
+        matches!(self.purpose, Some(Purpose::ReadClass | Purpose::Unblind))
+    }
+
     pub fn enqueue(&mut self, job: Job) {
         self.queue.push_back(job);
     }
@@ -103,7 +117,7 @@ impl Service {
     pub fn take_sent(&mut self) -> Option<Ticket> {
         match self.purpose.take()? {
             Purpose::Request(job) | Purpose::Confirm(job, _) => job.ticket,
-            Purpose::Check | Purpose::ReadClass | Purpose::PowerOff(_) => None,
+            Purpose::Check | Purpose::ReadClass | Purpose::Unblind | Purpose::PowerOff(_) => None,
         }
     }
 
@@ -160,6 +174,10 @@ impl Service {
         // Here and not in the handshake, since `escapes` can change while the link is up.
         if cx.wire.settings.escapes != Escapes::All && self.read_class_once(cx) {
             return;
+        }
+        if let Some((slot, escape)) = cx.sight.next_escape(cx.now, cx.wire) {
+            self.purpose = Some(Purpose::Unblind);
+            return cx.wire.send_bulk(cx.now, Op::Escape, slot, escape);
         }
         // Only a power-on shows whether that notice was for a new card, and no caller may
         // ever ask for one. The card then stays powered, which ends the coupler's repeats.
@@ -265,8 +283,9 @@ impl Service {
             .and_then(|card| cx.slots.fingerprint(card));
         let lacks_uid = fingerprint.is_some_and(|known| known.lacks_uid());
         let refuse = |error| Step::Answer(Err(error));
+        let sender = job.request.sender();
         let sized = |op, data: &Bytes| match (data.len(), self.max_command) {
-            _ if !cx.wire.settings.allows(cx.wire.learned, op, data) => {
+            _ if !cx.wire.settings.allows(sender, cx.wire.learned, op, data) => {
                 refuse(RequestError::Forbidden)
             }
             (length, max) if (1..=max).contains(&length) => Step::Send(op, data.clone()),
@@ -275,10 +294,20 @@ impl Service {
         let unchecked = cx.wire.settings.slot_check_period().is_some() && !job.slot_checked;
         let power = job.request.card().and_then(|card| cx.slots.power(card));
         match (&job.request, power) {
-            (Request::Escape { slot, data }, _) if cx.slots.exists(*slot) => {
-                sized(Op::Escape, data)
+            (Request::Escape { slot, .. } | Request::Commission { slot, .. }, _)
+                if !cx.slots.exists(*slot) =>
+            {
+                refuse(RequestError::NoSuchSlot(*slot))
             }
-            (Request::Escape { slot, .. }, _) => refuse(RequestError::NoSuchSlot(*slot)),
+            (Request::Escape { data, .. }, _) => sized(Op::Escape, data),
+            (Request::Commission { slot, op, data }, _) => {
+                let is_powered = matches!(cx.slots.card(*slot), Some((_, Power::On)));
+                if *op == Op::Escape || is_powered {
+                    sized(*op, data)
+                } else {
+                    refuse(RequestError::NotPowered)
+                }
+            }
             (_, None) => refuse(RequestError::CardGone),
             (Request::Transmit(_, apdu), Some(Power::On)) => sized(Op::XfrBlock, apdu),
             (Request::Transmit(..), _) => refuse(RequestError::NotPowered),
@@ -333,6 +362,7 @@ impl Service {
         match self.purpose.take() {
             Some(Purpose::Request(job)) => {
                 let response = settle(cx.now, cx.wire, cx.slots, &job.request, &command, &reply);
+                cx.sight.on_reply(cx.now, cx.wire, &job.request, &response);
                 let held = Held { response, took };
                 let may_be_doubled = cx.wire.is_ascii()
                     && [self.last_reply.replace(reply.clone()), last_check].contains(&Some(reply));
@@ -345,13 +375,11 @@ impl Service {
                 }
                 return Ok(());
             }
-            Some(Purpose::ReadClass) if is_busy(&reply) => return Err(Fault::Busy),
-            Some(Purpose::ReadClass) => {
-                // Zero would be ISO's own class.
-                if let [0x00, class @ 0x01..=0xFE] = reply.data[..] {
-                    cx.wire.learned.own_class = Some(class);
-                }
+            Some(Purpose::ReadClass | Purpose::Unblind) if is_busy(&reply) => {
+                return Err(Fault::Busy);
             }
+            Some(Purpose::ReadClass) => cx.wire.learned.own_class = class_in_answer(&reply.data),
+            Some(Purpose::Unblind) => {}
             Some(Purpose::PowerOff(card)) => note_power_off(cx.now, cx.slots, card, &reply),
             Some(Purpose::Confirm(job, held)) => {
                 if is_plain_status {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Medium;
+use super::request::Sender;
 use crate::proto::{
     Duplex, Escapes, Framing, Generation, KeyRole, ManualSlots, Op, in_usual_class,
     is_about_the_link,
@@ -60,7 +61,7 @@ pub const DEFAULT_BAUD: u32 = 38_400;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Learned {
     pub generation: Option<Generation>,
-    /// The class of the coupler's own APDUs, if a register sets it and `escapes` cares.
+    /// The class of the coupler's own APDUs, once its register has been read.
     pub own_class: Option<u8>,
     pub manual_slots: ManualSlots,
     /// The rate that the line is at.
@@ -129,7 +130,12 @@ impl Settings {
             serial_number: None,
             key_file: None,
             key_role: KeyRole::User,
-            escapes: Escapes::All,
+            // Behind the daemon's socket, the daemon does the filtering.
+            escapes: if medium.is_hop {
+                Escapes::All
+            } else {
+                Escapes::default()
+            },
             identify_only: false,
         }
     }
@@ -143,11 +149,13 @@ impl Settings {
         self.key_file.is_some()
     }
 
-    /// Whether an application may send this. Its own authentication would end the driver's.
-    pub(super) fn allows(&self, learned: Learned, op: Op, command: &[u8]) -> bool {
+    /// Whether this command may go out. On a sealed link nobody may authenticate, since that would
+    /// end the session's own authentication.
+    pub(super) fn allows(&self, sender: Sender, learned: Learned, op: Op, command: &[u8]) -> bool {
         let command = &in_usual_class(command, learned.own_class);
-        self.escapes.allows(op, command, learned.generation)
-            && !(self.is_sealed() && is_about_the_link(op, command))
+        let passes_filter =
+            sender == Sender::Administrator || self.escapes.allows(op, command, learned.generation);
+        passes_filter && !(self.is_sealed() && is_about_the_link(op, command))
     }
 
     /// How long `bytes` occupy the serial line, at ten bits each.

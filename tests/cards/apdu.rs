@@ -20,7 +20,7 @@ fn hex_is_taken_in_every_spelling_and_the_answer_explained() {
             let expected = "> FF CA 00 00 00\n< 01 02 03 04 90 00 : success\n";
             assert_eq!(cli(&format!("apdu {hex}")).ok(), expected);
         }
-        let lines = cli("apdu --json FFCA000002 FF000000").ok();
+        let lines = cli("apdu --json FFCA000002 FFB0000001").ok();
         let lines: Vec<Value> = lines.lines().map(|line| line.parse().unwrap()).collect();
         assert_eq!(
             lines[0],
@@ -82,9 +82,9 @@ fn a_mistake_anywhere_stops_everything_before_it_is_sent() {
 fn check_stops_at_the_first_failure_and_a_closed_pipe_stops_nothing() {
     isolated(|| {
         let bench = Bench::with("echo");
-        cli("apdu --check 00A40000 FF000000 00B00000").fails("command 2 did not succeed");
+        cli("apdu --check 00A40000 FFB0000001 00B00000").fails("command 2 did not succeed");
         assert_eq!(bench.apdus().len(), 2);
-        assert_eq!(unread("apdu 00A40000 FF000000 00B00000"), Some(0));
+        assert_eq!(unread("apdu 00A40000 FFB0000001 00B00000"), Some(0));
         assert_eq!(bench.apdus().len(), 3);
     });
 }

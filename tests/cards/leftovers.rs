@@ -125,7 +125,8 @@ fn a_signal_ends_the_command_after_it_has_wiped_the_slot() {
             kill(Pid::from_raw(child.id().cast_signed()), signal).unwrap();
             assert_eq!(child.wait().unwrap().signal(), Some(signal as i32));
             let apdus = bench.apdus();
-            let last = apdus.last().unwrap();
+            // The driver itself reads the UID before the reset.
+            let last = apdus.iter().rfind(|apdu| apdu[1] != 0xCA).unwrap();
             assert!(last.starts_with(&hex("FF 82 00 00 06")), "{last:02X?}");
             assert!(
                 !last[5..].starts_with(&[0, 0, 0]),

@@ -9,6 +9,7 @@ mod common;
 mod apdu;
 mod bench;
 mod classic;
+mod commissioning;
 mod damage;
 mod desfire;
 mod dialects;

@@ -20,7 +20,7 @@ tests! { on_a_machine:
 
 fn in_place(rng: &mut Rng) -> String {
     match rng.u8(..3) {
-        0 => format!("escapes={}", rng.choice(["", "safe"]).unwrap()),
+        0 => format!("escapes={}", rng.choice(["", "all"]).unwrap()),
         1 => format!("reply_timeout_ms={}", rng.u32(5000..9000)),
         _ => format!("command_timeout_s={}", rng.u32(60..99)),
     }

@@ -214,7 +214,7 @@ fn no_key_shows_in_a_log_a_trace_or_a_status(setup: Setup) {
     );
     coupler.order("insert");
     let mut rig = Rig::prepare(&format!(
-        "log = 'debug,apdu'\n{}{}",
+        "log = 'debug,apdu'\n{}{}escapes = 'all'",
         coupler.table(),
         open.table()
     ));
@@ -298,12 +298,6 @@ fn escapes_decides_what_reaches_the_coupler(setup: Setup) {
             coupler.with(|coupler, _| coupler.panel().registers.len()),
             usize::from(write)
         );
-        run(&mut program(&["reader", "info"]));
-        let listing = program(&["reader", "register", "list"]).output().unwrap();
-        assert_eq!(
-            text(&listing.stderr).contains("set escapes = \"all\""),
-            !write
-        );
     }
 }
 
@@ -325,18 +319,11 @@ fn a_gate_lights_its_lamp_under_safe(setup: Setup) {
         assert_eq!(panel().colour, hex(colour));
     }
     coupler.journal();
-    for apdu in ["FF FE 81 00 01 60", "FF FB 10 02 02 FF FF"] {
+    for apdu in ["FF FB DE AD", "FF FB 10 02 02 FF FF"] {
         assert_eq!(card.send(&hex(apdu)), Err(Error::NotTransacted));
     }
     assert_eq!(coupler.journal().len(), 0);
     rig.await_log("forbids this command");
-    for line in ["slot stop", "field off", "tracking off", "restart"] {
-        let mut command = program(&["reader"]);
-        let output = command.args(line.split(' ')).output().unwrap();
-        let said = text(&output.stderr);
-        assert_eq!(output.status.code(), Some(1), "{line}: {said}");
-        assert!(said.contains("set escapes = \"all\""), "{line}: {said}");
-    }
 }
 
 fn a_moved_class_is_filtered_too(setup: Setup) {

@@ -71,7 +71,7 @@ fn every_setting_and_key_survives_and_the_readers_come_back() {
         let [user, admin] = keys.map(|it| format!("--key-file {}", it.display()));
         let readers = [
             (desk, "Counter", "--daemon --set heartbeat_s=3".into()),
-            (door, "Side", "--no-daemon --set escapes=safe".into()),
+            (door, "Side", "--no-daemon --set escapes=none".into()),
             (gate, "Main", format!("--daemon {user}")),
             (
                 safe,

@@ -60,6 +60,7 @@ fn safe_is_identity_leds_buzzer_and_test_in_any_form() {
         (Classic, "58 0D 80 C0 00 02 01", false),
         (Classic, "58 8D 67 87", false),
         (Classic, "58 22", false),
+        (SpringCore, "58 23 01", true),
         (Classic, "58 20 01 58 0D 8F", false),
         (SpringCore, "58 20 F0", false),
         (SpringCore, "58 81 02 FF", false),
@@ -99,8 +100,6 @@ fn a_malformed_carrier_or_an_unknown_instruction_of_the_coupler_is_not_safe() {
         "FF F1 00 00 01 00",
         "FF F9 00 00",
         "FF FB DE AD",
-        "FF FB 10 00",
-        "FF FB 20 05",
         "FF F0 FF FD 03 0D 8F 00",
         "FF F0 58 1E 03 0D 8F 00",
     ] {
@@ -115,39 +114,65 @@ fn a_malformed_carrier_or_an_unknown_instruction_of_the_coupler_is_not_safe() {
 }
 
 #[test]
-fn what_reaches_beyond_the_present_card_is_not_safe() {
+fn all_card_work_that_stores_nothing_is_safe() {
     for apdu in [
-        // Another slot, a SAM, and what no manual names.
-        "FF FE 80 00 04 00 A4 04 00",
-        "FF FE 84 00 04 00 A4 04 00",
-        "FF FE 8F 00 01 60",
-        "FF FE 06 00 01 60",
-        "FF FE 01 0E 01 60",
-        "FF FE",
-        // A long pause of the field.
-        "FF FB 10 02 02 FF FF",
-        "FF FB 10 02 02 FF FF 00",
-        "FF FB 10 02 00 00 02 FF FF",
-        "FF FB 10 06",
-        // Settings for later cards.
+        // The field, as the vendor's LLCP library switches it.
+        "FF FB 10 00",
+        "FF FB 10 01 00",
+        "FF FB 10 03",
+        "FF FB 10 02 02 27 10",
+        // T=CL for later cards, which a MIFARE Plus needs.
+        "FF FB 20 04",
+        "FF FB 20 05",
+        "FF FB 20 06",
+        "FF FB 20 07",
+        "FF FB 21 00",
+        // FeliCa's parameters.
         "FF FB FC 01 02 10 0B",
         "FF FB FC 02 02 10 09",
         "FF FB FC 03 02 10 09",
         "FF FB FC 10 02 12 FC",
         "FF FB FC 11 01 01",
-        "FF FB 20 04",
-        "FF FB 20 07",
+        // A Calypso SAM's speed and digest mode, and APDUs for a SAM.
+        "FF FC 04 01 00",
+        "FF FC 08 01",
+        "FF FE 80 00 04 00 A4 04 00",
+        "FF FE 84 00 04 00 A4 04 00",
+        // A transparent session.
+        "FF C2 00 00 02 81 00",
+        "FF C2 00 02 04 8F 02 00 03",
+    ] {
+        for generation in [Classic, SpringCore] {
+            for op in [Op::Escape, Op::XfrBlock] {
+                let allowed = allowed(op, &hex(apdu), generation);
+                assert_eq!(allowed, [true, true, false], "{apdu}");
+            }
+        }
+    }
+}
+
+#[test]
+fn what_no_manual_names_or_what_cannot_be_undone_is_not_safe() {
+    for apdu in [
+        "FF FE 85 00 04 00 A4 04 00",
+        "FF FE 8F 00 01 60",
+        "FF FE 06 00 01 60",
+        "FF FE 01 0E 01 60",
+        "FF FE",
+        // A pause of the field for over 10 s.
+        "FF FB 10 02 02 27 11",
+        "FF FB 10 02 02 FF FF 00",
+        "FF FB 10 02 00 00 02 FF FF",
+        "FF FB 10 06",
         "FF FB 01 01",
         "FF FB 01 00 01 00",
+        "FF FB FC 04 02 10 09",
         "FF FB FD 00",
         "FF FB FD 20",
-        // A transparent session, which can switch the field off.
-        "FF C2 00 00 02 83 00",
-        "FF C2 00 02 04 8F 02 00 03",
-        // Card emulation, secure elements, a SAM's settings, and a TWN4's own protocol.
+        "FF FC 09 01 00",
+        // Card emulation, secure elements, and a TWN4's own protocol.
         "FF F7 00 00",
         "FF F9 00 00",
-        "FF FC 08 01 00",
         "FF 9B 00 00 02 00 01",
     ] {
         for generation in [Classic, SpringCore] {
@@ -171,6 +196,8 @@ fn what_is_for_the_card_always_passes() {
         "FF 82 00 00 06 FF FF FF FF FF FF",
         "FF 86 00 00 05 01 00 04 60 00",
         "FF B0 00 04 10",
+        "FF 20 00 00 03 FF FF FF 00",
+        "FF B2 00 00 00",
         "FF D6 00 04 04 01 02 03 04",
         "FF FB 10 02",
         "FF FE 01 00 01 60",
@@ -198,9 +225,11 @@ fn what_is_for_the_card_always_passes() {
                 [true; 3],
                 "{apdu}"
             );
+            // Tracking and the field need no card, so an escape may switch them.
+            let needs_no_card = ["FF FB 00", "FF FB 01", "FF FB 10"].map(|it| apdu.starts_with(it));
             assert_eq!(
                 allowed(Op::Escape, &hex(apdu), generation),
-                [true, false, false],
+                [true, needs_no_card.contains(&true), false],
                 "{apdu}"
             );
         }
@@ -221,7 +250,7 @@ fn a_class_that_a_register_has_moved_is_checked_too() {
         for apdu in [
             "FE F0 00 00 03 0D 8F 00",
             "FF F0 00 00 03 0D 8F 00",
-            "FE FE 81 00 01 60",
+            "FE 82 20 00 06 FF FF FF FF FF FF",
         ] {
             assert_eq!(send(apdu), Some(RequestError::Forbidden));
         }

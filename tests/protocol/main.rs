@@ -14,6 +14,7 @@ mod rates;
 mod recorded;
 mod repair;
 mod sealing;
+mod sight;
 mod simulator;
 mod slots;
 mod timing;

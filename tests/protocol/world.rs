@@ -46,7 +46,11 @@ pub fn settings(framing: Framing, duplex: Duplex) -> Settings {
     } else {
         Medium::SERIAL
     };
-    Settings::new(medium, framing, duplex)
+    // The session then sends no escapes of its own, which most tests would only have to skip.
+    Settings {
+        escapes: ccid_bridge::proto::Escapes::All,
+        ..Settings::new(medium, framing, duplex)
+    }
 }
 
 pub struct World {

@@ -125,7 +125,7 @@ fn escapes_set_in_place_know_a_class_that_a_register_has_moved() {
         coupler.panel().registers.insert(0x02BF, vec![0xFE]);
         coupler.restart(false);
     });
-    let site = Site::start(&gate.table());
+    let site = Site::start(&(gate.table() + "escapes = 'all'\n"));
     let (card, write) = (site.card_on(&gate), hex("FE F0 58 82 03 02 30 01"));
     assert!(card.send(&write).is_ok());
     bridge("set gate escapes=safe").exits(0);

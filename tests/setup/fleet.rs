@@ -66,7 +66,7 @@ fn what_changes_nothing_restarts_nothing() {
     assert_nothing_changes();
     let config = read(CONFIG);
     let (desk, gate) = config.split_at(config.find("[reader.gate]").unwrap());
-    let defaults = "baud = 38400\nescapes = 'all'\nenabled = true\ncommand_timeout_s = 120\n";
+    let defaults = "baud = 38400\nescapes = 'safe'\nenabled = true\ncommand_timeout_s = 120\n";
     let head = "log = 'INFO'\nallow_users = []\nruntime_dir = '/run/ccid-bridge'\n";
     write(
         CONFIG,
@@ -97,7 +97,7 @@ fn a_dry_run_foretells_what_apply_then_does() {
         "duplex = \"full\"",
         "duplex = 'half'\ncommand_timeout_s = 9",
     );
-    write(CONFIG, read(CONFIG) + "escapes = 'safe'\n");
+    write(CONFIG, read(CONFIG) + "escapes = 'none'\n");
     let text = bridge("apply --dry-run").exits(0).stdout;
     assert_eq!(
         text,
@@ -227,7 +227,7 @@ fn a_new_library_or_a_mended_table_costs_one_restart() {
     std::fs::remove_file(LIBRARY).unwrap();
     write(LIBRARY, library);
     let before = pids();
-    bridge("set gate escapes=safe")
+    bridge("set gate escapes=none")
         .exits(0)
         .says("still waiting: load the new library");
     assert_eq!(pids(), before);

@@ -94,7 +94,8 @@ fn a_coupler_that_follows_the_specification_passes_untouched() {
             assert!(!ran.stdout.contains(private), "{}", ran.stdout);
         }
         let apdus = Vec::from_iter(coupler.journal().iter().map(|it| it.apdu.to_vec()));
-        assert_eq!(apdus, [hex("FF CA 00 00 00")]);
+        // The session asks for the UID too, before it powers the card off.
+        assert_eq!(apdus, [hex("FF CA 00 00 00"), hex("FF CA 00 00 00")]);
         assert_eq!(
             coupler.with(|coupler, _| coupler.panel().clone()),
             Default::default()

@@ -33,7 +33,7 @@ def test_a_neighbour_keeps_its_handle_through_seeded_changes(pc):
         "device": list(ports),
         "daemon": ["true", "false"],
         "duplex": ["", "half"],
-        "escapes": ["", "safe"],
+        "escapes": ["", "all"],
         "enabled": ["", "false"],
     }
     chosen = {key: values[0] for key, values in settings.items()}

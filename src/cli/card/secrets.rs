@@ -102,7 +102,7 @@ pub fn store_key(args: &StoreKeyArgs, target: &Target, output: Output) -> Result
         args.force,
         "this replaces a key in the reader, which cannot be read back",
     )?;
-    target.with_card(|card, _| card.store_key(number, key_type, key))?;
+    target.commission(|reader| reader.store_key(number, key_type, key))?;
     let line = format!("stored as {} number {number}", key_type.name());
     Ok(output.print(&json!({ "number": number, "key": key_type.name() }), [line])?)
 }

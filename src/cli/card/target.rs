@@ -133,6 +133,12 @@ impl Target<'_> {
         })
     }
 
+    /// For work that changes the reader itself, which `escapes` leaves to an administrator.
+    pub fn commission(&self, work: impl FnOnce(&mut Interpreter) -> Result<()>) -> Result<()> {
+        let mut connection = self.connect()?.for_commissioning();
+        visit(&mut connection, |reader, _| work(reader))
+    }
+
     pub fn open<T>(
         &self,
         opener: Opener,

@@ -2,12 +2,14 @@
 
 use anyhow::{Context, Result};
 use ccid_bridge::proto::Generation;
+use ccid_bridge::springcard::Control;
 use ccid_bridge::springcard::escape::{self, Item};
 use ccid_bridge::springcard::model::{Family, Model};
 use ccid_bridge::springcard::register::telnet_is_open;
 use pcsc::{Attribute, State};
 use serde_json::json;
 
+use super::coupler::Coupler;
 use crate::cli::terminal::{Output, labelled, note};
 use ccid_bridge::pcsc::{Connection, Exchange, Forbidden, explain};
 
@@ -18,7 +20,7 @@ fn open_telnet(generation: Generation) -> String {
     };
     format!(
         "Telnet is on with the factory password, so anyone on the network can reconfigure this \
-         coupler; run `ccid-bridge reader register set {off}`, or set {passwords}, and restart the coupler"
+         coupler; run `sudo ccid-bridge reader register set {off}`, or set {passwords}, and restart the coupler"
     )
 }
 
@@ -37,7 +39,7 @@ struct Facts {
     warnings: Vec<String>,
 }
 
-fn from_coupler(coupler: &mut Exchange, slot: u8) -> Result<Facts> {
+fn from_coupler(coupler: &mut dyn Control, slot: u8) -> Result<Facts> {
     let mut text = |item| escape::text(coupler, item);
     let mut facts = Facts {
         vendor: text(Item::Vendor)?,
@@ -74,11 +76,11 @@ fn from_driver(driver: &Exchange) -> Facts {
     }
 }
 
-pub fn run(mut connection: Connection, output: Output) -> Result<()> {
-    let mut reader = connection.reader.clone();
-    let facts = connection.transaction(|exchange| {
-        reader.dialect = exchange.dialect;
-        if !reader.dialect.springcard {
+/// A driver that passes no escapes on still knows a few facts itself.
+fn through_pcscd(connection: &mut Connection) -> Result<Facts> {
+    let reader = connection.reader.clone();
+    connection.transaction(|exchange| {
+        if !exchange.dialect.springcard {
             let is_ours = exchange.is_ufr();
             let firmware = is_ours
                 .then(|| escape::text(exchange, Item::Version).ok()?)
@@ -95,26 +97,41 @@ pub fn run(mut connection: Connection, output: Output) -> Result<()> {
             }),
             facts => facts.with_context(|| reader.name()),
         }
-    })?;
-    let has_card = reader
-        .state()
-        .map_err(explain)?
-        .event_state()
-        .contains(State::PRESENT);
+    })
+}
+
+pub fn run(mut coupler: Coupler, output: Output) -> Result<()> {
+    let name = coupler.name();
+    let dialect = coupler.dialect()?;
+    let (facts, slot, has_card) = match &mut coupler {
+        Coupler::InService(connection) => {
+            let facts = through_pcscd(connection)?;
+            let state = connection.reader.state().map_err(explain)?.event_state();
+            (
+                facts,
+                connection.reader.slot(),
+                state.contains(State::PRESENT),
+            )
+        }
+        Coupler::AtDevice(coupler) => {
+            let slot = coupler.slot;
+            (from_coupler(coupler, slot)?, slot, coupler.has_card())
+        }
+    };
     let family = facts.model.and_then(|it| it.family).map(Family::name);
     let generation = facts.model.map(|it| it.generation().name());
     let is_guess = facts.model.is_some_and(|it| it.is_guess);
     let json = json!({
-        "reader": reader.name(),
+        "reader": name,
         "vendor": facts.vendor,
         "product": facts.product,
         "serial_number": facts.serial_number,
         "firmware": facts.firmware,
         "usb_id": facts.usb_id,
-        "slot": reader.slot(),
+        "slot": slot,
         "slot_name": facts.slot_name,
         "card_present": has_card,
-        "dialect": reader.dialect.name,
+        "dialect": dialect.name,
         "family": family,
         "generation": generation,
         "generation_is_guess": is_guess,
@@ -124,7 +141,7 @@ pub fn run(mut connection: Connection, output: Output) -> Result<()> {
         "warnings": facts.warnings,
     });
     let lines = labelled([
-        ("Reader", Some(reader.name())),
+        ("Reader", Some(name)),
         ("Vendor", facts.vendor),
         ("Product", facts.product),
         ("Serial number", facts.serial_number),
@@ -142,7 +159,7 @@ pub fn run(mut connection: Connection, output: Output) -> Result<()> {
             "Card",
             Some(if has_card { "present" } else { "none" }.into()),
         ),
-        ("Dialect", Some(reader.dialect.name.into())),
+        ("Dialect", Some(dialect.name.into())),
         ("Registers", family.map(|family| format!("{family} family"))),
     ]);
     let printed = output.print(&json, lines);

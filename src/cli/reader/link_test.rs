@@ -7,15 +7,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use ccid_bridge::card::Channel;
 use ccid_bridge::proto::Generation;
-use ccid_bridge::springcard::Control;
 use ccid_bridge::springcard::escape::Test;
 use ccid_bridge::springcard::model::Model;
 use pcsc::{Protocols, State};
 use serde_json::json;
 
-use super::recovery::{self, recovers};
+use super::coupler::{Coupler, RECOVERY_LIMIT};
 use crate::cli::terminal::{Output, labelled, progress};
-use ccid_bridge::pcsc::{Connection, Reader};
+use ccid_bridge::pcsc::Connection;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -27,42 +26,36 @@ pub struct Args {
     size: NonZeroU8,
 }
 
-/// With a card the test takes the path that applications' APDUs do.
-enum Route {
-    Card(Connection),
-    Escape(Connection),
+/// With a card the test travels as applications' APDUs do. This is the connection for that.
+fn card_of(coupler: &Coupler) -> Option<Connection> {
+    let Coupler::InService(Connection { reader, .. }) = coupler else {
+        return None;
+    };
+    let state = reader.state().ok()?.event_state();
+    let is_usable = state.contains(State::PRESENT) && !state.contains(State::MUTE);
+    is_usable.then(|| Connection::to_card(reader, Protocols::ANY).for_commissioning())
 }
 
-impl Route {
-    fn to(reader: &Reader) -> Self {
-        let usable = |state: State| state.contains(State::PRESENT) && !state.contains(State::MUTE);
-        match reader
-            .state()
-            .is_ok_and(|state| usable(state.event_state()))
-        {
-            true => Self::Card(Connection::to_card(reader, Protocols::ANY)),
-            false => Self::Escape(Connection::to_reader(reader)),
-        }
-    }
+/// Returns the bytes moved and the time taken. Each exchange is its own transaction, so that a
+/// gate keeps working during the test.
+fn exchange(
+    coupler: &mut Coupler,
+    card: Option<&mut Connection>,
+    test: Test,
+) -> Result<(usize, Duration)> {
+    let command = test.command();
+    let as_escape = card.is_none();
+    let (answer, time) = match card {
+        Some(card) => card.transaction(|card| timed(|| card.transmit(&command)))?,
+        None => coupler.transaction(|coupler| timed(|| coupler.escape(&command)))?,
+    };
+    test.check(&answer, as_escape)?;
+    Ok((command.len() + answer.len(), time))
+}
 
-    /// Returns the bytes moved and the time taken. Each exchange is its own
-    /// transaction, so that a gate keeps working during the test.
-    fn exchange(&mut self, test: Test) -> Result<(usize, Duration)> {
-        let (connection, as_escape) = match self {
-            Self::Card(connection) => (connection, false),
-            Self::Escape(connection) => (connection, true),
-        };
-        connection.transaction(|exchange| {
-            let (command, start) = (test.command(), Instant::now());
-            let answer = match as_escape {
-                true => exchange.escape(&command)?,
-                false => exchange.transmit(&command)?,
-            };
-            let time = start.elapsed();
-            test.check(&answer, as_escape)?;
-            Ok((command.len() + answer.len(), time))
-        })
-    }
+fn timed(send: impl FnOnce() -> Result<Vec<u8>>) -> Result<(Vec<u8>, Duration)> {
+    let start = Instant::now();
+    Ok((send()?, start.elapsed()))
 }
 
 #[derive(Default)]
@@ -74,28 +67,26 @@ struct Tally {
     errors: BTreeMap<String, u32>,
 }
 
-pub fn run(args: &Args, reader: &Reader, output: Output) -> Result<()> {
-    let mut route = Route::to(reader);
-    let generation = match (
-        Connection::to_reader(reader).transaction(|it| Model::of(it)),
-        &route,
-    ) {
-        (Ok(model), _) => model.generation(),
+pub fn run(args: &Args, mut coupler: Coupler, output: Output) -> Result<()> {
+    let name = coupler.name();
+    let mut card = card_of(&coupler);
+    let generation = match coupler.transaction(Model::of) {
+        Ok(model) => model.generation(),
         // The driver may take no escapes. Both generations know the classic form.
-        (Err(_), Route::Card(_)) => Generation::Classic,
-        (Err(error), Route::Escape(_)) => {
-            return Err(error).with_context(|| format!("{} does not answer", reader.name()));
-        }
+        Err(_) if card.is_some() => Generation::Classic,
+        Err(error) => return Err(error).context(format!("{name} does not answer")),
     };
+    coupler.let_go();
     let (mut tally, mut lost) = (Tally::default(), false);
     let bar = progress(args.count.try_into()?, "exchanges");
     for round in 0..args.count {
-        match route.exchange(Test {
+        let test = Test {
             size: args.size,
             generation,
             round,
             delay_s: 0,
-        }) {
+        };
+        match exchange(&mut coupler, card.as_mut(), test) {
             Ok((bytes, time)) => {
                 tally.good += 1;
                 tally.bytes = tally.bytes.saturating_add(bytes);
@@ -108,11 +99,11 @@ pub fn run(args: &Args, reader: &Reader, output: Output) -> Result<()> {
                     .entry(error.root_cause().to_string())
                     .or_default() += 1;
                 // One fault must count once, and not for every exchange until the link is back.
-                lost = !recovers(reader);
+                lost = !coupler.recovers();
                 if lost {
                     break;
                 }
-                route = Route::to(reader);
+                card = card_of(&coupler);
             }
         }
         bar.inc(1);
@@ -126,7 +117,7 @@ pub fn run(args: &Args, reader: &Reader, output: Output) -> Result<()> {
     let mean = measured(tally.time.as_secs_f64() * 1e3 / f64::from(tally.good));
     let slowest = measured(tally.slowest.as_secs_f64() * 1e3);
     let json = json!({
-        "reader": reader.name(),
+        "reader": name,
         "exchanges": total,
         "errors": errors,
         "causes": tally.errors,
@@ -137,7 +128,7 @@ pub fn run(args: &Args, reader: &Reader, output: Output) -> Result<()> {
     });
     let round_trip = mean.zip(slowest);
     let mut lines = labelled([
-        ("Reader", Some(reader.name())),
+        ("Reader", Some(name)),
         (
             "Exchanges",
             Some(format!(
@@ -165,7 +156,7 @@ pub fn run(args: &Args, reader: &Reader, output: Output) -> Result<()> {
     if lost {
         bail!(
             "the coupler did not come back within {} s",
-            recovery::LIMIT.as_secs()
+            RECOVERY_LIMIT.as_secs()
         );
     }
     ensure!(errors == 0, "{errors} of {total} exchanges failed");

@@ -1,24 +1,25 @@
 //! `ccid-bridge reader`.
 
+mod coupler;
 mod info;
 mod link_test;
-mod recovery;
 mod register;
 mod restart;
 
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use ccid_bridge::card::dialect::{Dialect, UFR};
 use ccid_bridge::card::script::Kind;
 use ccid_bridge::proto::Generation;
 use ccid_bridge::springcard::action::{Action, Led, MAX_BEEP_MS};
 use ccid_bridge::springcard::model::Model;
 
-use super::apdu::Commands;
+use super::apdu::{Commands, Report};
 use super::choice::Choice;
 use super::terminal::{Output, wrong_usage};
+use ccid_bridge::config::Device;
 use ccid_bridge::pcsc::Connection;
+use coupler::{AtDevice, Coupler};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -28,6 +29,9 @@ pub struct Args {
     output: Output,
     #[command(flatten)]
     choice: Choice,
+    /// Instead, a coupler that is not in service: a serial port's path, tcp://HOST[:PORT] or ble://ADDRESS
+    #[arg(long, global = true, conflicts_with_all = ["reader", "dialect"], help_heading = "Reader")]
+    device: Option<Device>,
 }
 
 #[derive(Debug, clap::Subcommand)]
@@ -93,28 +97,25 @@ enum Switch {
 }
 
 pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
-    let connect = || Ok(Connection::to_reader(&args.choice.find(config)?));
-    // To another vendor's reader the same bytes could mean anything.
-    let check = |dialect: &Dialect, name: &str| {
-        ensure!(
-            dialect.springcard,
-            "only SpringCard's couplers have this command, and {name} is taken for a {} (see --dialect)",
-            dialect.name
-        );
-        Ok(())
+    let connect = || match &args.device {
+        Some(device) => {
+            let slot = args.choice.slot.unwrap_or(0);
+            AtDevice::open(device, slot, config).map(Coupler::AtDevice)
+        }
+        None => {
+            let reader = args.choice.find(config)?;
+            Ok(Coupler::InService(Connection::to_reader(&reader)))
+        }
     };
     let springcard = || {
-        let mut connection: Connection = connect()?;
-        check(
-            connection.transaction(|it| Ok(it.dialect))?,
-            &connection.reader.name(),
-        )?;
-        anyhow::Ok(connection)
+        let mut coupler = connect()?;
+        ensure_springcard(&mut coupler)?;
+        anyhow::Ok(coupler)
     };
     let action = match &args.command {
         Command::Info => return info::run(connect()?, args.output),
-        Command::Escape(commands) => return commands.run(Kind::Escapes, args.output, connect),
-        Command::Test(test) => return link_test::run(test, &springcard()?.reader, args.output),
+        Command::Escape(commands) => return send_escapes(commands, args.output, connect),
+        Command::Test(test) => return link_test::run(test, springcard()?, args.output),
         Command::Register(register) => return register::run(register, springcard()?, args.output),
         Command::Restart(restart) => return restart::run(restart, springcard()?),
         Command::Led { ramp, .. } if ramp.len() > 4 => wrong_usage("the ramp has four LEDs"),
@@ -141,21 +142,56 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
         } => Action::SuspendTracking,
         Command::Tracking { action: Switch::On } => Action::ResumeTracking,
     };
-    let mut connection = connect()?;
-    let name = connection.reader.name();
-    connection.transaction(|coupler| {
-        // Our translator takes a K663's escapes for these.
-        let generation = match action {
-            Action::Leds(.., None) | Action::LedsAuto | Action::Beep(_) | Action::BeepAuto
-                if *coupler.dialect == UFR && coupler.is_ufr() =>
-            {
-                Generation::Classic
-            }
-            _ => {
-                check(coupler.dialect, &name)?;
-                Model::of(coupler).context(name.clone())?.generation()
-            }
+    act(action, connect()?)
+}
+
+fn act(action: Action, mut coupler: Coupler) -> Result<()> {
+    let name = coupler.name();
+    // Our translator for a uFR takes a K663's escapes for these.
+    let is_signal = matches!(
+        action,
+        Action::Leds(.., None) | Action::LedsAuto | Action::Beep(_) | Action::BeepAuto
+    );
+    let is_for_ufr = is_signal && coupler.is_our_ufr()?;
+    if !is_for_ufr {
+        ensure_springcard(&mut coupler)?;
+    }
+    let acted = coupler.transaction(|coupler| {
+        let generation = if is_for_ufr {
+            Generation::Classic
+        } else {
+            Model::of(coupler)?.generation()
         };
-        action.run(coupler, generation).context(name)
+        action.run(coupler, generation)
+    });
+    acted.context(name)
+}
+
+/// To another vendor's reader the same bytes could mean anything.
+fn ensure_springcard(coupler: &mut Coupler) -> Result<()> {
+    let dialect = coupler.dialect()?;
+    ensure!(
+        dialect.springcard,
+        "only SpringCard's couplers have this command, and {} is taken for a {} (see --dialect)",
+        coupler.name(),
+        dialect.name
+    );
+    Ok(())
+}
+
+fn send_escapes(
+    commands: &Commands,
+    output: Output,
+    connect: impl FnOnce() -> Result<Coupler>,
+) -> Result<()> {
+    commands.run(Kind::Escapes, connect, |coupler, statements| {
+        let dialect = coupler.dialect()?;
+        coupler.transaction(|coupler| {
+            commands.play(statements, output, |command| {
+                let command = command.context("an escape cannot reset a card")?;
+                let answer = coupler.escape(command)?;
+                Ok(Report::of(Kind::Escapes, dialect, command, &answer))
+            })
+        })
     })
 }

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ccid_bridge::card::ErrorCode;
-use ccid_bridge::pcsc::{Connection, Forbidden};
+use ccid_bridge::pcsc::Forbidden;
 use ccid_bridge::springcard::action::Action;
 use ccid_bridge::springcard::model::Model;
 
-use super::recovery::{self, recovers};
+use super::coupler::{Coupler, RECOVERY_LIMIT};
 use crate::cli::terminal::note;
 
 /// A guess: until then, an answer may still come from before the restart.
@@ -28,12 +28,10 @@ pub struct Args {
     force: bool,
 }
 
-pub fn run(args: &Args, mut connection: Connection) -> Result<()> {
-    let (reader, restart) = (
-        connection.reader.clone(),
-        Action::Restart { hard: args.hard },
-    );
-    let sent = connection.transaction(|coupler| {
+pub fn run(args: &Args, mut coupler: Coupler) -> Result<()> {
+    let name = coupler.name();
+    let restart = Action::Restart { hard: args.hard };
+    let sent = coupler.transaction(|coupler| {
         let model = Model::of(coupler)?;
         restart.command(model.generation())?;
         ensure!(
@@ -42,21 +40,19 @@ pub fn run(args: &Args, mut connection: Connection) -> Result<()> {
         );
         Ok(restart.run(coupler, model.generation()))
     });
-    // A USB reader cannot come back under its name while a handle holds the old one.
-    drop(connection);
-    match sent.with_context(|| reader.name())? {
+    coupler.let_go();
+    match sent.context(name.clone())? {
         Err(refusal) if refusal.is::<ErrorCode>() || refusal.is::<Forbidden>() => {
-            return Err(refusal.context(reader.name()));
+            return Err(refusal.context(name));
         }
         Err(_) => note("no answer came, as may happen when the coupler restarts at once"),
         Ok(()) => {}
     }
     std::thread::sleep(GOING_DOWN);
     ensure!(
-        recovers(&reader),
-        "{} has not come back within {} s; if its address or mode has changed, so must the configuration",
-        reader.name(),
-        recovery::LIMIT.as_secs()
+        coupler.recovers(),
+        "{name} has not come back within {} s; if its address or mode has changed, so must the configuration",
+        RECOVERY_LIMIT.as_secs()
     );
     Ok(())
 }

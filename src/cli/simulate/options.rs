@@ -70,7 +70,7 @@ pub struct Args {
     /// The reader's name for the command; each further one makes another reader
     #[arg(long = "label", value_name = "TEXT", default_value = "sim", requires = "command", value_parser = NonEmptyStringValueParser::new())]
     pub labels: Vec<String>,
-    /// The reader's `escapes` for the command [default: all]
+    /// The reader's `escapes` for the command [default: safe]
     #[arg(long, requires = "command", value_parser = values::escapes())]
     pub escapes: Option<Escapes>,
     /// Run this against the coupler, in a private pcscd; needs no root or installation

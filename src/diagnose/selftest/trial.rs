@@ -3,15 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
-use parking_lot::Mutex;
+use anyhow::{Result, anyhow};
 use tokio::sync::mpsc::Receiver;
 
 use crate::config::ReaderConfig;
+use crate::diagnose::direct::DirectLink;
 use crate::proto::{BulkReply, Command, Escapes, Generation, Identity, Message, Op, Side};
-use crate::reader::runtime::ReaderRuntime;
 use crate::reader::trace::{Entry, Record, Shown};
-use crate::reader::{LinkState, Poller, Reader, View};
+use crate::reader::{LinkState, View};
 use crate::session::{Learned, Request, RequestError, Response, Settings};
 use crate::springcard::Control;
 use crate::translate::ufr::Remark;
@@ -20,8 +19,6 @@ use crate::translate::ufr::Remark;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 /// Often enough to find a card that is not announced.
 const CHECK_PERIOD: Duration = Duration::from_millis(250);
-/// Room for a second attempt, which a coupler may need for its start.
-const START_LIMIT: Duration = Duration::from_secs(40);
 const STEP: Duration = Duration::from_millis(5);
 
 #[derive(Debug)]
@@ -109,8 +106,7 @@ impl Log {
 
 #[derive(Debug)]
 pub struct Trial {
-    reader: Reader,
-    view: Arc<Mutex<View>>,
+    link: DirectLink,
     records: Receiver<Record>,
     /// Those that the driver would run this coupler with.
     pub settings: Settings,
@@ -122,13 +118,6 @@ pub struct Trial {
 impl Trial {
     /// Starts the coupler, runs `checks`, and stops it.
     pub fn run(config: &ReaderConfig, checks: impl FnOnce(&mut Self)) -> Result<Self> {
-        let connector = config.connector().context("it has no link")?;
-        let (runtime, view) = (ReaderRuntime::new()?, Arc::<Mutex<View>>::default());
-        let poller = {
-            let handle = runtime.handle();
-            let _context = handle.enter();
-            Poller::start()?
-        };
         let patient = Settings {
             reply_timeout: Some(REPLY_TIMEOUT),
             heartbeat: Some(CHECK_PERIOD),
@@ -136,40 +125,29 @@ impl Trial {
             escapes: Escapes::All,
             ..config.settings()
         };
-        let seen = view.clone();
-        let observer = move |view: &View| *seen.lock() = view.clone();
-        let (reader, task) = Reader::new(&poller, &config.name, patient, connector, observer);
+        let everything = Shown {
+            apdus: true,
+            escapes: true,
+        };
+        let (link, records) =
+            DirectLink::start(config, patient, |reader| reader.trace(everything))?;
         let mut trial = Self {
-            records: reader.trace(Shown {
-                apdus: true,
-                escapes: true,
-            }),
-            reader,
-            view,
+            identity: link.await_up().ok(),
+            link,
+            records,
             settings: config.settings(),
-            identity: None,
             log: Log::default(),
         };
-        let running = std::thread::spawn(|| runtime.run(task));
-        trial.start();
+        trial.catch_up();
+        if trial.identity.is_none() {
+            let cause = trial.log.refusal.take();
+            let cause = cause.unwrap_or("it never came up".into());
+            trial.log.outages.push(cause);
+        }
         checks(&mut trial);
-        trial.reader.close();
-        running.join().map_err(|_| anyhow!("internal error"))?;
+        trial.link.close()?;
         trial.catch_up();
         Ok(trial)
-    }
-
-    fn start(&mut self) {
-        let end = Instant::now() + START_LIMIT;
-        // A key gets one try.
-        while self.identity.is_none() && !self.reader.status().key_trouble && Instant::now() < end {
-            self.identity = self.wait_for(STEP, |view| view.identity.clone());
-        }
-        self.catch_up();
-        if self.identity.is_none() {
-            let cause = self.log.refusal.take();
-            (self.log.outages).push(cause.unwrap_or("it never came up".into()));
-        }
     }
 
     fn catch_up(&mut self) {
@@ -197,11 +175,11 @@ impl Trial {
     }
 
     pub fn is_up(&self) -> bool {
-        self.view.lock().state == LinkState::Up
+        self.link.view().state == LinkState::Up
     }
 
     pub fn baud(&self) -> Option<u32> {
-        self.reader.status().baud
+        self.link.reader.status().baud
     }
 
     pub fn wait_for<T>(
@@ -211,7 +189,7 @@ impl Trial {
     ) -> Option<T> {
         let end = Instant::now() + limit;
         loop {
-            let result = found(&self.view.lock());
+            let result = found(&self.link.view());
             self.catch_up();
             if result.is_some() || Instant::now() >= end {
                 return result;
@@ -225,7 +203,7 @@ impl Trial {
     }
 
     pub fn request(&mut self, request: Request) -> Response {
-        let response = self.reader.request_blocking(request);
+        let response = self.link.reader.request_blocking(request);
         self.catch_up();
         response
     }

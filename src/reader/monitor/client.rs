@@ -22,7 +22,10 @@ use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, sockop
 use nix::unistd::Uid;
 use serde::Deserialize;
 
-use super::{Order, Outcome, Owner, Privilege, Reply, Request, Status, TIMEOUT, driver_socket};
+use super::{
+    Address, Command, Order, Outcome, Owner, Privilege, Reply, Request, Status, TIMEOUT,
+    driver_socket,
+};
 use crate::config::{Config, Device};
 use crate::link::unix::abstract_name;
 use crate::reader::access::is_root_or_us;
@@ -78,6 +81,23 @@ pub fn order(owner: Owner, config: &Config, order: Order) -> io::Result<Outcome>
     }
 }
 
+/// Has the owner send a command to the coupler, and returns the answer. Returns `None`, with
+/// nothing sent, if this user is not in charge of that owner or cannot reach it.
+pub fn commission(address: &Address, command: Command) -> io::Result<Option<Vec<u8>>> {
+    let Ok(stream) = connect(&address.socket()) else {
+        return Ok(None);
+    };
+    let device = address.device.clone();
+    let (reply, _) = exchange(stream, &Request::Commission { device, command }, TIMEOUT)
+        .map_err(|error| io::Error::other(format!("the link's owner gave no answer: {error}")))?;
+    match reply {
+        Reply::Answer(answer) => Ok(Some(answer)),
+        Reply::Needs(_) | Reply::UnknownDevice => Ok(None),
+        Reply::Failed(reason) => Err(io::Error::other(reason)),
+        _ => Err(another_version()),
+    }
+}
+
 /// A reader's records as they come. It ends when the reader or its owner does.
 #[derive(Debug)]
 pub struct Trace {
@@ -121,22 +141,31 @@ fn ask(
     request: &Request,
     limit: Duration,
 ) -> io::Result<(Reply, BufReader<UnixStream>)> {
-    let mut stream = connect(&owner.socket_path(config)).map_err(explain)?;
+    let stream = connect(&owner.socket_path(config)).map_err(explain)?;
+    match exchange(stream, request, limit)? {
+        (Reply::UnknownDevice, _) => Err(io::Error::new(
+            ErrorKind::NotFound,
+            "it does not have that reader",
+        )),
+        (Reply::Needs(privilege), _) => Err(not_allowed(privilege)),
+        (Reply::Failed(reason), _) => Err(io::Error::other(reason)),
+        (Reply::NotUnderstood, _) => Err(another_version()),
+        answered => Ok(answered),
+    }
+}
+
+fn exchange(
+    mut stream: UnixStream,
+    request: &Request,
+    limit: Duration,
+) -> io::Result<(Reply, BufReader<UnixStream>)> {
     stream.set_read_timeout(Some(limit))?;
     stream.set_write_timeout(Some(TIMEOUT))?;
     let line = serde_json::to_string(request)? + "\n";
     stream.write_all(line.as_bytes()).map_err(explain)?;
 
     let mut stream = BufReader::new(stream);
-    let reply = Reply::deserialize(&mut serde_json::Deserializer::from_reader(&mut stream));
-    match reply {
-        Ok(Reply::UnknownDevice) => Err(io::Error::new(
-            ErrorKind::NotFound,
-            "it does not have that reader",
-        )),
-        Ok(Reply::Needs(privilege)) => Err(not_allowed(privilege)),
-        Ok(Reply::Failed(reason)) => Err(io::Error::other(reason)),
-        Ok(Reply::NotUnderstood) => Err(another_version()),
+    match Reply::deserialize(&mut serde_json::Deserializer::from_reader(&mut stream)) {
         Ok(reply) => Ok((reply, stream)),
         Err(error) if error.is_io() || error.is_eof() => Err(explain(error.into())),
         Err(_) => Err(another_version()),

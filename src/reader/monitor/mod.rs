@@ -19,10 +19,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use address::{DRIVER_SOCKET_VARIABLE, SOCKET_VARIABLE, driver_socket, pcscd_socket};
+pub use address::{
+    Address, DRIVER_SOCKET_VARIABLE, GET_ADDRESS, SOCKET_VARIABLE, driver_socket, pcscd_socket,
+};
 pub use build::{Head, build_of, own_build};
 #[cfg(feature = "program")]
-pub use client::{Trace, announce_probe, is_driver_in_sight, order, query, query_all, trace};
+pub use client::{
+    Trace, announce_probe, commission, is_driver_in_sight, order, query, query_all, trace,
+};
 pub use orders::{Held, InForce, Listing, Order, Outcome};
 pub use server::{Monitor, Orders, Publication};
 
@@ -91,7 +95,22 @@ enum Request {
         device: String,
         seconds: u8,
     },
+    /// A command for the coupler itself, whatever `escapes` says.
+    Commission {
+        device: String,
+        command: Command,
+    },
     Order(Order),
+}
+
+/// What an administrator sends to a coupler in service.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Command {
+    pub slot: u8,
+    /// Whether it travels as an APDU, which needs a powered card, or as an escape.
+    pub is_apdu: bool,
+    #[serde(with = "hex")]
+    pub data: Vec<u8>,
 }
 
 /// What the kernel's word on the asking user entitles them to. Each level includes those before it.
@@ -109,8 +128,10 @@ enum Privilege {
 impl Request {
     fn device(&self) -> Option<&str> {
         match self {
-            Self::Status { device } | Self::Trace { device, .. } => Some(device),
-            Self::Probing { device, .. } => Some(device),
+            Self::Status { device }
+            | Self::Trace { device, .. }
+            | Self::Probing { device, .. }
+            | Self::Commission { device, .. } => Some(device),
             Self::Statuses | Self::Order(_) => None,
         }
     }
@@ -121,7 +142,7 @@ impl Request {
             Self::Statuses | Self::Probing { .. } => Privilege::Admitted,
             // The data of APDUs and escapes may hold PINs and keys.
             Self::Trace { shown, .. } if *shown == Shown::default() => Privilege::Admitted,
-            Self::Trace { .. } | Self::Order(_) => Privilege::InCharge,
+            Self::Trace { .. } | Self::Commission { .. } | Self::Order(_) => Privilege::InCharge,
         }
     }
 }
@@ -137,6 +158,8 @@ enum Reply {
     Trace {
         framing: String,
     },
+    /// The coupler's answer to a command.
+    Answer(#[serde(with = "hex")] Vec<u8>),
     Obeyed(Outcome),
     UnknownDevice,
     /// The request needs this privilege.

@@ -15,12 +15,14 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::{Order, Outcome, Privilege, Reply, Request, Status, TIMEOUT};
+use super::{Command, Order, Outcome, Privilege, Reply, Request, Status, TIMEOUT};
 use crate::config::{Config, ReaderConfig};
 use crate::link::unix::accept;
+use crate::proto::Op;
 use crate::reader::Reader;
 use crate::reader::access::{Access, is_root_or_us};
 use crate::reader::trace::{Record, Shown};
+use crate::session;
 use crate::translate::Protocol;
 
 /// How many requests of admitted users are under way at most. Strangers get as many of their own.
@@ -29,6 +31,8 @@ const MAX_AT_ONCE: usize = 8;
 const MAX_VIEWERS: usize = 4;
 /// This has room for the longest path of a device.
 const MAX_REQUEST_LEN: u64 = 8 << 10;
+/// This has room for the longest command too, which only those in charge may send.
+const MAX_COMMAND_LEN: u64 = 256 << 10;
 /// Encoding more records in one go would hold up the readers.
 const RECORDS_AT_ONCE: usize = 16;
 
@@ -143,7 +147,7 @@ impl Monitor {
     }
 
     async fn answer(self, mut stream: UnixStream, privilege: Privilege) {
-        let Some(request) = receive(&mut stream).await else {
+        let Some(request) = receive(&mut stream, privilege).await else {
             return send(&mut stream, &Reply::NotUnderstood).await;
         };
         let find = |device: &str| self.readers.lock().get(device).cloned();
@@ -173,6 +177,10 @@ impl Monitor {
             (Request::Trace { shown, .. }, Some(published)) => {
                 return self.begin_trace(stream, &published, shown).await;
             }
+            (Request::Commission { command, .. }, Some(published)) => tokio::select! {
+                reply = commission(&published.reader, command) => reply,
+                () = keep_alive(&mut stream) => return,
+            },
         };
         send(&mut stream, &reply).await;
     }
@@ -213,6 +221,33 @@ impl Monitor {
     }
 }
 
+async fn commission(reader: &Reader, command: Command) -> Reply {
+    let request = session::Request::Commission {
+        slot: command.slot,
+        op: if command.is_apdu {
+            Op::XfrBlock
+        } else {
+            Op::Escape
+        },
+        data: command.data.into(),
+    };
+    match reader.request(request).await {
+        Ok(answer) => Reply::Answer(answer.into()),
+        Err(error) => Reply::Failed(error.to_string()),
+    }
+}
+
+/// Sends spaces, which JSON passes over, so that a slow command is not taken for an owner that
+/// hangs. Returns when the client has gone.
+async fn keep_alive(stream: &mut UnixStream) {
+    loop {
+        tokio::time::sleep(TIMEOUT / 4).await;
+        if stream.write_all(b" ").await.is_err() {
+            return;
+        }
+    }
+}
+
 /// Returns when the reader ends or the viewer hangs up.
 async fn forward_records(mut records: mpsc::Receiver<Record>, mut stream: UnixStream) {
     let mut batch = Vec::new();
@@ -235,9 +270,13 @@ async fn forward_records(mut records: mpsc::Receiver<Record>, mut stream: UnixSt
     }
 }
 
-async fn receive(stream: &mut UnixStream) -> Option<Request> {
+async fn receive(stream: &mut UnixStream, privilege: Privilege) -> Option<Request> {
+    let limit = match privilege {
+        Privilege::InCharge => MAX_COMMAND_LEN,
+        Privilege::Admitted | Privilege::Stranger => MAX_REQUEST_LEN,
+    };
     let mut line = Vec::new();
-    let mut limited = BufReader::new(stream.take(MAX_REQUEST_LEN));
+    let mut limited = BufReader::new(stream.take(limit));
     let read = timeout(TIMEOUT, limited.read_until(b'\n', &mut line)).await;
     read.ok()?.ok()?;
     serde_json::from_slice(&line).ok()

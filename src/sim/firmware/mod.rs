@@ -146,6 +146,10 @@ impl Firmware {
         if self.springcore.is_some() && matches!(parameters, [0x10, 0x00 | 0x01]) {
             self.panel.tracking_suspended = true;
         }
+        // A guess: the K663's manual does not say what starts a slot again.
+        if self.springcore.is_none() && parameters == [0x00, 0x00] {
+            self.panel.stopped_slots.remove(&slot);
+        }
         match self.panel.slot_control(slot, parameters) {
             true => SW_OK.into(),
             false => SW_WRONG_PARAMETERS.into(),

@@ -75,11 +75,7 @@ impl Panel {
     /// SLOT CONTROL; whether it knows these parameters.
     pub fn slot_control(&mut self, slot: u8, parameters: [u8; 2]) -> bool {
         match parameters {
-            [0x00, 0x00] => {
-                self.tracking_suspended = false;
-                // A guess: the manual does not say what starts a slot again.
-                self.stopped_slots.remove(&slot);
-            }
+            [0x00, 0x00] => self.tracking_suspended = false,
             [0x01, 0x00] => self.tracking_suspended = true,
             [0xDE, 0xAD] => _ = self.stopped_slots.insert(slot),
             [0x10, field @ 0x00..=0x02] => self.field_off = field == 0x00,

@@ -13,7 +13,7 @@ use super::cards::Cards;
 use super::profile::{Dialect, Report};
 use crate::proto::{
     Block, BulkCommand, BulkReply, CardStatus, Command, Decoded, Decoder, Endpoint, Framing,
-    Identity, LinkStatus, Message, Op, Side, SlotError, Tag,
+    Identity, LinkStatus, Message, Op, Side, SlotError, Tag, is_slot_control,
 };
 
 /// The longest value that ATT allows. BlueZ fits it to the MTU.
@@ -215,8 +215,11 @@ impl Translator {
                 let (op, tag, data) = (Op::GetSlotStatus, Tag { slot, sequence }, Bytes::new());
                 self.send(BulkCommand { op, tag, data }, None, true);
             }
-            // Only an application's own word to the coupler is worth waking it for.
-            Job::Forward(command, _) if asleep && command.op != Op::Escape => {
+            // Only an application's own word to the coupler is worth waking it for. A coupler that
+            // sleeps has no field to switch.
+            Job::Forward(command, _)
+                if asleep && (command.op != Op::Escape || is_slot_control(&command.data)) =>
+            {
                 self.tell(Message::Bulk(match command.op {
                     Op::GetSlotStatus | Op::IccPowerOff => {
                         command.done(CardStatus::Absent, Bytes::new())

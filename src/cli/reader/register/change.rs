@@ -8,7 +8,7 @@ use ccid_bridge::springcard::register::file::File;
 use ccid_bridge::springcard::register::{Change, Family, Trait, Wanted};
 use serde_json::{Value, json};
 
-use super::Coupler;
+use super::Registers;
 use crate::cli::files;
 use crate::cli::terminal::{Consent, note, wrong_usage};
 
@@ -73,7 +73,7 @@ fn warn_of_link(change: &Change) -> bool {
     risky
 }
 
-impl Coupler {
+impl Registers {
     fn how_to_apply(&self) -> &'static str {
         match self.origin.family {
             Some(Family::SpringCore) => {
@@ -174,11 +174,10 @@ impl Coupler {
                 note(&line);
                 args.permission.consent.ask("Go on?")?;
             }
-            self.connection
-                .transaction(|coupler| match args.temporary {
-                    true => change.push(coupler),
-                    false => change.store(coupler),
-                })?;
+            self.coupler.transaction(|coupler| match args.temporary {
+                true => change.push(coupler),
+                false => change.store(coupler),
+            })?;
         }
         match (needed, args.temporary) {
             (false, _) => line = format!("{}: unchanged, so not written", change.register.name()),
@@ -250,7 +249,7 @@ impl Coupler {
             return Ok(());
         }
         args.permission.consent.ask("Write these registers?")?;
-        self.connection.transaction(|coupler| {
+        self.coupler.transaction(|coupler| {
             changes.iter().enumerate().try_for_each(|(done, change)| {
                 let progress = || format!("stopped after {done} of {} registers", changes.len());
                 change.store(coupler).with_context(progress)

@@ -11,9 +11,9 @@ use ccid_bridge::springcard::register::file::{self, Entry, Origin};
 use ccid_bridge::springcard::register::{self, Family, Register, Secrets};
 use serde_json::{Value, json};
 
+use super::coupler::Coupler;
 use crate::cli::files::{self, Destination, Existing};
 use crate::cli::terminal::{Output, labelled, wrong_usage};
-use ccid_bridge::pcsc::Connection;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -53,8 +53,9 @@ enum Command {
     Import(change::ImportArgs),
 }
 
-struct Coupler {
-    connection: Connection,
+/// One coupler's registers, and how the user wants them shown.
+struct Registers {
+    coupler: Coupler,
     origin: Origin,
     /// Whether the family in `origin` is one.
     is_guess: bool,
@@ -62,20 +63,20 @@ struct Coupler {
     output: Output,
 }
 
-impl Coupler {
+impl Registers {
     fn register(&self, name: &str) -> Register {
         Register::find(name, self.origin.family).unwrap_or_else(|error| wrong_usage(error))
     }
 
     fn read(&mut self, registers: impl IntoIterator<Item = Register>) -> Result<Vec<Entry>> {
-        self.connection.transaction(|coupler| {
+        self.coupler.transaction(|coupler| {
             let entry = |register| Ok((register, register::read(coupler, &register)?));
             registers.into_iter().map(entry).collect()
         })
     }
 
     fn read_one(&mut self, register: Register) -> Result<Option<Vec<u8>>> {
-        self.connection
+        self.coupler
             .transaction(|coupler| register::read(coupler, &register))
     }
 
@@ -165,9 +166,9 @@ impl Coupler {
     }
 }
 
-pub fn run(args: &Args, mut connection: Connection, output: Output) -> Result<()> {
-    let name = connection.reader.name();
-    let (model, serial_number) = connection.transaction(|coupler| {
+pub fn run(args: &Args, mut coupler: Coupler, output: Output) -> Result<()> {
+    let name = coupler.name();
+    let (model, serial_number) = coupler.transaction(|coupler| {
         let found = Model::of(coupler);
         let model = found.and_then(|it| args.family.map_or(Ok(it), |family| it.taken_as(family)));
         Ok((
@@ -184,28 +185,28 @@ pub fn run(args: &Args, mut connection: Connection, output: Output) -> Result<()
     } else {
         Secrets::Hide
     };
-    let mut coupler = Coupler {
-        connection,
+    let mut registers = Registers {
+        coupler,
         origin,
         is_guess: model.is_guess && model.family.is_some(),
         secrets,
         output,
     };
     match &args.command {
-        Command::List => coupler.list(),
-        Command::Get { register } => coupler.get(register),
-        Command::Set(args) => coupler.set(args),
-        Command::Erase(args) => coupler.erase(args),
-        Command::Import(args) => coupler.import(args),
+        Command::List => registers.list(),
+        Command::Get { register } => registers.get(register),
+        Command::Set(args) => registers.set(args),
+        Command::Erase(args) => registers.erase(args),
+        Command::Import(args) => registers.import(args),
         Command::Export { file, force } => {
             if output.json && files::is_standard(file) {
                 wrong_usage("an export is TOML; `list --json` gives the registers as JSON");
             }
             let existing = Existing::forced(*force);
             let destination = Destination::prepare(file, existing)?;
-            let entries = coupler.read(Register::all(coupler.origin.family))?;
+            let entries = registers.read(Register::all(registers.origin.family))?;
             destination.save(
-                file::write(&coupler.origin, &entries, secrets)?.as_bytes(),
+                file::write(&registers.origin, &entries, secrets)?.as_bytes(),
                 existing,
             )
         }
