@@ -12,7 +12,8 @@ use super::owners::Owners;
 use super::verdict::Verdict;
 use crate::cause::{Cause, Trouble};
 use crate::config::applied::Startup;
-use crate::config::{Config, ReaderConfig, no_such_reader};
+use crate::config::naming::{Precision, Roster};
+use crate::config::{Config, ReaderConfig};
 use crate::reader::history::{History, HistoryFile};
 use crate::reader::monitor::Owner;
 use crate::reader::{LinkState, Status};
@@ -229,22 +230,13 @@ pub fn choose(
     readers: &[ReaderConfig],
     wanted: &[String],
 ) -> Result<HashSet<String>> {
-    let mut names: Vec<&str> = readers.iter().map(|reader| &*reader.name).collect();
-    let mut all: HashSet<String> = names.iter().map(|name| name.to_string()).collect();
-    names.extend(
-        config
-            .names
-            .iter()
-            .filter(|name| all.insert(name.to_string()))
-            .map(String::as_str),
-    );
-    if let Some(name) = wanted.iter().find(|name| !all.contains(*name)) {
-        return Err(no_such_reader(name, names.into_iter()).into());
-    }
     if wanted.is_empty() {
-        return Ok(all);
+        let usable = readers.iter().map(|reader| &reader.name);
+        return Ok(usable.chain(&config.names).cloned().collect());
     }
-    Ok(wanted.iter().cloned().collect())
+    let roster = Roster::of(config).with(readers);
+    let find = |typed: &String| Ok(roster.find(typed, Precision::Words)?.name.clone());
+    wanted.iter().map(find).collect()
 }
 
 #[derive(Debug)]

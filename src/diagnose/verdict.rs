@@ -6,6 +6,7 @@
 use super::listing::{Listing, missing_slots};
 use crate::cause::{Cause, Trouble};
 use crate::config::ReaderConfig;
+use crate::proto::Blinding;
 use crate::reader::{LinkState, SlotState, Status};
 use crate::text::counted;
 
@@ -127,7 +128,21 @@ fn blindness(reader: &ReaderConfig, status: &Status) -> Vec<Trouble> {
         let trouble = Trouble::new(Cause::Asleep, "the coupler is asleep, and sees no card");
         troubles.push(trouble.with_fix("wake it, or turn off its power saving"));
     }
-    //BLINDED
+    for &(slot, blinding) in &status.blinded {
+        let command = match blinding {
+            Blinding::FieldOff => "field on",
+            Blinding::TrackingSuspended => "tracking on",
+            Blinding::SlotStopped => "slot start",
+            Blinding::SmartCardsOff => "escape FFFB2006",
+            Blinding::TransparentSession => "escape FFC20000028200 FFFB1001 FFFB0000",
+        };
+        let fix = format!(
+            "run `sudo ccid-bridge reader {command} --reader {} --slot {slot}`",
+            reader.name
+        );
+        let finding = format!("slot {slot} misses cards, since {blinding}");
+        troubles.push(Trouble::new(Cause::Blinded, finding).with_fix(&fix));
+    }
     let unstarted = manual_slots(reader, status).filter(|manual| !manual.is_started);
     troubles.extend(unstarted.map(|manual| manual.trouble));
     troubles

@@ -24,6 +24,7 @@ fn installed(program: &str, line: &str) -> Ran {
 
 fn assert_serves_a_card(program: &str) {
     let (desk, gate) = (serial("port"), network("gate"));
+    close_telnet(&gate);
     installed(program, &format!("add desk {} --daemon", desk.device));
     installed(program, &format!("add gate {}", gate.device));
     let _services = (start_daemon(program), start_pcscd());

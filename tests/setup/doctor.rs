@@ -33,6 +33,7 @@ tests! { on_a_machine:
     a_probe_does_not_change_the_cause_of_an_outage
     a_coupler_that_has_worked_gets_no_advice_for_a_new_one
     a_named_reader_is_examined_alone
+    an_open_telnet_and_free_escapes_are_warned_of
 }
 
 tests! { as root, on_a_bare_machine:
@@ -76,6 +77,7 @@ fn a_healthy_machine_passes_and_its_readers_are_not_disturbed() {
         Setup::in_daemon(Link::binary()).coupler("desk"),
         network("gate"),
     );
+    close_telnet(&gate);
     let _services = Services::start(&(desk.table() + &gate.table()));
     assert_reads_a_card(&desk, "desk");
     assert_reads_a_card(&gate, "gate");
@@ -437,6 +439,7 @@ fn slots_that_must_be_started_by_hand_are_found() {
 fn slots_that_are_not_listed_are_found_and_logged() {
     let gate = Setup::in_pcscd(Link::tcp())
         .coupler_with("gate", |it| it.profile.identity.capabilities.slots = 3);
+    close_telnet(&gate);
     let services = Services::start(&(gate.table() + "slots = 2\n"));
     await_link("gate", "up");
     assert_eq!(reader_names(), ["gate 00 00", "gate 00 01"]);
@@ -554,8 +557,38 @@ fn a_named_reader_is_examined_alone() {
         .prints("ok    pcscd")
         .prints("it is ready");
     assert!(!told.stdout.contains("dead"), "{told:?}");
+    bridge("doctor north").exits(0).prints("ok    good: ");
+    bridge("status north")
+        .exits(0)
+        .prints("good\n  ready       yes\n");
     bridge("doctor dead").exits(1).prints("FAIL  dead: ");
     bridge("doctor other")
         .exits(1)
         .says("there is no reader other");
+}
+
+/// Runs the first command that a fix names.
+#[track_caller]
+pub fn follow(fix: &str, more: &[&str]) {
+    let command = fix.split('`').nth(1).unwrap();
+    bridge_with(command.split_once("ccid-bridge ").unwrap().1, more).exits(0);
+}
+
+fn an_open_telnet_and_free_escapes_are_warned_of() {
+    for setup in [Setup::in_pcscd, Setup::in_daemon] {
+        let gate = setup(Link::tcp()).coupler("gate");
+        let services = Services::start(&(gate.table() + "escapes = 'all'\n"));
+        let escapes = ("gate: escapes = \"all\"", "set gate escapes=");
+        let telnet = (
+            "gate: Telnet is on with the factory password",
+            "telnet off --reader gate",
+        );
+        assert_finds("warn", &[escapes, telnet]);
+        follow(&findings("warn")[0], &[]);
+        assert_finds("warn", &[telnet]);
+        follow(&findings("warn")[0], &["--yes"]);
+        assert_finds("warn", &[]);
+        assert_eq!(gate.stats().connections, 1);
+        services.stop();
+    }
 }

@@ -234,6 +234,11 @@ pub fn network(name: &str) -> Coupler {
     Setup::in_pcscd(Link::tcp()).coupler(name)
 }
 
+/// A network coupler leaves the factory with Telnet on.
+pub fn close_telnet(coupler: &Coupler) {
+    coupler.with(|coupler, _| drop(coupler.panel().registers.insert(0x6E, vec![0x00])));
+}
+
 /// The pcscd and the daemon of a machine without systemd.
 #[derive(Debug)]
 pub struct Services {

@@ -6,6 +6,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::common::*;
+use crate::doctor::follow;
 use crate::machine::*;
 use crate::site::status_of;
 use crate::status::metrics;
@@ -14,6 +15,7 @@ tests! { on_a_machine:
     a_sam_that_is_missing_or_mute_is_found
     a_sam_that_stops_answering_an_application_is_found
     a_sam_that_dies_while_nobody_uses_it_is_found
+    a_blinded_reader_is_found_and_its_fix_works
     a_reader_that_pcscd_has_no_room_for_is_found
     a_required_slot_that_pcscd_does_not_list_is_found
     a_pcscd_that_is_stopped_hung_or_cut_off_is_found
@@ -164,6 +166,32 @@ fn a_sam_that_dies_while_nobody_uses_it_is_found() {
     held.assert_echoes(1);
 }
 
+fn a_blinded_reader_is_found_and_its_fix_works() {
+    let blindings = [
+        ("FF FB 10 00", "its field is off"),
+        ("FF FB 01 00", "its card tracking is suspended"),
+        ("FF FB DE AD", "it is stopped"),
+    ];
+    for setup in both_owners() {
+        let gate = setup.coupler("gate");
+        // With any other setting the owner refuses these commands, or undoes them.
+        let services = Services::start(&(gate.table() + "escapes = 'all'\n"));
+        for (command, finding) in blindings {
+            await_in_status("gate", None);
+            let application = Client::new("gate", 0).connect_direct();
+            application.escape(1, &hex(command)).unwrap();
+            drop(application);
+            await_verdict("gate", Some("blinded"));
+            let reason = status_of("gate")["not_ready_reason"].to_string();
+            assert!(reason.contains(finding), "{reason}");
+            follow(&reason, &[]);
+        }
+        await_verdict("gate", None);
+        assert_reads_a_card(&gate, "gate");
+        services.stop();
+    }
+}
+
 fn a_reader_that_pcscd_has_no_room_for_is_found() {
     let full = network("full");
     let big = with_slots(Setup::in_daemon(Link::tcp()), "big", 3);
@@ -180,7 +208,7 @@ fn a_reader_that_pcscd_has_no_room_for_is_found() {
         await_verdict("big", Some("no_room"));
         await_verdict("small", None);
         let report = bridge("doctor").prints("fix: list fewer slots").stdout;
-        assert!(!report.contains("restart"), "{report}");
+        assert!(!report.contains("restart pcscd"), "{report}");
         services.stop();
     }
     bridge("check").says("so it will leave out big;");

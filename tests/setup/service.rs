@@ -74,6 +74,7 @@ fn the_sandbox_allows_ports_tcp_the_system_bus_and_the_peer_check() {
         &format!("[Service]\nExecStartPre={ask_bus}\nLimitNOFILE=100:2000\n"),
     );
     let (_desk, gate) = (with_desk(), network("gate"));
+    close_telnet(&gate);
     let by_name = gate.device.replace("127.0.0.1", "localhost");
     bridge(&format!("add gate {by_name} --daemon")).exits(0);
     assert_reads_a_card(&gate, "gate");

@@ -5,24 +5,13 @@ use ccid_bridge::proto::Generation;
 use ccid_bridge::springcard::Control;
 use ccid_bridge::springcard::escape::{self, Item};
 use ccid_bridge::springcard::model::{Family, Model};
-use ccid_bridge::springcard::register::telnet_is_open;
+use ccid_bridge::springcard::register::{TELNET_IS_OPEN, how_to_close_telnet, telnet_is_open};
 use pcsc::{Attribute, State};
 use serde_json::json;
 
 use super::coupler::Coupler;
 use crate::cli::terminal::{Output, labelled, note};
 use ccid_bridge::pcsc::{Connection, Exchange, Forbidden, explain};
-
-fn open_telnet(generation: Generation) -> String {
-    let (off, passwords) = match generation {
-        Generation::Classic => ("telnet off", "telnet-password"),
-        Generation::SpringCore => ("services telnet=off", "user-password and admin-password"),
-    };
-    format!(
-        "Telnet is on with the factory password, so anyone on the network can reconfigure this \
-         coupler; run `sudo ccid-bridge reader register set {off}`, or set {passwords}, and restart the coupler"
-    )
-}
 
 #[derive(Default)]
 struct Facts {
@@ -58,7 +47,10 @@ fn from_coupler(coupler: &mut dyn Control, slot: u8) -> Result<Facts> {
     }
     match telnet_is_open(coupler, model.family) {
         Ok(false) => {}
-        Ok(true) => facts.warnings.push(open_telnet(model.generation())),
+        Ok(true) => {
+            let cure = how_to_close_telnet(model.generation(), "");
+            facts.warnings.push(format!("{TELNET_IS_OPEN}; {cure}"));
+        }
         Err(error) if error.is::<Forbidden>() => {}
         Err(error) => facts
             .warnings

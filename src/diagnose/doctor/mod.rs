@@ -1,6 +1,7 @@
 //! Walks from the library to each coupler, and changes nothing.
 
 mod bluetooth;
+mod exposure;
 mod outage;
 mod reader;
 mod report;

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::sys::stat::{major, minor};
 
-use super::{Report, bluetooth, outage, speed};
+use super::{Report, bluetooth, exposure, outage, speed};
 use crate::config::{Config, Device, ReaderConfig};
 use crate::diagnose::status::Row;
 use crate::diagnose::verdict::{self, Verdict};
@@ -54,6 +54,7 @@ pub fn judge(row: &Row, holders: &Holders) -> Report {
         }
     }
     tamper(row, &mut report);
+    exposure::escapes(reader, &mut report);
     if let Some(status) = working {
         slots(reader, status, &mut report);
         speed::remark(reader, status, &mut report);
@@ -73,7 +74,11 @@ pub fn probe(host: &Host, config: &Config, row: &Row, holders: &Holders) -> Repo
     let mut report = Report::default();
     match (row.status(), &row.verdict) {
         (_, Verdict::Disabled) => {}
-        (Some(status), _) if status.link == LinkState::Up => {}
+        (Some(status), _) if status.link == LinkState::Up => {
+            if let (Some(reader), Some(identity)) = (&row.config, &status.identity) {
+                exposure::telnet(config, reader, identity, &mut report);
+            }
+        }
         (status, Verdict::NotReady(_)) => {
             outage::examine(host, config, row, holders, &mut report);
             if status.is_some() {

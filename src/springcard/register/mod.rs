@@ -177,6 +177,20 @@ impl Register {
     }
 }
 
+pub const TELNET_IS_OPEN: &str =
+    "Telnet is on with the factory password, so anyone on the network can reconfigure this coupler";
+
+/// `options` are added to the command that this names.
+pub fn how_to_close_telnet(generation: Generation, options: &str) -> String {
+    let (off, passwords) = match generation {
+        Generation::Classic => ("telnet off", "telnet-password"),
+        Generation::SpringCore => ("services telnet=off", "user-password and admin-password"),
+    };
+    format!(
+        "run `sudo ccid-bridge reader register set {off}{options}`, or set {passwords}, and restart the coupler"
+    )
+}
+
 /// Whether anyone who has read the manual can log in and reconfigure the coupler.
 pub fn telnet_is_open(coupler: &mut dyn Control, family: Option<Family>) -> Result<bool> {
     let mut stored = |register: &Register| read(coupler, register);
