@@ -12,7 +12,9 @@ use bytes::Bytes;
 use super::request::Sender;
 use super::wire::Wire;
 use super::{Request, Response, Settings};
-use crate::proto::{Blinding, Effect, Escapes, in_own_class, in_usual_class, is_success};
+use crate::proto::{
+    Blinding, Effect, Escapes, Generation, in_own_class, in_usual_class, is_success,
+};
 
 /// A slot that has had no command for this long has been abandoned.
 const ABANDONED_AFTER: Duration = Duration::from_secs(10);
@@ -78,8 +80,12 @@ impl Sight {
         let has_worked = answer.map(|answer| is_success(&command, answer));
         let ended = effect.ends.filter(|_| has_worked == Some(true));
         let begun = effect.begins.filter(|_| has_worked != Some(false));
+        // A guess, as in `reader slot start`: on a classic coupler, that command starts the slot too.
+        let is_classic = wire.learned.generation == Some(Generation::Classic);
+        let is_started = is_classic && ended == Some(Blinding::TrackingSuspended);
+        let also_ended = is_started.then_some(Blinding::SlotStopped);
         self.blinded.retain(|blinded| {
-            blinded.slot != slot || ![ended, begun].contains(&Some(blinded.blinding))
+            blinded.slot != slot || ![ended, also_ended, begun].contains(&Some(blinded.blinding))
         });
         self.blinded.extend(begun.map(|blinding| Blinded {
             slot,
