@@ -73,9 +73,18 @@ fn words_that_fit_several_readers_are_refused() {
         let tables = a.table() + "label = \"Gate 1\"\n" + &b.table() + "label = \"Gate 10\"\n";
         let rig = Rig::start(&tables);
         rig.await_online(&a);
-        for line in ["card info -r", "reader info -r", "watch -r", "trace"] {
+        for line in [
+            "card info -r",
+            "reader info -r",
+            "watch -r",
+            "trace",
+            "status",
+        ] {
             cli(&format!("{line} gate")).fails("fits several readers; name one of a, b");
         }
+        let status = cli("status --json Gate~1").json();
+        assert_eq!(status["readers"].as_array().unwrap().len(), 1);
+        assert_eq!(status["readers"][0]["name"], "a");
         let uid = a.order("insert");
         assert!(cli("watch --count 1 -r Gate~1").ok().contains(&uid));
     });
