@@ -47,7 +47,7 @@ pub struct Args {
     /// How to write the UID
     #[arg(long, value_name = "FORMAT", default_value = "hex", ignore_case = true, value_parser = values::uid_format())]
     uid_format: UidFormat,
-    /// Never connect to a card, and so show no UID: for use beside an application that connects exclusively
+    /// Show no UID, and so never connect to a card on another driver's reader
     #[arg(long, conflicts_with = "uid_format")]
     no_uid: bool,
     #[command(flatten)]
@@ -78,7 +78,7 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
                 .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         }
         if let Ok(event) = events.recv_timeout(SCAN_PERIOD) {
-            if !has_warned && let Some(warning) = cut_warning(&event, args.uid_format) {
+            if !has_warned && let Some(warning) = uid_warning(&event, args.uid_format) {
                 note(warning);
                 has_warned = true;
             }
@@ -89,7 +89,10 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
     Ok(())
 }
 
-fn cut_warning(event: &Event, format: UidFormat) -> Option<String> {
+fn uid_warning(event: &Event, format: UidFormat) -> Option<String> {
+    if event.is_refused {
+        return Some("to see UIDs, run `sudo ccid-bridge allow \"$USER\"`".into());
+    }
     let length = event.card.uid.as_ref()?.len();
     let width = format.width()?;
     (length > width).then(|| {

@@ -55,7 +55,13 @@ impl Channel {
     pub fn start_link(&self, file: &Config, target: Target) {
         let mut state = self.state.lock();
         if !state.is_closed {
-            let link = Link::start(&self.worker, &self.observed, file, target);
+            let link = Link::start(
+                &self.worker,
+                &self.observed,
+                self.config.pcsc_name(),
+                file,
+                target,
+            );
             state.link = Some(Arc::new(link));
         }
     }

@@ -10,7 +10,7 @@ use super::target::Target;
 use super::worker::Worker;
 use crate::config::{Config, Device, ReaderConfig};
 use crate::reader::duty::Duty;
-use crate::reader::monitor::{Address, Owner};
+use crate::reader::monitor::{Address, Owner, ShownCards};
 use crate::reader::{Reader, Status, View};
 
 #[derive(Debug)]
@@ -55,7 +55,14 @@ impl SlotCheck {
 }
 
 impl Link {
-    pub fn start(worker: &Worker, observed: &Arc<Observed>, file: &Config, target: Target) -> Self {
+    /// `label` is the one that pcscd lists.
+    pub fn start(
+        worker: &Worker,
+        observed: &Arc<Observed>,
+        label: String,
+        file: &Config,
+        target: Target,
+    ) -> Self {
         let (config, observer) = (target.config, observed.clone());
         let mut slot_check = SlotCheck::new(&config);
         let (reader, task) = Reader::new(
@@ -78,6 +85,13 @@ impl Link {
             ..watched.status()
         };
         let publication = worker.monitor.publish(&config, reader.clone(), status);
+        let slots = observed.clone();
+        publication.offer_uids(ShownCards {
+            label,
+            contactless: Box::new(move |slot| {
+                slots.slots.get(usize::from(slot))?.shown_contactless_card()
+            }),
+        });
         let powering = observed.clone().power_new_cards(reader);
         let (running, ended) = mpsc::channel();
         worker.runtime.spawn(async move {

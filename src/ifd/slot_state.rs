@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 
 use super::presence::{Now, Presence};
-use crate::session::CardId;
+use crate::session::{CardId, is_contactless};
 
 /// No lock here is held during a request to the reader, and `clock` is always locked last.
 #[derive(Debug, Default)]
@@ -20,6 +20,8 @@ pub struct SlotState {
     /// It is paused while a call of pcscd's waits for the coupler, and so holds pcscd's
     /// lock on the slot. It gives `Now::unlocked`.
     pub clock: Mutex<PausableClock>,
+    /// The latest card whose ATR was a contactless one's.
+    contactless: Mutex<Option<CardId>>,
 }
 
 impl SlotState {
@@ -35,8 +37,18 @@ impl SlotState {
 
     /// Takes the result of a card's first power-on, which is no ATR if it is mute.
     pub fn set_ready(&self, card: CardId, atr: Option<Bytes>) {
+        if atr.as_deref().is_some_and(is_contactless) {
+            *self.contactless.lock() = Some(card);
+        }
         self.presence.lock().set_ready(card, atr);
         self.changed.notify_all();
+    }
+
+    /// The card that pcscd is shown, if it is still there and the coupler can give its UID. A
+    /// contact card would get that command itself, in the middle of an application's exchange.
+    pub fn shown_contactless_card(&self) -> Option<CardId> {
+        let shown = self.presence.lock().shown_card()?;
+        (*self.contactless.lock() == Some(shown)).then_some(shown)
     }
 
     pub fn now(&self) -> Now {

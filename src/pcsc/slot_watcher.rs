@@ -1,6 +1,16 @@
-//! Turns the states of one slot into taps and removals.
+//! Turns the states that pcscd shows for one slot into taps and removals.
+//!
+//! Whether a card is present is not enough to go by, since a whole tap can pass between two looks.
+//! So this follows pcscd's event counter, which goes up by one for each insertion and each removal.
+//! That counter has three quirks:
+//!
+//! - pcscd can show a change before it counts it, and can take the change back meanwhile.
+//! - A card that is there when a reader starts is never counted.
+//! - The counter can go back: for a moment, when libpcsclite gives a stale copy, or for good, when
+//!   the reader is a new one under the old name.
 
 use std::ffi::CString;
+use std::io::ErrorKind;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, SystemTime};
 
@@ -8,21 +18,27 @@ use pcsc::{Context, Error, ReaderState, Scope, State};
 
 use super::Reader;
 use super::connection::Bystander;
+use super::reader::parts;
 use super::states::look_out_of_turn;
 use crate::card::Interpreter;
 use crate::card::atr::Atr;
 use crate::card::dialect::Dialect;
+use crate::reader::monitor;
 
-/// Between two looks at a mute card, and after pcscd has failed.
+/// The pause between two looks at a mute card, and after pcscd has failed.
 const PAUSE: Duration = Duration::from_millis(200);
-/// A count that has gone back is a stale copy, unless it is seen this often: then it is a new reader's.
-const SETBACKS: u8 = 3;
+/// A counter that has gone back is believed once it has been seen so this many times in a row.
+const SETBACKS_TO_BELIEVE: u8 = 3;
+/// The counter wraps around, so one that seems further ahead than this is behind.
+const MAX_ADVANCE: u16 = u16::MAX / 2;
 
+/// How much the user wants to know of a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Interest {
     Uids,
-    /// Nothing connects to a card.
+    /// No card is asked for its UID.
     Taps,
+    /// The slot is followed only to keep a mute card in it from delaying the others.
     Nothing,
 }
 
@@ -50,42 +66,72 @@ pub struct Event {
     pub reader: String,
     pub movement: Movement,
     pub card: Card,
+    /// Whether our driver has refused to tell this user a UID.
+    pub is_refused: bool,
 }
 
-/// pcscd's count of insertions and removals, and where they have led.
+/// pcscd's event counter, and whether it showed a card at the same moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Count {
     events: u16,
     is_present: bool,
 }
 
+/// What has happened between two counts.
+#[derive(Clone, Copy, Debug)]
+struct Progress {
+    /// The number of insertions and removals.
+    changes: u16,
+    /// Where those lead. It lags pcscd's counter by one while an event is unexplained.
+    reached: Count,
+}
+
 impl Count {
-    /// `None` if `later` is behind. pcscd can show a change before it counts it, and take it back
-    /// meanwhile. Either sight may be such a one, so this is the fewest events that explain both.
-    fn events_until(self, later: Self) -> Option<u16> {
-        let has_moved = later.is_present != self.is_present;
-        match later.events.wrapping_sub(self.events) {
-            // A card that a new reader starts with is never counted.
-            0 => Some((has_moved && later.events == 0).into()),
-            counted @ ..0x8000 => Some(counted - u16::from((counted % 2 == 1) != has_moved)),
-            _ => None,
+    /// Returns the fewest changes that explain both counts, or `None` if the counter has gone back.
+    fn progress_to(self, later: Self) -> Option<Progress> {
+        let counted = later.events.wrapping_sub(self.events);
+        if counted > MAX_ADVANCE {
+            return None;
         }
+        let presence_differs = later.is_present != self.is_present;
+        if counted == 0 {
+            // A change waits until it is counted, except for a reader's first card, which may never be.
+            let is_first_card = later.events == 0 && later.is_present && presence_differs;
+            return Some(Progress {
+                changes: is_first_card.into(),
+                reached: if is_first_card { later } else { self },
+            });
+        }
+        // Only an odd number of changes can fill or empty the slot. If the counter disagrees, one
+        // of the two states showed a change before it was counted.
+        let is_consistent = (counted % 2 == 1) == presence_differs;
+        let changes = if is_consistent { counted } else { counted - 1 };
+        let reached = Self {
+            events: self.events.wrapping_add(changes),
+            is_present: later.is_present,
+        };
+        Some(Progress { changes, reached })
     }
 
+    /// Whether no other card can have been shown since this count's: at most, that one has left.
     fn rules_out_a_next_card(self, later: Self) -> bool {
-        later.events.wrapping_sub(self.events) <= u16::from(!later.is_present)
+        match later.events.wrapping_sub(self.events) {
+            0 => true,
+            1 => !later.is_present,
+            _ => false,
+        }
     }
 }
 
-/// A slot at one moment.
+/// What pcscd shows of a slot at one moment.
 #[derive(Debug)]
-pub struct Sight {
-    /// A reader that has failed shows none.
+pub struct Snapshot {
+    /// It is `None` while the reader is unavailable.
     count: Option<Count>,
     atr: Vec<u8>,
 }
 
-impl Sight {
+impl Snapshot {
     pub fn of(state: &ReaderState) -> Self {
         let count = Count {
             events: u16::try_from(state.event_count()).unwrap_or_default(),
@@ -103,17 +149,22 @@ impl Sight {
     }
 }
 
+/// Takes the snapshots of one slot, and sends an `Event` for each tap and removal.
 #[derive(Debug)]
 pub struct Watcher {
     pub name: CString,
     pub interest: Interest,
     events: Sender<Event>,
+    /// The card whose tap has been reported, and whose removal has not.
     card: Option<Card>,
-    /// What has been reported, if this pcscd has been looked at.
-    count: Option<Count>,
-    /// What pcscd said when the card was reported. It can be an event ahead of `count`.
+    /// How far the reports have got. It is `None` until this pcscd has been looked at.
+    reported: Option<Count>,
+    /// What pcscd showed when `card` was reported. It can be one event ahead of `reported`.
     tapped_at: Option<Count>,
+    /// How many snapshots in a row have had a counter that had gone back.
     setbacks: u8,
+    /// Whether our driver has refused to tell this user a UID.
+    is_refused: bool,
 }
 
 impl Watcher {
@@ -123,60 +174,74 @@ impl Watcher {
             interest,
             events,
             card: None,
-            count: None,
+            reported: None,
             tapped_at: None,
             setbacks: 0,
+            is_refused: false,
         }
     }
 
+    /// Call this when the next snapshot may come from another pcscd. A card that is still there
+    /// is then known by its ATR and UID.
     pub fn forget_count(&mut self) {
-        self.count = None;
+        self.reported = None;
     }
 
+    /// Reports the removal of the card, if there is one.
     pub fn lose_card(&mut self) {
         if let Some(card) = self.card.take() {
             self.report(SystemTime::now(), Movement::Removal, card);
         }
     }
 
-    pub fn has_work(&self, sight: &Sight) -> bool {
-        match (self.count, sight.count) {
-            (Some(old), Some(new)) => self.events_to_report(old, new) != Some(0) || sight.is_mute(),
+    /// Whether `work` would do anything. Unlike that, this never waits.
+    pub fn has_work(&self, snapshot: &Snapshot) -> bool {
+        match (self.reported, snapshot.count) {
+            (Some(_), Some(count)) => self.has_news(count) || snapshot.is_mute(),
             (None, None) => self.card.is_some(),
             _ => true,
         }
     }
 
-    /// An unseen card that turns out to have come before the present one waits for that to leave.
-    fn events_to_report(&self, old: Count, new: Count) -> Option<u16> {
-        match self.tapped_at.and_then(|tap| tap.events_until(new)) {
-            Some(0) => Some(0),
-            _ => old.events_until(new),
-        }
+    fn has_news(&self, now: Count) -> bool {
+        let is_unchanged_since = |earlier: Option<Count>| {
+            let progress = earlier.and_then(|earlier| earlier.progress_to(now));
+            progress.is_some_and(|progress| progress.changes == 0)
+        };
+        // If the counter reveals an unseen tap from before the present card, that waits for the
+        // card to leave. Otherwise the present card would be reported twice.
+        let is_same_card = self.reported.is_some() && is_unchanged_since(self.tapped_at);
+        !is_same_card && !is_unchanged_since(self.reported)
     }
 
-    /// It lasts as long as another application's transaction, or as a mute card stays.
-    pub fn work(&mut self, sight: Sight) {
-        if self.try_work(sight).is_err() {
+    /// Reports what has changed. This can wait for a UID, and lasts as long as a mute card stays.
+    pub fn work(&mut self, snapshot: Snapshot) {
+        if self.try_work(&snapshot).is_err() {
             self.forget_count();
             std::thread::sleep(PAUSE);
         }
     }
 
-    fn try_work(&mut self, mut sight: Sight) -> Result<(), Error> {
-        self.update(&sight)?;
-        if sight.is_mute() {
-            let context = Context::establish(Scope::System)?;
-            while sight.is_mute() {
-                sight =
-                    Sight::of(&look_out_of_turn(&context, std::slice::from_ref(&self.name))?[0]);
-                self.update(&sight)?;
-                if sight.is_mute() {
-                    std::thread::sleep(PAUSE);
-                }
-            }
+    fn try_work(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
+        self.update(snapshot)?;
+        if snapshot.is_mute() {
+            self.outwait_mute_card()?;
         }
         Ok(())
+    }
+
+    /// libpcsclite sleeps whenever it looks at a mute card, so this slot is polled apart from the others.
+    fn outwait_mute_card(&mut self) -> Result<(), Error> {
+        let context = Context::establish(Scope::System)?;
+        loop {
+            let states = look_out_of_turn(&context, std::slice::from_ref(&self.name))?;
+            let snapshot = Snapshot::of(&states[0]);
+            self.update(&snapshot)?;
+            if !snapshot.is_mute() {
+                return Ok(());
+            }
+            std::thread::sleep(PAUSE);
+        }
     }
 
     fn report(&self, time: SystemTime, movement: Movement, card: Card) {
@@ -190,50 +255,31 @@ impl Watcher {
             reader,
             movement,
             card,
+            is_refused: self.is_refused,
         });
     }
 
-    fn update(&mut self, sight: &Sight) -> Result<(), Error> {
+    fn update(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
         let time = SystemTime::now();
-        let Some(count) = sight.count else {
+        let Some(count) = snapshot.count else {
             self.forget_count();
             self.lose_card();
             return Ok(());
         };
-        let mut reported = count;
-        if let Some(old) = self.count {
-            match self.events_to_report(old, count) {
-                Some(0) => return Ok(()),
-                Some(events) => {
-                    if count.events != old.events {
-                        reported.events = old.events.wrapping_add(events);
-                    }
-                    self.lose_card();
-                    // Cards that came and went unseen.
-                    let seen = u16::from(old.is_present) + u16::from(count.is_present);
-                    for _ in 0..(events - seen) / 2 {
-                        self.report(time, Movement::Tap, Card::default());
-                        self.report(time, Movement::Removal, Card::default());
-                    }
-                }
-                None if self.setbacks + 1 < SETBACKS => {
-                    self.setbacks += 1;
-                    return Ok(());
-                }
-                None => {}
-            }
+        if !self.has_news(count) || !self.catch_up(time, count) {
+            return Ok(());
         }
-        self.count = Some(reported);
-        self.tapped_at = count.is_present.then_some(count);
         self.setbacks = 0;
+        self.tapped_at = count.is_present.then_some(count);
         if !count.is_present {
             self.lose_card();
             return Ok(());
         }
         let card = Card {
-            atr: (!sight.atr.is_empty()).then(|| sight.atr.clone()),
-            uid: self.read_uid(&sight.atr, count)?,
+            atr: (!snapshot.atr.is_empty()).then(|| snapshot.atr.clone()),
+            uid: self.read_uid(&snapshot.atr, count)?,
         };
+        // The card is still known here only if the counter could not be followed.
         if self.card.as_ref() != Some(&card) {
             self.lose_card();
             self.card = Some(card.clone());
@@ -242,18 +288,64 @@ impl Watcher {
         Ok(())
     }
 
-    /// Of the card that was there at `count`, and of no other.
-    fn read_uid(&self, atr: &[u8], count: Count) -> Result<Option<Vec<u8>>, Error> {
+    /// Reports all that came before the slot's present state. Returns false if `now` may be stale.
+    fn catch_up(&mut self, time: SystemTime, now: Count) -> bool {
+        let Some(before) = self.reported else {
+            self.reported = Some(now);
+            return true;
+        };
+        let Some(progress) = before.progress_to(now) else {
+            self.setbacks += 1;
+            let is_new_reader = self.setbacks >= SETBACKS_TO_BELIEVE;
+            if is_new_reader {
+                self.reported = Some(now);
+            }
+            return is_new_reader;
+        };
+        self.lose_card();
+        // Besides the old card's removal and the new one's arrival, each two changes are a tap.
+        let seen_changes = u16::from(before.is_present) + u16::from(now.is_present);
+        for _ in 0..(progress.changes - seen_changes) / 2 {
+            self.report(time, Movement::Tap, Card::default());
+            self.report(time, Movement::Removal, Card::default());
+        }
+        self.reported = Some(progress.reached);
+        true
+    }
+
+    /// Returns the UID of the card that was there at `count`, and never another card's.
+    fn read_uid(&mut self, atr: &[u8], count: Count) -> Result<Option<Vec<u8>>, Error> {
         let dialect = Dialect::of_reader(&self.name.to_string_lossy());
         if self.interest != Interest::Uids || !Atr::parse(atr).may_have_uid(dialect) {
             return Ok(None);
         }
         // Not kept: pcscd has 200 contexts for all its applications.
         let reader = Reader::new(Context::establish(Scope::System)?, self.name.clone());
-        let uid = Interpreter::new(&mut Bystander(&reader), dialect).uid();
-        let now = Sight::of(&reader.state()?).count;
-        let is_its_own = now.is_some_and(|now| count.rules_out_a_next_card(now));
-        Ok(uid.ok().flatten().filter(|_| is_its_own))
+        let name = reader.name();
+        let slot = parts(&name);
+        let from_driver = monitor::uid(slot.label, slot.slot).map_err(|error| error.kind());
+        let (uid, is_ours) = match from_driver {
+            Ok(uid) => (Some(uid), true),
+            // Another driver's reader can only be asked through a handle.
+            Err(ErrorKind::NotFound | ErrorKind::Unsupported) => {
+                let uid = Interpreter::new(&mut Bystander(&reader), dialect).uid();
+                (uid.ok().flatten(), false)
+            }
+            Err(kind) => {
+                self.is_refused = kind == ErrorKind::PermissionDenied;
+                return Ok(None);
+            }
+        };
+        let Some(now) = Snapshot::of(&reader.state()?).count else {
+            return Ok(None);
+        };
+        // Once pcscd has counted a removal, our driver may be showing it the next card already.
+        let is_its_own = if is_ours {
+            now.events == count.events
+        } else {
+            count.rules_out_a_next_card(now)
+        };
+        Ok(uid.filter(|_| is_its_own))
     }
 }
 
@@ -266,7 +358,7 @@ mod tests {
         let (sender, events) = std::sync::mpsc::channel();
         let mut watcher = Watcher::new(c"gate 00 00".into(), Interest::Taps, sender);
         for sight in sights {
-            let sight = Sight {
+            let sight = Snapshot {
                 count: sight.map(|(events, is_present)| Count { events, is_present }),
                 atr: vec![
                     0x3B,
@@ -323,6 +415,19 @@ mod tests {
             reported(&[(0, false), (0, true), (1, false)].map(Some)),
             "+-"
         );
+    }
+
+    #[test]
+    fn a_readers_first_card_that_shows_before_it_is_counted_is_one_tap() {
+        let sights = [
+            (0, false),
+            (0, true),
+            (0, false),
+            (1, true),
+            (2, false),
+            (3, true),
+        ];
+        assert_eq!(reported(&sights.map(Some)), "+-+");
     }
 
     #[test]

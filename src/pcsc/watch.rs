@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use pcsc::{Context, Error, ReaderState, Scope};
 
-use super::slot_watcher::{Event, Interest, Sight, Watcher};
+use super::slot_watcher::{Event, Interest, Snapshot, Watcher};
 use super::{Filter, await_change, explain, list_readers, look};
 
 /// How soon a new reader, or a restarted pcscd, is noticed. So is a swap while pcscd's count of
@@ -178,14 +178,14 @@ impl Supervisor {
         if std::mem::take(&mut slot.has_gap) {
             watcher.forget_count();
         }
-        let sight = Sight::of(state);
-        if !watcher.has_work(&sight) {
+        let snapshot = Snapshot::of(state);
+        if !watcher.has_work(&snapshot) {
             slot.watcher = Some(watcher);
             return;
         }
         let returns = self.returns.0.clone();
         std::thread::spawn(move || {
-            watcher.work(sight);
+            watcher.work(snapshot);
             // Only fails while the program ends.
             let _ = returns.send(watcher);
         });

@@ -171,6 +171,7 @@ impl Journal {
             Request::Commission { op, data, .. } => {
                 info!(target: APDU, reader = name, "commissioning {}", shown(*op, data))
             }
+            Request::Uid(_) => debug!(reader = name, "UID"),
             Request::PowerOn(_) => debug!(reader = name, "power on"),
             Request::PowerOff(_) => debug!(reader = name, "power off"),
         }

@@ -36,6 +36,7 @@ pub use key_attempts::{KeyAttempts, Refusal};
 pub use medium::Medium;
 pub use request::{CardId, Event, Request, Response, Ticket};
 pub use settings::{DEFAULT_BAUD, HEARTBEAT, Learned, Settings};
+pub use slots::is_contactless;
 pub use tap::{Tap, Traffic};
 
 use crate::cause::Trouble;

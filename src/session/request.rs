@@ -21,6 +21,9 @@ pub enum Request {
     PowerOn(CardId),
     PowerOff(CardId),
     Transmit(CardId, Bytes),
+    /// Yields the coupler's response to GET DATA, which a contactless card never sees. A card that
+    /// is not powered is powered first.
+    Uid(CardId),
     Escape {
         slot: u8,
         data: Bytes,
@@ -43,14 +46,20 @@ pub enum Sender {
 impl Request {
     pub(super) fn slot(&self) -> u8 {
         match self {
-            Self::PowerOn(card) | Self::PowerOff(card) | Self::Transmit(card, _) => card.slot,
+            Self::PowerOn(card)
+            | Self::PowerOff(card)
+            | Self::Transmit(card, _)
+            | Self::Uid(card) => card.slot,
             Self::Escape { slot, .. } | Self::Commission { slot, .. } => *slot,
         }
     }
 
     pub(super) fn card(&self) -> Option<CardId> {
         match self {
-            Self::PowerOn(card) | Self::PowerOff(card) | Self::Transmit(card, _) => Some(*card),
+            Self::PowerOn(card)
+            | Self::PowerOff(card)
+            | Self::Transmit(card, _)
+            | Self::Uid(card) => Some(*card),
             Self::Escape { .. } | Self::Commission { .. } => None,
         }
     }
@@ -58,7 +67,7 @@ impl Request {
     /// The APDU or the escape that it carries.
     pub fn command(&self) -> Option<(Op, &[u8])> {
         match self {
-            Self::PowerOn(_) | Self::PowerOff(_) => None,
+            Self::PowerOn(_) | Self::PowerOff(_) | Self::Uid(_) => None,
             Self::Transmit(_, apdu) => Some((Op::XfrBlock, apdu)),
             Self::Escape { data, .. } => Some((Op::Escape, data)),
             Self::Commission { op, data, .. } => Some((*op, data)),

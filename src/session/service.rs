@@ -50,6 +50,7 @@ enum Step {
     CheckFirst,
     AskUid,
     PowerOffFirst(CardId),
+    PowerOnFirst(CardId),
 }
 
 /// What the service works on, all owned by the session.
@@ -268,6 +269,13 @@ impl Service {
                     self.purpose = Some(Purpose::Request(job));
                     return true;
                 }
+                Step::PowerOnFirst(card) => {
+                    job.slot_checked = true;
+                    self.queue.push_front(job);
+                    self.queue
+                        .push_front(Job::own(Request::PowerOn(card), cx.slots));
+                    continue;
+                }
                 Step::PowerOffFirst(card) => self.power_off(cx, card),
             }
             self.queue.push_front(job);
@@ -310,7 +318,10 @@ impl Service {
             }
             (_, None) => refuse(RequestError::CardGone),
             (Request::Transmit(_, apdu), Some(Power::On)) => sized(Op::XfrBlock, apdu),
-            (Request::Transmit(..), _) => refuse(RequestError::NotPowered),
+            (Request::Uid(_), Some(Power::On)) => Step::AskUid,
+            // No caller has the card's ATR, so none is in an exchange with it.
+            (Request::Uid(card), _) if !job.slot_checked => Step::PowerOnFirst(*card),
+            (Request::Transmit(..) | Request::Uid(_), _) => refuse(RequestError::NotPowered),
             (Request::PowerOff(_), Some(Power::Off { .. })) => Step::Answer(Ok(Bytes::new())),
             (Request::PowerOn(_), _) if job.found.is_some() => Step::AskUid,
             (Request::PowerOn(_), Some(Power::Off { .. })) => {

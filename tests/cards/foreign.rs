@@ -20,7 +20,12 @@ fn start(name: &str, source: &str) -> Rig {
 #[test]
 fn a_springcore_reader_on_usb_is_told_by_its_ids() {
     isolated(|| {
-        let _rig = start("SpringCard Puck", include_str!("files/puck.c"));
+        let source = concat!(
+            "#define IFDHControl control\n",
+            include_str!("files/puck.c"),
+            include_str!("files/puck-signals.c"),
+        );
+        let _rig = start("SpringCard Puck", source);
         cli("reader beep").ok();
         cli("reader beep 1").fails("SpringCard Puck");
     });

@@ -115,7 +115,7 @@ fn the_dialect_follows_the_readers_name_unless_an_option_says_otherwise() {
 
         assert_eq!(cli("reader info --json").json()["dialect"], "twn4");
         cli("reader beep").fails("only SpringCard's couplers have this command");
-        assert_eq!(bench.panel().beep_ms, None);
+        assert_eq!(bench.coupler.stats().last_beep_ms, None);
         cli("reader beep --dialect springcard").ok();
     });
 }

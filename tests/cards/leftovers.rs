@@ -157,7 +157,7 @@ fn a_slot_is_wiped_with_the_next_card_or_the_user_is_told() {
 }
 
 #[test]
-fn a_password_or_a_pin_is_of_no_use_to_the_next_client() {
+fn a_password_is_of_no_use_to_the_next_client() {
     isolated(|| {
         let bench = Bench::network();
         for (card, secret) in [
@@ -171,9 +171,19 @@ fn a_password_or_a_pin_is_of_no_use_to_the_next_client() {
             cli(&format!("card read 999 --password {secret}")).fails("no block 999");
             assert!(!succeeds(&bench, "FF D6 00 08 04 01020304"), "{card}");
         }
-        bench.insert("sle4442");
-        cli("card write 40 01 --pin FFFFFF --dialect twn4").ok();
-        assert!(!succeeds(&bench, "FF 24 00 00 03 010203 00"), "the PIN");
+    });
+}
+
+#[test]
+fn a_pin_is_of_no_use_to_the_next_client() {
+    isolated(|| {
+        let coupler = Setup::in_pcscd(Link::tcp()).coupler("twn4");
+        coupler.order("insert sle4442");
+        // These are another vendor's commands, which our driver takes for the coupler's own.
+        let rig = Rig::start(&(coupler.table() + "escapes = 'all'\n"));
+        rig.client("twn4", 0).await_card();
+        cli("card write 40 01 --pin FFFFFF").ok();
+        cli("apdu --check FF2400000301020300").fails("did not succeed");
     });
 }
 

@@ -51,10 +51,18 @@ fn leds_buzzer_and_tracking_do_as_told() {
             assert_eq!(cli(&format!("reader led {options}")).ok(), "");
             assert_eq!(bench.panel().leds, leds);
         }
-        for (options, ms) in [("", Some(200)), ("60000", Some(60_000)), ("--auto", None)] {
-            cli(&format!("reader beep {options}")).ok();
-            assert_eq!(bench.panel().beep_ms, ms);
-        }
+        let buzzer = || (bench.coupler.stats().last_beep_ms, bench.panel().beep_ms);
+        cli("reader beep").ok();
+        assert_eq!(buzzer(), (Some(200), None), "the coupler has it back");
+        let mut long = command("reader beep 60000").spawn().unwrap();
+        eventually("it sounds", || bench.panel().beep_ms == Some(60_000));
+        let pid = nix::unistd::Pid::from_raw(long.id().cast_signed());
+        nix::sys::signal::kill(pid, nix::sys::signal::SIGTERM).unwrap();
+        assert!(!long.wait().unwrap().success());
+        assert_eq!(buzzer(), (Some(0), None), "a signal ends the tone");
+        cli("reader escape 581C0064").ok();
+        cli("reader beep --auto").ok();
+        assert_eq!(buzzer(), (Some(100), None));
         cli("reader beep 60001").ends(2, "60001");
         for (word, suspended) in [("off", true), ("on", false)] {
             cli(&format!("reader tracking {word}")).ok();

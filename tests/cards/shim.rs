@@ -2,6 +2,8 @@
 
 use std::process::Command;
 
+use ccid_bridge::reader::monitor::DRIVER_SOCKET_VARIABLE;
+
 use crate::bench::*;
 use crate::common::*;
 
@@ -34,7 +36,7 @@ fn a_connect_that_gives_no_protocol_is_made_again() {
             let mut program = racing(line);
             program.env("SHIM_NO_PROTOCOL", "1");
             let output = program
-                .env("CCID_BRIDGE_CONFIG", "/nonexistent")
+                .env(DRIVER_SOCKET_VARIABLE, "/nonexistent")
                 .output()
                 .unwrap();
             assert!(text(&output.stdout).contains("01020304"), "{output:?}");

@@ -45,13 +45,14 @@ fn the_generation_is_told_and_the_link_tested() {
 fn signals_and_the_field_use_its_own_escapes() {
     isolated(|| {
         let bench = Bench::model(Model::M519);
+        cli("reader beep 300").ok();
+        assert_eq!(bench.coupler.stats().last_beep_ms, Some(300));
         cli("reader led --green on --blue on").ok();
         cli("reader led --ramp on,off,slow").ok();
-        cli("reader beep 300").ok();
         let panel = bench.panel();
         assert_eq!(
             (panel.colour, panel.leds, panel.beep_ms),
-            (hex("00 FF FF"), hex("01 00 04 00"), Some(300))
+            (hex("00 FF FF"), hex("01 00 04 00"), None)
         );
         cli("reader led --red fast").fails("only its --ramp can blink");
         cli("reader led").ok();

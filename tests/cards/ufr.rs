@@ -64,7 +64,7 @@ fn the_reader_commands_that_it_can_follow_work(setup: Setup) {
     }
     for (line, ms) in [("reader beep", 100), ("reader beep 1000", 500)] {
         cli(line).ok();
-        assert_eq!(bench.panel().beep_ms, Some(ms));
+        assert_eq!(bench.coupler.stats().last_beep_ms, Some(ms));
     }
     for line in [
         "reader field off",

@@ -1,10 +1,12 @@
 //! `watch`.
 
 use std::io::{BufRead, BufReader};
+use std::os::unix::fs::PermissionsExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
 
 use ccid_bridge::card::uid::UidFormat;
+use ccid_bridge::reader::monitor::DRIVER_SOCKET_VARIABLE;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use pcsc::{Protocols, ShareMode};
@@ -129,6 +131,78 @@ fn it_waits_for_pcscd_and_survives_its_restarts_without_inventing_a_tap() {
     });
 }
 
+/// It cannot reach our driver, and so takes our readers for another driver's.
+fn as_on_another_driver(mut command: Command) -> Command {
+    command.env(DRIVER_SOCKET_VARIABLE, "/nonexistent");
+    command
+}
+
+cases! {
+    our_driver_gives_the_uid_beside_an_exclusive_application: binary tcp ufr;
+}
+
+fn our_driver_gives_the_uid_beside_an_exclusive_application(setup: Setup) {
+    let bench = Bench::new(setup, "");
+    let (context, reader) = (&bench.client.context, &bench.client.reader);
+    let watch = Watch::spawn(&mut racing("watch"));
+    for _ in 0..5 {
+        let uid = bench.insert("classic-1k");
+        let card = context
+            .connect(reader, ShareMode::Exclusive, Protocols::ANY)
+            .unwrap();
+        let send = |apdu: &str| card.transmit(&hex(apdu), &mut [0; 32]).unwrap().to_vec();
+        send("FF 82 00 00 06 FF FF FF FF FF FF");
+        assert_eq!(send("FF 86 00 00 05 01 00 04 60 00"), hex("90 00"));
+        assert!(watch.line().ends_with(&uid));
+        assert!(cli("watch --count 1").ok().trim_end().ends_with(&uid));
+        assert_eq!(send("FF B0 00 04 10").len(), 18, "still authenticated");
+        bench.remove();
+        watch.line();
+    }
+    let power_offs = bench.coupler.stats().power_offs;
+    let uid = bench.insert("classic-1k");
+    bench
+        .client
+        .connect()
+        .into_card()
+        .disconnect(pcsc::Disposition::UnpowerCard)
+        .map_err(|(_, error)| error)
+        .unwrap();
+    if !bench.coupler.table().contains("ufr") {
+        eventually("it is unpowered", || {
+            bench.coupler.stats().power_offs > power_offs
+        });
+    }
+    assert!(cli("watch --count 1").ok().trim_end().ends_with(&uid));
+    assert_eq!(calls("connect"), 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn our_driver_tells_a_uid_only_to_a_user_who_is_let_in() {
+    isolated(|| {
+        let coupler = Setup::in_pcscd(Link::tcp()).coupler("gate");
+        let uid = coupler.order("insert");
+        let rig = Rig::start(&format!("pcsc_users = ['daemon']\n{}", coupler.table()));
+        rig.client("gate", 0).await_card();
+        let program = write_public("program", std::fs::read(PROGRAM).unwrap());
+        std::fs::set_permissions(&program, PermissionsExt::from_mode(0o755)).unwrap();
+        for (user, shown) in [("daemon", &*uid), ("4711", "-")] {
+            let mut watch = Command::new("setpriv");
+            watch.args(["--reuid", user]).arg(&program);
+            let output = watch.args(["watch", "--count", "1"]).output().unwrap();
+            assert!(
+                text(&output.stdout).trim_end().ends_with(shown),
+                "{output:?}"
+            );
+            assert_eq!(
+                text(&output.stderr).contains("ccid-bridge allow"),
+                shown == "-"
+            );
+        }
+    });
+}
+
 #[test]
 fn an_application_that_holds_one_reader_delays_no_other() {
     isolated(|| {
@@ -141,7 +215,7 @@ fn an_application_that_holds_one_reader_delays_no_other() {
         let mut card = client.connect().into_card();
         let transaction = card.transaction().unwrap();
 
-        let watch = Watch::start("");
+        let watch = Watch::spawn(&mut as_on_another_driver(command("watch")));
         let uid = free.order("insert --uid 01020304");
         assert!(watch.line().ends_with(&uid));
         drop(transaction);
@@ -237,7 +311,7 @@ fn the_other_waits_for_a_card_survive_garbled_replies_too() {
 }
 
 #[test]
-fn a_uid_takes_one_apdu_and_no_transaction() {
+fn on_another_driver_a_uid_takes_one_apdu_and_no_transaction() {
     isolated(|| {
         let bench = Bench::with("classic-1k --uid 01020304");
         let client = bench.client.connect();
@@ -245,7 +319,9 @@ fn a_uid_takes_one_apdu_and_no_transaction() {
         send("FF 82 00 00 06 FF FF FF FF FF FF");
         assert_eq!(send("FF 86 00 00 05 01 00 04 60 00"), hex("90 00"));
         bench.apdus();
-        assert!(run(&mut racing("watch --count 1")).ends_with("\t01020304\n"));
+        assert!(
+            run(&mut as_on_another_driver(racing("watch --count 1"))).ends_with("\t01020304\n")
+        );
         assert_eq!(bench.apdus(), [hex("FF CA 00 00 00")]);
         assert_eq!((calls("connect"), calls("transaction")), (1, 0));
         assert_eq!(send("FF B0 00 04 10").len(), 18, "still authenticated");
@@ -273,7 +349,7 @@ fn a_card_that_left_before_it_was_asked_does_not_get_the_next_ones_uid() {
     isolated(|| {
         let bench = Bench::with("classic-1k");
         let hold = write_public("hold", "");
-        let watch = Watch::spawn(racing("watch").env("SHIM_HOLD", &hold));
+        let watch = Watch::spawn(as_on_another_driver(racing("watch")).env("SHIM_HOLD", &hold));
         eventually("it is about to connect", || calls("connect") == 1);
         let next = bench.insert("classic-4k");
         std::fs::remove_file(hold).unwrap();

@@ -22,6 +22,7 @@ use anyhow::Result;
 use super::arguments;
 use super::choice::Choice;
 use super::terminal::Output;
+pub use signals::Postponed;
 use target::Target;
 
 #[derive(Debug, clap::Args)]

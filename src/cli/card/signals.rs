@@ -1,9 +1,9 @@
-//! Puts off the signals that would end the program, until a command has taken its secrets back.
+//! Puts off the signals that would end the program, until a command has tidied up.
 
 use std::os::fd::AsFd;
 
 use anyhow::Result;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
 
@@ -37,8 +37,13 @@ impl Postponed {
     }
 
     pub fn has_come(&self) -> bool {
+        self.comes_within(0)
+    }
+
+    /// Waits for so many milliseconds, unless a signal comes first.
+    pub fn comes_within(&self, ms: u16) -> bool {
         let mut fds = [PollFd::new(self.pending.as_fd(), PollFlags::POLLIN)];
-        poll(&mut fds, PollTimeout::ZERO) == Ok(1)
+        poll(&mut fds, ms) == Ok(1)
     }
 }
 

@@ -15,6 +15,7 @@ use ccid_bridge::springcard::action::{Action, Led, MAX_BEEP_MS};
 use ccid_bridge::springcard::model::Model;
 
 use super::apdu::{Commands, Report};
+use super::card::Postponed;
 use super::choice::Choice;
 use super::terminal::{Output, wrong_usage};
 use ccid_bridge::config::Device;
@@ -51,12 +52,12 @@ enum Command {
         #[arg(long, value_name = "STATES", value_delimiter = ',', conflicts_with_all = ["red", "green", "blue"])]
         ramp: Vec<Led>,
     },
-    /// Sound the buzzer
+    /// Sound the buzzer, and then let the coupler beep for each card again
     Beep {
         /// For how many milliseconds; 0 ends a tone
         #[arg(default_value_t = 200, value_parser = clap::value_parser!(u16).range(..=i64::from(MAX_BEEP_MS)))]
         ms: u16,
-        /// Instead, let the coupler beep for each card again
+        /// Instead, only give back a buzzer that an application has kept
         #[arg(long, conflicts_with = "ms")]
         auto: bool,
     },
@@ -97,6 +98,8 @@ enum Switch {
 }
 
 pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
+    // An escape or a register's value may be a secret.
+    super::arguments::hide("reader", 0)?;
     let connect = || match &args.device {
         Some(device) => {
             let slot = args.choice.slot.unwrap_or(0);
@@ -129,7 +132,7 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
             None => Action::LedsAuto,
         },
         Command::Beep { auto: true, .. } => Action::BeepAuto,
-        Command::Beep { ms, .. } => Action::Beep(*ms),
+        Command::Beep { ms, .. } => return beep(*ms, args.device.is_some(), connect),
         Command::Slot { action: Run::Stop } => Action::StopSlot,
         Command::Slot { action: Run::Start } => Action::StartSlot,
         Command::Field { action: Field::Off } => Action::FieldOff,
@@ -142,10 +145,27 @@ pub fn run(args: &Args, config: Option<&Path>) -> Result<()> {
         } => Action::SuspendTracking,
         Command::Tracking { action: Switch::On } => Action::ResumeTracking,
     };
-    act(action, connect()?)
+    act(action, &mut connect()?)
 }
 
-fn act(action: Action, mut coupler: Coupler) -> Result<()> {
+/// A coupler that has been told to beep stays silent for cards until it gets its buzzer back.
+fn beep(ms: u16, opens_link: bool, connect: impl FnOnce() -> Result<Coupler>) -> Result<()> {
+    // A link of our own has threads, which must be started with the signals blocked.
+    let early = opens_link.then(Postponed::begin).transpose()?;
+    let mut coupler = connect()?;
+    let signals = match early {
+        Some(signals) => signals,
+        // The user can still give up while an application's transaction holds us up here.
+        None => coupler.dialect().and_then(|_| Postponed::begin())?,
+    };
+    act(Action::Beep(ms), &mut coupler)?;
+    if signals.comes_within(ms) {
+        act(Action::Beep(0), &mut coupler)?;
+    }
+    act(Action::BeepAuto, &mut coupler)
+}
+
+fn act(action: Action, coupler: &mut Coupler) -> Result<()> {
     let name = coupler.name();
     // Our translator for a uFR takes a K663's escapes for these.
     let is_signal = matches!(
@@ -154,7 +174,7 @@ fn act(action: Action, mut coupler: Coupler) -> Result<()> {
     );
     let is_for_ufr = is_signal && coupler.is_our_ufr()?;
     if !is_for_ufr {
-        ensure_springcard(&mut coupler)?;
+        ensure_springcard(coupler)?;
     }
     let acted = coupler.transaction(|coupler| {
         let generation = if is_for_ufr {

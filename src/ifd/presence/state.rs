@@ -158,6 +158,11 @@ impl<Card: Copy + Eq, Atr: Clone> Presence<Card, Atr> {
         self.shown_and_here().is_some()
     }
 
+    /// The card that pcscd is shown, unless it has left.
+    pub fn shown_card(&mut self) -> Option<Card> {
+        Some(self.shown_and_here()?.card)
+    }
+
     /// Returns the shown card's ATR, while that card is here and powered.
     pub fn atr(&mut self) -> Option<Atr> {
         self.shown_and_here()?.atr.clone()

@@ -98,6 +98,22 @@ pub fn commission(address: &Address, command: Command) -> io::Result<Option<Vec<
     }
 }
 
+/// The UID of the card that pcscd is shown in that slot. The error is `NotFound` if the driver
+/// does not have exactly one reader with the label.
+pub fn uid(label: &str, slot: u8) -> io::Result<Vec<u8>> {
+    let label = label.into();
+    // The driver's socket does not depend on the configuration.
+    match ask(
+        Owner::Driver,
+        &Config::default(),
+        &Request::Uid { label, slot },
+        TIMEOUT,
+    )? {
+        (Reply::Answer(uid), _) => Ok(uid),
+        _ => Err(another_version()),
+    }
+}
+
 /// A reader's records as they come. It ends when the reader or its owner does.
 #[derive(Debug)]
 pub struct Trace {

@@ -25,10 +25,10 @@ pub use address::{
 pub use build::{Head, build_of, own_build};
 #[cfg(feature = "program")]
 pub use client::{
-    Trace, announce_probe, commission, is_driver_in_sight, order, query, query_all, trace,
+    Trace, announce_probe, commission, is_driver_in_sight, order, query, query_all, trace, uid,
 };
 pub use orders::{Held, InForce, Listing, Order, Outcome};
-pub use server::{Monitor, Orders, Publication};
+pub use server::{Monitor, Orders, Publication, ShownCards};
 
 use super::Status;
 use super::trace::Shown;
@@ -100,6 +100,12 @@ enum Request {
         device: String,
         command: Command,
     },
+    /// The UID of the card that pcscd is shown in a slot. Only the driver knows which card that
+    /// is, so this goes to the driver even if the daemon has the link.
+    Uid {
+        label: String,
+        slot: u8,
+    },
     Order(Order),
 }
 
@@ -132,14 +138,14 @@ impl Request {
             | Self::Trace { device, .. }
             | Self::Probing { device, .. }
             | Self::Commission { device, .. } => Some(device),
-            Self::Statuses | Self::Order(_) => None,
+            Self::Statuses | Self::Uid { .. } | Self::Order(_) => None,
         }
     }
 
     fn privilege_needed(&self) -> Privilege {
         match self {
             Self::Status { .. } | Self::Order(Order::Tell) => Privilege::Admitted,
-            Self::Statuses | Self::Probing { .. } => Privilege::Admitted,
+            Self::Statuses | Self::Probing { .. } | Self::Uid { .. } => Privilege::Admitted,
             // The data of APDUs and escapes may hold PINs and keys.
             Self::Trace { shown, .. } if *shown == Shown::default() => Privilege::Admitted,
             Self::Trace { .. } | Self::Commission { .. } | Self::Order(_) => Privilege::InCharge,

@@ -3,7 +3,7 @@
 //! This runs on the thread that the readers share, so every wait and every size has a limit.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use nix::unistd::Uid;
@@ -39,11 +39,26 @@ const RECORDS_AT_ONCE: usize = 16;
 /// The owner takes these one by one, and carries each out even if its client has gone.
 pub type Orders = mpsc::Receiver<(Order, oneshot::Sender<Outcome>)>;
 
+/// How pcscd shows one of the driver's readers.
+pub struct ShownCards {
+    /// The label that pcscd lists, which a later configuration does not change.
+    pub label: String,
+    /// Gives the card that pcscd is shown in a slot, if that is still there and is contactless.
+    pub contactless: Box<dyn Fn(u8) -> Option<session::CardId> + Send + Sync>,
+}
+
+impl std::fmt::Debug for ShownCards {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("ShownCards").finish_non_exhaustive()
+    }
+}
+
 /// A reader that the socket answers for.
 struct Published {
     status: Box<dyn Fn() -> Status + Send + Sync>,
     reader: Reader,
     framing: Protocol,
+    shown: OnceLock<ShownCards>,
 }
 
 /// The server. Clones share their readers.
@@ -67,6 +82,15 @@ impl std::fmt::Debug for Monitor {
 pub struct Publication {
     monitor: Monitor,
     device: String,
+}
+
+impl Publication {
+    /// Lets clients ask for the UIDs of the reader's cards.
+    pub fn offer_uids(&self, shown: ShownCards) {
+        if let Some(published) = self.monitor.readers.lock().get(&self.device) {
+            let _ = published.shown.set(shown);
+        }
+    }
 }
 
 impl Drop for Publication {
@@ -104,6 +128,7 @@ impl Monitor {
             status: Box::new(status),
             reader,
             framing: config.framing,
+            shown: OnceLock::new(),
         });
         self.readers.lock().insert(device.clone(), published);
         Publication {
@@ -151,7 +176,10 @@ impl Monitor {
             return send(&mut stream, &Reply::NotUnderstood).await;
         };
         let find = |device: &str| self.readers.lock().get(device).cloned();
-        let published = request.device().and_then(find);
+        let published = match &request {
+            Request::Uid { label, .. } => self.listed_as(label),
+            _ => request.device().and_then(find),
+        };
         let needed = request.privilege_needed();
         let is_allowed = privilege >= needed;
         let reply = match (request, published) {
@@ -177,6 +205,11 @@ impl Monitor {
             (Request::Trace { shown, .. }, Some(published)) => {
                 return self.begin_trace(stream, &published, shown).await;
             }
+            (Request::Uid { slot, .. }, Some(published)) => {
+                // The client waits no longer, and its place is needed for others.
+                let reply = timeout(TIMEOUT, uid(&published, slot)).await;
+                reply.unwrap_or_else(|_| Reply::Failed("the reader is busy".into()))
+            }
             (Request::Commission { command, .. }, Some(published)) => tokio::select! {
                 reply = commission(&published.reader, command) => reply,
                 () = keep_alive(&mut stream) => return,
@@ -190,6 +223,15 @@ impl Monitor {
         let readers = self.readers.lock().clone();
         let status = |(device, published): (String, Arc<Published>)| (device, (published.status)());
         readers.into_iter().map(status).collect()
+    }
+
+    /// Returns `None` unless exactly one reader has the label.
+    fn listed_as(&self, label: &str) -> Option<Arc<Published>> {
+        let readers = self.readers.lock();
+        let has_label =
+            |reader: &&Arc<Published>| reader.shown.get().is_some_and(|shown| shown.label == label);
+        let mut found = readers.values().filter(has_label);
+        found.next().filter(|_| found.next().is_none()).cloned()
     }
 
     /// Returns `None` if the owner is ending.
@@ -218,6 +260,22 @@ impl Monitor {
             forward_records(records, stream).await;
             drop(seat);
         });
+    }
+}
+
+async fn uid(published: &Published, slot: u8) -> Reply {
+    let Some(card) = published
+        .shown
+        .get()
+        .and_then(|shown| (shown.contactless)(slot))
+    else {
+        return Reply::Failed("there is no contactless card".into());
+    };
+    let response = published.reader.request(session::Request::Uid(card)).await;
+    match response.as_deref() {
+        Ok([uid @ .., 0x90, 0x00]) if !uid.is_empty() => Reply::Answer(uid.into()),
+        Ok(_) => Reply::Failed("the coupler gives no UID".into()),
+        Err(error) => Reply::Failed(error.to_string()),
     }
 }
 

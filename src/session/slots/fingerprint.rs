@@ -11,6 +11,11 @@ pub fn ask_uid(own_class: Option<u8>) -> Bytes {
     vec![own_class.unwrap_or(0xFF), 0xCA, 0x00, 0x00, 0x00].into()
 }
 
+/// PC/SC part 3 gives every contactless card an ATR of this form.
+pub fn is_contactless(atr: &[u8]) -> bool {
+    matches!(atr, [0x3B, 0x80..=0x8F, 0x80, 0x01, ..])
+}
+
 /// Why an unpowered card may have been swapped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Doubt {
@@ -37,10 +42,10 @@ pub struct Fingerprint {
 
 impl Fingerprint {
     pub fn new(atr: Bytes) -> Self {
-        // PC/SC part 3 gives every contactless card an ATR of this form.
-        let uid = match atr[..] {
-            [0x3B, 0x80..=0x8F, 0x80, 0x01, ..] => Uid::Unknown,
-            _ => Uid::Unavailable,
+        let uid = if is_contactless(&atr) {
+            Uid::Unknown
+        } else {
+            Uid::Unavailable
         };
         Self { atr, uid }
     }

@@ -5,7 +5,7 @@ mod fingerprint;
 
 use std::time::{Duration, Instant};
 
-pub use fingerprint::{Doubt, Fingerprint, ask_uid};
+pub use fingerprint::{Doubt, Fingerprint, ask_uid, is_contactless};
 
 use super::CardId;
 use crate::proto::{CardStatus, SlotChange};
