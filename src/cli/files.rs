@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use ccid_bridge::config::key_file;
 use ccid_bridge::proto::Key;
+use ccid_bridge::system::files::{ensure_replaceable, write_private};
 use ccid_bridge::text::{MAX_FILE_LEN, read_limited};
-use tempfile::NamedTempFile;
+
+pub use ccid_bridge::system::files::Existing;
 
 pub fn is_standard(path: &Path) -> bool {
     path.as_os_str() == "-"
@@ -48,18 +50,6 @@ pub fn read_key(path: &Path) -> Result<Key> {
     key.with_context(|| format!("cannot take a key from {}", name(path)))
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Existing {
-    Keep,
-    Replace,
-}
-
-impl Existing {
-    pub fn forced(force: bool) -> Self {
-        if force { Self::Replace } else { Self::Keep }
-    }
-}
-
 /// A file that appears whole or not at all. Only its owner may read it, since
 /// it may hold keys.
 #[derive(Debug)]
@@ -82,8 +72,7 @@ impl Destination {
             Ok(_) if existing == Existing::Keep => bail!("{shown} exists; --force replaces it"),
             _ => {}
         }
-        // Not kept: an interrupted run would leave it behind.
-        beside(&path).with_context(|| format!("cannot write {shown}"))?;
+        ensure_replaceable(&path)?;
         Ok(Self::File(path))
     }
 
@@ -92,24 +81,6 @@ impl Destination {
             io::stdout().write_all(bytes)?;
             return Ok(io::stdout().flush()?);
         };
-        let saved = beside(&path).and_then(|mut file| {
-            file.write_all(bytes)?;
-            file.as_file().sync_all()?;
-            match existing {
-                Existing::Replace => Ok(file.persist(&path)?),
-                Existing::Keep => Ok(file.persist_noclobber(&path)?),
-            }
-        });
-        saved
-            .map(drop)
-            .with_context(|| format!("cannot write {}", path.display()))
+        write_private(&path, bytes, existing)
     }
-}
-
-fn beside(path: &Path) -> io::Result<NamedTempFile> {
-    let folder = path
-        .parent()
-        .filter(|folder| !folder.as_os_str().is_empty());
-    // The temporary file's name would only confuse the message.
-    NamedTempFile::new_in(folder.unwrap_or(Path::new("."))).map_err(|error| error.kind().into())
 }

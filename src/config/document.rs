@@ -103,6 +103,8 @@ fn names(document: &DeTable<'_>) -> Vec<String> {
 fn syntax_fix(line: &str) -> &'static str {
     if line.contains(['“', '”', '‘', '’', '„']) {
         "replace the typographic quotes with plain \""
+    } else if line.trim_start().starts_with("```") {
+        "remove the ``` lines that were pasted with the text"
     } else if line.trim_start().starts_with('[')
         || line.trim_end().ends_with(']') && !line.contains('=')
     {

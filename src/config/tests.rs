@@ -170,6 +170,7 @@ fn a_bad_line_at_the_top_costs_all_readers() {
     for (line, fix) in [
         ("runtime_dir = run", "key = \"text\""),
         ("runtime_dir = \"run\"", "use a full path"),
+        ("```toml", "remove the ``` lines"),
         ("colour = 1", "unknown key"),
         ("log = \"loud\"", "log cannot be"),
         ("key_file = \"/k\"", "put it under a [reader.NAME] line"),

@@ -1,16 +1,21 @@
 //! Where a valid configuration conflicts with this particular machine.
 
+use std::collections::{HashMap, HashSet};
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use nix::unistd::User;
 
-use super::account::{Account, READ};
+use super::account::{Account, READ, READ_WRITE};
 use super::keys::{self, Flaw};
 use super::reader_conf::Others;
-use super::systemd::Systemd;
+use super::systemd::{SERVICE, Systemd};
 use super::{Host, files, port_names, room};
 use crate::config::{Config, DEFAULT_RUNTIME_DIR, Device, MAX_READERS, ReaderConfig};
+
+/// Looking up a user who does not exist asks every directory that the machine has.
+const MAX_UNKNOWN_USERS: usize = 20;
 
 #[derive(Debug)]
 pub struct Conflict {
@@ -47,11 +52,16 @@ pub fn find(host: &Host, config: &Config) -> Vec<Conflict> {
     conflicts.extend(reader_limit(config));
     conflicts.extend(other_files(config, &others));
     conflicts.extend(labels(config));
+    conflicts.extend(equal_labels(config));
     conflicts.extend(users(host, config));
     conflicts.extend(shared_names(host, config));
     conflicts.extend(sandboxes(host, config));
-    let enabled = config.readers.iter().filter(|it| it.enabled);
-    conflicts.extend(enabled.flat_map(|it| key(host, it)));
+    let managed = keys::managed(host, config);
+    for reader in config.readers.iter().filter(|reader| reader.enabled) {
+        if let Some(path) = &reader.key_file {
+            conflicts.extend(key(host, reader, path, managed.contains_key(&**path)));
+        }
+    }
     conflicts
 }
 
@@ -121,19 +131,46 @@ fn labels(config: &Config) -> impl Iterator<Item = Conflict> {
     })
 }
 
-fn users(host: &Host, config: &Config) -> impl Iterator<Item = Conflict> {
+fn equal_labels(config: &Config) -> Vec<Conflict> {
+    let mut first_with = HashMap::new();
+    let mut conflicts = Vec::new();
+    for reader in &config.readers {
+        let name = &reader.name;
+        let label = reader.pcsc_name();
+        let first = *first_with.entry(label.clone()).or_insert(name);
+        if first != name {
+            conflicts.push(minor(
+                format!("readers {first} and {name} are both called \"{label}\", so applications can tell them apart only by a number that may change"),
+                "give each its own label",
+            ));
+        }
+    }
+    conflicts
+}
+
+fn users(host: &Host, config: &Config) -> Vec<Conflict> {
     // A staged root has users of its own.
+    if host.root.is_some() {
+        return Vec::new();
+    }
+    // Each lookup would read this whole file again, so only the names that it lacks are looked up.
+    let passwd = std::fs::read_to_string("/etc/passwd").unwrap_or_default();
+    let mut seen: HashSet<&str> = passwd
+        .lines()
+        .filter_map(|line| line.split(':').next())
+        .collect();
     let lists = [
         ("allow_users", &config.allow_users),
         ("pcsc_users", &config.pcsc_users),
     ];
-    let lists = lists.into_iter().filter(|_| host.root.is_none());
     lists
+        .into_iter()
         .flat_map(|(key, names)| names.iter().map(move |name| (key, name)))
-        .filter(|(_, name)| {
-            name.parse::<u32>().is_err() && matches!(User::from_name(name), Ok(None))
-        })
+        .filter(|(_, name)| name.parse::<u32>().is_err() && seen.insert(name))
+        .filter(|(_, name)| matches!(User::from_name(name), Ok(None)))
+        .take(MAX_UNKNOWN_USERS)
         .map(|(key, name)| minor(format!("there is no user {name}"), format!("correct {key}")))
+        .collect()
 }
 
 fn shared_names(host: &Host, config: &Config) -> impl Iterator<Item = Conflict> {
@@ -154,10 +191,8 @@ fn shared_names(host: &Host, config: &Config) -> impl Iterator<Item = Conflict> 
     })
 }
 
-fn key(host: &Host, reader: &ReaderConfig) -> Vec<Conflict> {
-    let Some(path) = &reader.key_file else {
-        return Vec::new();
-    };
+/// A key that `is_managed` is given to its owner by the next `apply`, whoever has it now.
+fn key(host: &Host, reader: &ReaderConfig, path: &Path, is_managed: bool) -> Vec<Conflict> {
     let (shown, folder) = (path.display(), keys::folder(host));
     let in_place = format!(
         "keep it in {}, and run `ccid-bridge apply` as root",
@@ -182,8 +217,10 @@ fn key(host: &Host, reader: &ReaderConfig) -> Vec<Conflict> {
                     ),
                 }),
         );
+    // Access 0 asks only whether the folders on the way can be entered.
     if let Some(account) = Account::of_owner(host, reader.daemon)
-        && (is_hidden(&files::real_path(path)) || account.is_barred(path, READ))
+        && (is_hidden(&files::real_path(path))
+            || account.is_barred(path, if is_managed { 0 } else { READ }))
     {
         let what = format!(
             "the user {} cannot read the key file {shown}",
@@ -206,14 +243,14 @@ fn is_hidden(path: &Path) -> bool {
 /// What systemd's units keep pcscd and the daemon from doing.
 fn sandboxes(host: &Host, config: &Config) -> Vec<Conflict> {
     let mut conflicts = Vec::new();
-    if !host.has_usual_config || config.readers.is_empty() {
+    if config.readers.is_empty() {
         return conflicts;
     }
     let uses_daemon = config.readers.iter().any(|reader| reader.daemon);
     let daemon = Account::of_owner(host, true).filter(|_| uses_daemon);
     let pcscd = Account::of_owner(host, false);
     for account in daemon.iter().chain(&pcscd) {
-        if account.is_barred(&host.config, READ) {
+        if host.has_usual_config && account.is_barred(&host.config, READ) {
             conflicts.push(fatal(
                 format!(
                     "the user {} cannot read {}",
@@ -224,37 +261,78 @@ fn sandboxes(host: &Host, config: &Config) -> Vec<Conflict> {
             ));
         }
     }
-    let moved = config.runtime_dir != Path::new(DEFAULT_RUNTIME_DIR);
-    if moved && uses_daemon && Systemd::of(host).is_some() {
-        conflicts.push(minor(
-            format!("the service's unit lets it write only in {DEFAULT_RUNTIME_DIR}"),
-            "remove runtime_dir, or name it as RuntimeDirectory= with `systemctl edit ccid-bridge`",
-        ));
+    if uses_daemon {
+        conflicts.extend(runtime_dir(host, &config.runtime_dir));
     }
-    for reader in config
-        .readers
-        .iter()
-        .filter(|it| it.daemon && daemon.is_some())
-    {
-        if matches!(&reader.device, Device::Serial(port) if is_hidden(port)) {
-            conflicts.push(minor(
-                format!("the service's unit hides {} from the daemon", reader.device),
-                format!("give reader {} a path in /dev", reader.name),
-            ));
+    for reader in config.readers.iter().filter(|reader| reader.enabled) {
+        let owner = if reader.daemon { &daemon } else { &pcscd };
+        if let (Device::Serial(path), Some(owner)) = (&reader.device, owner) {
+            conflicts.extend(port(reader, path, owner));
         }
     }
-    let direct = config
-        .readers
-        .iter()
-        .filter(|it| !it.daemon && pcscd.is_some());
-    for reader in direct.filter(|it| matches!(it.device, Device::Serial(_))) {
-        conflicts.push(minor(
-            format!(
-                "this pcscd is unprivileged, and may not be able to open {}",
-                reader.device
-            ),
-            format!("set daemon = true for reader {}", reader.name),
-        ));
-    }
     conflicts
+}
+
+fn runtime_dir(host: &Host, folder: &Path) -> Option<Conflict> {
+    if folder.starts_with(DEFAULT_RUNTIME_DIR) || Systemd::of(host).is_none() {
+        return None;
+    }
+    let writable = Systemd::running(host).and_then(|_| writable_for_service());
+    if writable
+        .iter()
+        .flatten()
+        .any(|allowed| folder.starts_with(allowed))
+    {
+        return None;
+    }
+    Some(Conflict {
+        is_fatal: writable.is_some(),
+        what: format!(
+            "the service's unit does not let it write in {}",
+            folder.display()
+        ),
+        fix:
+            "remove runtime_dir, or name it as RuntimeDirectory= with `systemctl edit ccid-bridge`"
+                .into(),
+    })
+}
+
+/// Where the unit and its drop-ins let the daemon write. `None` if systemd does not know the unit.
+fn writable_for_service() -> Option<Vec<PathBuf>> {
+    let arguments = [
+        "show",
+        "--value",
+        "--property=RuntimeDirectory,ReadWritePaths",
+        SERVICE,
+    ];
+    let output = Command::new("systemctl").args(arguments).output().ok()?;
+    let text = String::from_utf8_lossy(&output.stdout);
+    // The first are relative to /run, and the second may begin with a sign.
+    let path = |word: &str| Path::new("/run").join(word.trim_start_matches(['-', '+']));
+    let folders: Vec<PathBuf> = text.split_whitespace().map(path).collect();
+    (!folders.is_empty()).then_some(folders)
+}
+
+fn port(reader: &ReaderConfig, path: &Path, owner: &Account) -> Option<Conflict> {
+    let ReaderConfig { name, device, .. } = reader;
+    let user = owner.name();
+    let use_daemon = format!("set daemon = true for reader {name}");
+    if reader.daemon && is_hidden(path) {
+        let what = format!("the service's unit hides {device} from the daemon");
+        Some(fatal(what, format!("give reader {name} a path in /dev")))
+    } else if owner.is_barred(path, READ_WRITE) {
+        let fix = if reader.daemon {
+            format!(
+                "add {user} to the port's group, or give the port the group dialout and mode 0660"
+            )
+        } else {
+            use_daemon
+        };
+        Some(fatal(format!("the user {user} may not open {device}"), fix))
+    } else if !reader.daemon {
+        let what = format!("this pcscd is unprivileged, and may not be able to open {device}");
+        Some(minor(what, use_daemon))
+    } else {
+        None
+    }
 }

@@ -1,12 +1,17 @@
 //! Changes files so that a power cut leaves the old one or the new, never a part.
 
 use std::fs::{self, File, Permissions};
+use std::hash::{Hash, Hasher};
 use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, anyhow};
-use nix::unistd::{AccessFlags, eaccess};
+use fnv::FnvHasher;
+use nix::fcntl::{AT_FDCWD, AtFlags, OFlag};
+use nix::unistd::{AccessFlags, eaccess, linkat};
+use tempfile::TempPath;
 use xattr::FileExt;
 
 pub const READABLE: u32 = 0o644;
@@ -73,43 +78,95 @@ pub fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-/// A file that exists keeps its owner, mode and ACL, and a link to it stays a link.
-pub fn write(path: &Path, contents: &[u8], mode_if_new: u32) -> Result<()> {
-    replace(&real_path(path), contents, mode_if_new).map_err(|error| failure("write", path, &error))
+/// What becomes of a file that is in the way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Existing {
+    Keep,
+    Replace,
 }
 
-fn replace(path: &Path, contents: &[u8], mode_if_new: u32) -> io::Result<()> {
-    let folder = path.parent().ok_or(ErrorKind::IsADirectory)?;
-    make_folder(folder)?;
-    let old = unless_missing(fs::symlink_metadata(path))?;
-    if old.as_ref().is_some_and(|old| !old.is_file()) {
+impl Existing {
+    pub fn forced(force: bool) -> Self {
+        if force { Self::Replace } else { Self::Keep }
+    }
+}
+
+/// A file that exists keeps its owner, mode and ACL, and a link to it stays a link.
+pub fn write(path: &Path, contents: &[u8], mode_if_new: u32) -> Result<()> {
+    let real = real_path(path);
+    let give_rights = |file: &File| match unless_missing(fs::symlink_metadata(&real))? {
+        Some(old) => copy_rights(&real, &old, file),
+        None => file.set_permissions(Permissions::from_mode(mode_if_new)),
+    };
+    make_folder(real.parent().unwrap_or(&real))
+        .and_then(|()| write_atomically(&real, contents, Existing::Replace, give_rights))
+        .map_err(|error| failure("write", path, &error))
+}
+
+/// Only its owner may read the new file, whatever the old one allowed.
+pub fn write_private(path: &Path, contents: &[u8], existing: Existing) -> Result<()> {
+    write_atomically(&real_path(path), contents, existing, |_| Ok(()))
+        .map_err(|error| failure("write", path, &error))
+}
+
+fn copy_rights(path: &Path, old: &fs::Metadata, new: &File) -> io::Result<()> {
+    if !old.is_file() {
         return Err(io::Error::other("it is not a regular file"));
     }
-    // pcscd reads every file in its folder but the hidden ones.
-    let mut new = tempfile::Builder::new()
-        .prefix(".ccid-bridge-")
-        // Nobody may open it before it has its mode: it may be about to hold a key.
-        .make_in(folder, |path| {
-            File::options()
-                .write(true)
-                .create_new(true)
-                .mode(0o600)
-                .open(path)
-        })?;
-    let file = new.as_file_mut();
-    if let Some(old) = &old {
-        fchown(&*file, Some(old.uid()), Some(old.gid()))?;
-        // Not every file system has them.
-        for name in xattr::list(path).into_iter().flatten() {
-            if let Some(value) = xattr::get(path, &name)? {
-                file.set_xattr(&name, &value)?;
-            }
+    fchown(new, Some(old.uid()), Some(old.gid()))?;
+    // Not every file system has them.
+    for name in xattr::list(path).into_iter().flatten() {
+        if let Some(value) = xattr::get(path, &name)? {
+            new.set_xattr(&name, &value)?;
         }
     }
-    file.set_permissions(old.map_or(Permissions::from_mode(mode_if_new), |old| old.permissions()))?;
+    new.set_permissions(old.permissions())
+}
+
+/// The new file has no name until it is complete, so a process that is killed leaves nothing behind.
+/// On a file system that cannot do that, the next write of the same file clears away what was left.
+fn write_atomically(
+    path: &Path,
+    contents: &[u8],
+    existing: Existing,
+    give_rights: impl FnOnce(&File) -> io::Result<()>,
+) -> io::Result<()> {
+    let folder = path.parent().ok_or(ErrorKind::IsADirectory)?;
+    let mut hash = FnvHasher::default();
+    path.file_name().hash(&mut hash);
+    // pcscd reads every file in its folder but the hidden ones.
+    let temporary = folder.join(format!(".ccid-bridge-{:016x}", hash.finish()));
+    unless_missing(fs::remove_file(&temporary))?;
+    let temporary = TempPath::try_from_path(temporary)?;
+
+    // Nobody may open it before it has its mode: it may be about to hold a key.
+    let mut options = File::options();
+    options.write(true).mode(0o600);
+    let unnamed = options
+        .clone()
+        .custom_flags(OFlag::O_TMPFILE.bits())
+        .open(folder);
+    let handle = |file: &File| PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    let (mut file, needs_name) = match unnamed {
+        Ok(file) if handle(&file).exists() => (file, true),
+        _ => (options.create_new(true).open(&temporary)?, false),
+    };
+    give_rights(&file)?;
     file.write_all(contents)?;
     file.sync_all()?;
-    new.persist(path)?;
+    if needs_name {
+        linkat(
+            AT_FDCWD,
+            &handle(&file),
+            AT_FDCWD,
+            &*temporary,
+            AtFlags::AT_SYMLINK_FOLLOW,
+        )?;
+    }
+    match existing {
+        Existing::Replace => temporary.persist(path)?,
+        Existing::Keep => temporary.persist_noclobber(path)?,
+    }
     File::open(folder)?.sync_all()
 }
 

@@ -1,6 +1,6 @@
 //! Couplers' key files: only the user who owns a link may read its key.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Permissions};
 use std::io::ErrorKind;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
@@ -46,33 +46,42 @@ pub fn install(host: &Host, path: &Path, key: &Key) -> Result<bool> {
     files::write(&path, &*text, OWNER_ONLY).map(|()| true)
 }
 
-/// The keys in our folder that are not their link owner's alone, each once and with that user.
-pub fn misowned<'a>(host: &Host, config: &'a Config) -> BTreeMap<&'a Path, u32> {
-    let mut misowned = BTreeMap::new();
-    for reader in config.readers.iter().filter(|_| geteuid().is_root()) {
-        let Some(path) = reader
-            .key_file
-            .as_ref()
-            .filter(|it| it.parent() == Some(&folder(host)))
-        else {
+/// The keys that `apply` gives to their link's owner, each with that user: those in our folder that
+/// only one owner uses. Without systemd, only the administrator knows who runs what.
+pub fn managed<'a>(host: &Host, config: &'a Config) -> BTreeMap<&'a Path, u32> {
+    let folder = folder(host);
+    let keys_of = |daemon: bool| -> BTreeSet<&Path> {
+        let readers = config
+            .readers
+            .iter()
+            .filter(|reader| reader.daemon == daemon);
+        let paths = readers.filter_map(|reader| reader.key_file.as_deref());
+        paths
+            .filter(|path| path.parent() == Some(&folder))
+            .collect()
+    };
+    let mut managed = BTreeMap::new();
+    for daemon in [false, true] {
+        let Some(owner) = Account::uid_of_owner(host, daemon) else {
             continue;
         };
-        let is_shared = |other: &ReaderConfig| {
-            other.key_file == reader.key_file && other.daemon != reader.daemon
-        };
-        // Without systemd, only the administrator knows who runs what.
-        let Some(owner) = Account::uid_of_owner(host, reader.daemon)
-            .filter(|_| !config.readers.iter().any(is_shared))
-        else {
-            continue;
-        };
-        if fs::symlink_metadata(path)
-            .is_ok_and(|file| file.is_file() && (file.uid() != owner || file.mode() & 0o077 != 0))
-        {
-            misowned.insert(path.as_path(), owner);
+        for path in keys_of(daemon).difference(&keys_of(!daemon)) {
+            if fs::symlink_metadata(path).is_ok_and(|file| file.is_file()) {
+                managed.insert(*path, owner);
+            }
         }
     }
-    misowned
+    managed
+}
+
+/// Those of them that are not their owner's alone, if this process can mend that.
+pub fn misowned<'a>(host: &Host, config: &'a Config) -> BTreeMap<&'a Path, u32> {
+    let mut keys = managed(host, config);
+    keys.retain(|path, owner| {
+        let is_misowned = |file: fs::Metadata| file.uid() != *owner || file.mode() & 0o077 != 0;
+        geteuid().is_root() && fs::metadata(path).is_ok_and(is_misowned)
+    });
+    keys
 }
 
 pub fn give(path: &Path, owner: u32) -> Result<()> {

@@ -16,9 +16,9 @@ pub struct StableName {
     pub remark: &'static str,
 }
 
-/// `None` for a name that is a link already, and for a port that is not on USB.
+/// `None` for a link that can be relied on already, and for a port that is not on USB.
 pub fn stable(port: &Path) -> Option<StableName> {
-    if port.is_symlink() {
+    if port.is_symlink() && instead_of_shared(port).is_none() {
         return None;
     }
     let remark = match Adapter::of(port) {

@@ -256,5 +256,6 @@ fn adapters_that_share_a_serial_number_are_recorded_by_their_socket() {
         assert_records(&format!("/dev/ttyUSB{n}"), &by_path).prints("the same serial number");
     }
     let by_id = "/dev/serial/by-id/usb-FTDI_A1-port0";
-    assert_records(by_id, by_id).says("may lead to the wrong coupler");
+    assert_records(by_id, "/dev/serial/by-path/pci-usb-0:1-port0");
+    assert_records(&format!("{by_id} --keep-name"), by_id).says("may lead to the wrong coupler");
 }
