@@ -9,12 +9,14 @@ use super::root::Root;
 use super::terminal::{done, warn, wrong_usage};
 use super::{pair, values};
 use ccid_bridge::config::{Config, Device, ReaderConfig, check_name};
+use ccid_bridge::diagnose::search::Found;
 use ccid_bridge::diagnose::{in_service, probe, selftest};
-use ccid_bridge::proto::{Duplex, Key, KeyRole};
-use ccid_bridge::system::account::{Account, READ_WRITE};
-use ccid_bridge::system::document::{Document, Table};
+use ccid_bridge::proto::{Duplex, KeyRole};
+use ccid_bridge::system::document::Table;
+use ccid_bridge::system::document::edit::{Edit, Subject};
 use ccid_bridge::system::systemd::Systemd;
-use ccid_bridge::system::{self, Host, apply, check, conflicts, files, polkit, port_names};
+use ccid_bridge::system::{self, Host, apply, files, polkit};
+use ccid_bridge::translate::Protocol;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -40,17 +42,17 @@ pub struct Args {
     /// Which of the coupler's keys that is [default: user]
     #[arg(long, value_parser = values::key_role(), requires = "key_file", ignore_case = true)]
     key_role: Option<KeyRole>,
-    /// Let the daemon own the link [default for Bluetooth, and under systemd for serial ports and with a key]
+    /// Let the daemon own the link [default under systemd, and for Bluetooth]
     #[arg(long)]
     daemon: bool,
     /// Let pcscd own the link
     #[arg(long, conflicts_with = "daemon")]
     no_daemon: bool,
     /// Do not probe: the coupler is off, or not connected yet
-    #[arg(long, alias = "no-probe")]
+    #[arg(long)]
     offline: bool,
-    /// Probe even if something else is using the coupler
-    #[arg(long, conflicts_with = "offline")]
+    /// Add it even if something else is using the coupler, it was sealed and now has no key, or it cannot work yet
+    #[arg(long)]
     force: bool,
     /// Record a USB port's name as typed, not the one that stays when its number changes
     #[arg(long)]
@@ -68,13 +70,8 @@ pub struct Args {
 impl Args {
     fn table(&self, host: &Host, device: &Device) -> Table {
         let mut table = self.keys.table(device);
-        let wants_daemon = match self.device {
-            // From 2.4 on pcscd may not open a port, and under systemd it exits when idle.
-            Device::Serial(_) => Systemd::of(host).is_some(),
-            // A pcscd that starts again and again would try a refused key each time.
-            Device::Tcp { .. } => self.key_file.is_some() && Systemd::of(host).is_some(),
-            Device::Ble(_) => true,
-        };
+        // Under systemd pcscd exits when idle, and from 2.4 on it may not open a port.
+        let wants_daemon = Systemd::of(host).is_some() || matches!(device, Device::Ble(_));
         let daemon = self.daemon || (wants_daemon && !self.no_daemon);
         fill_in(&mut table, "label", self.label.as_deref());
         fill_in(&mut table, "duplex", self.duplex.map(Duplex::name));
@@ -99,13 +96,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
     if args.pair && !matches!(args.device, Device::Ble(_)) {
         wrong_usage("--pair is only for a ble:// device");
     }
-    let stable = match &args.device {
-        // A staged root has adapters of its own.
-        Device::Serial(port) if !args.keep_name && host.root.is_none() => port_names::stable(port),
-        _ => None,
-    };
-    let device =
-        (stable.as_ref()).map_or(args.device.clone(), |it| Device::Serial(it.path.clone()));
+    let (device, remark) = keys::device_to_record(&host, &args.device, args.keep_name);
     let mut table = args.table(&host, &device);
     let reader = keys::reader(name, &table)?;
     let key = args
@@ -113,20 +104,19 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         .as_deref()
         .map(super::files::read_key)
         .transpose()?;
-    let _turn = host.lock_config()?;
+    let mut edit = Edit::begin(&host, Subject::NewReader(name))?;
+    edit.force = args.force;
     // Before a search that may take seconds, and fail for the same lack of rights.
     files::ensure_replaceable(&host.config)?;
-    let document = Document::open(&host.config)?;
-    let before = check::flawless(document.config())?;
-    ensure_new(&before, &reader)?;
+    ensure_new(&edit.before, &reader)?;
 
     let mut answering = None;
     if !args.offline {
         if !args.force {
-            in_service::ensure_free(&before, &reader.device)?;
+            in_service::ensure_free(&edit.before, &reader.device)?;
         }
         if let (true, Device::Ble(address)) = (args.pair, &reader.device) {
-            pair::ensure_bond(&before, *address)?;
+            pair::ensure_bond(&edit.before, *address)?;
         }
         let found = probe::find(&reader, keys::fixed(&table)).map_err(|failure| {
             anyhow!("{failure}\nnothing was added; to add a coupler that is off, use --offline")
@@ -134,58 +124,31 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         done(format_args!("found {found}"));
         // Trying the key would throw another host off.
         answering = Some(found.applied_to(reader.clone())).filter(|_| !args.force);
-        match found.was_left_fast() && !keys::has(&table, "baud") {
-            true => fill_in(&mut table, "fast_baud", found.baud),
-            false => fill_in(&mut table, "baud", found.baud),
-        }
-        fill_in(&mut table, "framing", found.framing.map(|it| it.name()));
-        let slots = found.identity.capabilities.slots;
-        fill_in(
-            &mut table,
-            "slots",
-            Some(slots).filter(|_| !found.identity.capabilities_assumed),
-        );
+        record(&mut table, &reader.device, &found);
     }
 
-    let document = document.with_reader(name, &table);
-    let after = check::flawless(document.config())?;
+    edit.document.add_reader(name, &table)?;
+    let after = edit.verify()?;
+    let mut new_key_file = None;
     if let (Some(key), Some(path)) = (&key, &reader.key_file) {
-        install_key(&host, key, path, answering)?;
-        for (path, owner) in system::keys::misowned(&host, &after) {
-            system::keys::give(path, owner)?;
-            done(format_args!(
-                "let only the link's owner read {}",
-                path.display()
-            ));
-        }
-        if host.root.is_some() {
-            warn(
-                "only root can read the key until `ccid-bridge apply` has run on the booted system",
-            );
-        }
+        let is_new = system::keys::install(&host, path, key)?;
+        new_key_file = is_new.then(|| host.on_disk(path));
     }
-    conflicts::find(&host, &after).iter().for_each(warn);
-    document.save()?;
-    done(format_args!("added {name} to {}", host.config.display()));
-    if let Some(stable) = stable {
-        done(format_args!(
-            "recorded {} as {device}; {}",
-            args.device, stable.remark
-        ));
+    let saved = try_key(&host, answering.filter(|_| key.is_some()))
+        .and_then(|()| edit.save(format_args!("added {name} to {}", host.config.display())));
+    if let Err(error) = saved {
+        // A key that the coupler refuses is not kept, lest the owner go on trying it.
+        new_key_file.as_deref().map(files::remove).transpose()?;
+        return Err(error);
     }
-    if !keys::has(&table, "slots") {
+    remark.into_iter().for_each(done);
+    if let (Some(_), Some(path)) = (&key, &reader.key_file) {
+        hand_over_key(&host, &after, path)?;
+    }
+    if !keys::has(&table, "slots") && reader.framing.is_ccid() {
         warn(
             "if the coupler is off when pcscd starts, only one slot is listed; --slots or `slots` lists more",
         );
-    }
-    if let (Device::Serial(port), Some(owner)) =
-        (&reader.device, Account::of_owner(&host, reader.daemon))
-        && owner.is_barred(port, READ_WRITE)
-    {
-        let (user, port) = (owner.name(), port.display());
-        warn(format_args!(
-            "the user {user} may not open {port}; `ccid-bridge doctor` gives the fix"
-        ));
     }
     if host.root.is_none()
         && host.pcscd.asks_polkit()
@@ -194,23 +157,55 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         warn(format_args!("{what}; {fix}"));
     }
     let scope = (!args.no_apply).then_some(apply::Scope::Everything);
-    apply::after_edit(&host, &after, scope).map(drop)
+    edit.apply(after, scope).map(drop)
 }
 
-/// A key that the coupler refuses is not kept, lest the owner go on trying it.
-fn install_key(host: &Host, key: &Key, path: &Path, answering: Option<ReaderConfig>) -> Result<()> {
-    let (is_new, on_disk) = (system::keys::install(host, path, key)?, host.on_disk(path));
-    if let Some(reader) = answering {
-        let key_file = Some(on_disk.clone());
-        if let Err(failure) = selftest::try_key(&ReaderConfig { key_file, ..reader }) {
-            if is_new {
-                files::remove(&on_disk)?;
-            }
-            bail!("{failure}\nnothing was added; a coupler may lock its key after a few failures");
-        }
-        done("the coupler has this key");
+/// Records what the probe has found, unless the user has said otherwise.
+fn record(table: &mut Table, device: &Device, found: &Found) {
+    if found.was_left_fast() && !keys::has(table, "baud") {
+        fill_in(table, "fast_baud", found.baud);
+    } else {
+        fill_in(table, "baud", found.baud);
     }
-    done(format_args!("the key is in {}", on_disk.display()));
+    fill_in(table, "framing", found.framing.map(Protocol::name));
+    let identity = &found.identity;
+    if !identity.capabilities_assumed {
+        fill_in(table, "slots", Some(identity.capabilities.slots));
+    }
+    // Couplers can trade addresses, and would then trade gates.
+    if matches!(device, Device::Tcp { .. }) && !identity.serial_number.is_empty() {
+        fill_in(table, "serial_number", Some(&*identity.serial_number));
+    }
+}
+
+/// Tries the installed key on a coupler that has answered.
+fn try_key(host: &Host, answering: Option<ReaderConfig>) -> Result<()> {
+    let Some(mut reader) = answering else {
+        return Ok(());
+    };
+    reader.key_file = reader.key_file.map(|path| host.on_disk(path));
+    if let Err(failure) = selftest::try_key(&reader) {
+        bail!("{failure}\nnothing was added; a coupler may lock its key after a few failures");
+    }
+    done("the coupler has this key");
+    Ok(())
+}
+
+fn hand_over_key(host: &Host, config: &Config, path: &Path) -> Result<()> {
+    done(format_args!(
+        "the key is in {}",
+        host.on_disk(path).display()
+    ));
+    for (path, owner) in system::keys::misowned(host, config) {
+        system::keys::give(path, owner)?;
+        done(format_args!(
+            "let only the link's owner read {}",
+            path.display()
+        ));
+    }
+    if host.root.is_some() {
+        warn("only root can read the key until `ccid-bridge apply` has run on the booted system");
+    }
     Ok(())
 }
 

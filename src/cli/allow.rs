@@ -8,8 +8,11 @@ use nix::unistd::User;
 
 use super::root::Root;
 use super::terminal::done;
-use ccid_bridge::system::document::Document;
-use ccid_bridge::system::{Host, apply, check, files, polkit};
+use ccid_bridge::system::apply::Scope;
+use ccid_bridge::system::document::edit::{Edit, Subject};
+use ccid_bridge::system::{Host, polkit};
+
+const KEY: &str = "pcsc_users";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -26,57 +29,53 @@ pub struct Args {
 pub fn allow(args: &Args, config: Option<PathBuf>) -> Result<()> {
     let host = args.root.host(config);
     let user = polkit::name_of(&host, args.user.trim());
-    // A staged root has users of its own.
-    let exists = host.root.is_some() || User::from_name(&user)?.is_some();
-    ensure!(exists, "there is no user {user}");
+    let id = id_of(&host, &user)?;
+    ensure!(
+        host.root.is_some() || id.is_some(),
+        "there is no user {user}"
+    );
+    let mut edit = Edit::begin(&host, Subject::Users)?;
+    let mut users = edit.before.pcsc_users.clone();
+    if !users.iter().any(|listed| is_user(listed, &user, id)) {
+        users.push(user.clone());
+        edit.document.set_list(KEY, &users)?;
+    }
     let outcome = format!("{user} may use the readers and see their status");
-    edit(&host, args, &outcome, |users| {
-        if !users
-            .iter()
-            .any(|listed| polkit::name_of(&host, listed) == user)
-        {
-            users.push(user.clone());
-        }
-        Ok(())
-    })
+    finish(&host, args, edit, &outcome)
 }
 
 pub fn disallow(args: &Args, config: Option<PathBuf>) -> Result<()> {
     let host = args.root.host(config);
     let user = polkit::name_of(&host, args.user.trim());
+    let mut edit = Edit::begin(&host, Subject::Users)?;
+    let id = id_of(&host, &user)?;
+    let mut users = edit.before.pcsc_users.clone();
+    users.retain(|listed| !is_user(listed, &user, id));
+    ensure!(users != edit.before.pcsc_users, "{user} is not in {KEY}");
+    edit.document.set_list(KEY, &users)?;
     let outcome = format!("{user} is no longer allowed to make new connections");
-    edit(&host, args, &outcome, |users| {
-        let before = users.len();
-        users.retain(|listed| polkit::name_of(&host, listed) != user);
-        ensure!(users.len() < before, "{user} is not in pcsc_users");
-        Ok(())
-    })
+    finish(&host, args, edit, &outcome)
 }
 
-fn edit(
-    host: &Host,
-    args: &Args,
-    outcome: &str,
-    change: impl FnOnce(&mut Vec<String>) -> Result<()>,
-) -> Result<()> {
-    let _turn = host.lock_config()?;
-    files::ensure_replaceable(&host.config)?;
-    let document = Document::open(&host.config)?;
-    let mut config = check::flawless(document.config())?;
-    let before = config.pcsc_users.clone();
-    change(&mut config.pcsc_users)?;
-    if config.pcsc_users != before {
-        let document = document.with_list("pcsc_users", &config.pcsc_users);
-        ensure!(
-            document.config() == config,
-            "cannot change pcsc_users in {} without touching something else: edit the file, then run `ccid-bridge apply`",
-            host.config.display()
-        );
-        document.save()?;
-        done(format_args!("set pcsc_users in {}", host.config.display()));
-    }
-    let scope = (!args.no_apply).then_some(apply::Scope::Edit(None));
-    if apply::after_edit(host, &config, scope)? {
+/// A staged root has users of its own, which are not known here.
+fn id_of(host: &Host, user: &str) -> Result<Option<u32>> {
+    let found = User::from_name(user)?.filter(|_| host.root.is_none());
+    Ok(found.map(|user| user.uid.as_raw()))
+}
+
+/// The list may have a user by name or by id.
+fn is_user(listed: &str, name: &str, id: Option<u32>) -> bool {
+    listed == name || (id.is_some() && listed.parse().ok() == id)
+}
+
+fn finish(host: &Host, args: &Args, mut edit: Edit<'_>, outcome: &str) -> Result<()> {
+    let path = host.config.display();
+    let saved = edit.save(if edit.has_changes() {
+        format!("set {KEY} in {path}")
+    } else {
+        format!("{KEY} is so already in {path}")
+    })?;
+    if edit.apply(saved, (!args.no_apply).then_some(Scope::Edit(None)))? {
         done(outcome);
     }
     Ok(())

@@ -1,14 +1,14 @@
 //! A reader's keys as `add`, `probe` and `selftest` take them from the command line.
 
-use std::path::Path;
-
 use anyhow::{Result, anyhow};
 use toml::Value;
+use toml::de::DeValue;
 
 use super::values;
-use ccid_bridge::config::{Device, ReaderConfig, normal_key};
+use ccid_bridge::config::{Device, ReaderConfig, ReaderKey, normal_key};
 use ccid_bridge::diagnose::search::Fixed;
 use ccid_bridge::system::document::{Document, Table};
+use ccid_bridge::system::{Host, port_names};
 use ccid_bridge::translate::Protocol;
 
 #[derive(Debug, clap::Args)]
@@ -24,17 +24,32 @@ pub struct Keys {
     settings: Vec<(String, Value)>,
 }
 
+/// A value is text unless the key takes it as a number, a switch or a list. So `label=123` is text.
 pub fn setting(text: &str) -> Result<(String, Value), &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE")?;
-    let (key, value) = (normal_key(key), value.trim());
-    let value = match (key.as_str(), value.parse(), value.parse()) {
-        // These are text even when they are all digits.
-        ("label" | "serial_number" | "key_file", ..) => value.into(),
-        (_, Ok(number), _) => Value::Integer(number),
-        (_, _, Ok(switch)) => Value::Boolean(switch),
-        _ => value.into(),
-    };
-    Ok((key, value))
+    let key = normal_key(key);
+    let value = value.trim();
+    let is_typed = DeValue::parse(value).is_ok_and(|parsed| {
+        let parsed = parsed.get_ref();
+        !parsed.is_str() && ReaderKey::find(&key).is_some_and(|key| key.accepts(parsed))
+    });
+    let typed = value.parse().ok().filter(|_| is_typed);
+    Ok((key, typed.unwrap_or_else(|| value.into())))
+}
+
+/// The device to record for one that the user has typed, and what to say if it is another name.
+pub fn device_to_record(host: &Host, typed: &Device, keep_name: bool) -> (Device, Option<String>) {
+    // A staged root has adapters of its own.
+    if let Device::Serial(port) = typed
+        && !keep_name
+        && host.root.is_none()
+        && let Some(stable) = port_names::stable(port)
+    {
+        let device = Device::Serial(stable.path);
+        let remark = format!("recorded {typed} as {device}; {}", stable.remark);
+        return (device, Some(remark));
+    }
+    (typed.clone(), None)
 }
 
 pub fn has(table: &Table, key: &str) -> bool {
@@ -78,7 +93,8 @@ impl Keys {
 
 /// Judges a table by the same rules as one in a file.
 pub fn reader(name: &str, table: &Table) -> Result<ReaderConfig> {
-    let alone = Document::new(Path::new(""), Vec::new()).with_reader(name, table);
+    let mut alone = Document::empty();
+    alone.add_reader(name, table)?;
     let mut config = alone.config();
     let problems = Vec::from_iter(config.problems.into_iter().map(|problem| problem.message));
     config

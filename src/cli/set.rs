@@ -2,16 +2,21 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use toml::Value;
 
 use super::keys;
 use super::root::Root;
-use super::terminal::{done, warn};
-use ccid_bridge::config::{Config, Device, ReaderKey, no_such_reader};
-use ccid_bridge::system::apply::{self, Scope};
-use ccid_bridge::system::document::Document;
-use ccid_bridge::system::{Host, check, conflicts, files, port_names};
+use super::terminal::done;
+use ccid_bridge::config::{Config, Device, ReaderConfig, ReaderKey};
+use ccid_bridge::diagnose::search::Fixed;
+use ccid_bridge::diagnose::{in_service, probe};
+use ccid_bridge::reader::LinkState;
+use ccid_bridge::system::apply::Scope;
+use ccid_bridge::system::document::edit::{Edit, Subject};
+use ccid_bridge::system::{Host, files};
+
+const SERIAL_NUMBER: &str = "serial_number";
 
 /// With no value, the key goes back to its default.
 type Setting = (String, Option<Value>);
@@ -34,6 +39,21 @@ pub struct Args {
     /// Such as device=tcp://gate3.example or escapes=safe; KEY= returns a key to its default
     #[arg(value_name = "KEY=VALUE", required = true, value_parser = setting)]
     settings: Vec<Setting>,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
+struct Options {
+    /// Do not probe the new device, and leave serial_number as it is
+    #[arg(long)]
+    offline: bool,
+    /// Record a USB port's name as typed, not the one that stays when its number changes
+    #[arg(long)]
+    keep_name: bool,
+    /// Go ahead even if it unseals the link, the reader cannot work yet, or something else is using the new device
+    #[arg(long)]
+    force: bool,
 }
 
 fn setting(text: &str) -> Result<Setting, &'static str> {
@@ -42,68 +62,122 @@ fn setting(text: &str) -> Result<Setting, &'static str> {
 }
 
 pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
-    edit(&args.reader, config, args.settings.clone())
+    change(&args.reader, config, &args.settings, args.options)
 }
 
 pub fn disable(reader: &Reader, config: Option<PathBuf>) -> Result<()> {
-    edit(reader, config, vec![("enabled".into(), Some(false.into()))])
+    let setting = ("enabled".into(), Some(false.into()));
+    change(reader, config, &[setting], Options::default())
 }
 
 pub fn enable(reader: &Reader, config: Option<PathBuf>) -> Result<()> {
-    edit(reader, config, vec![("enabled".into(), None)])
+    change(
+        reader,
+        config,
+        &[("enabled".into(), None)],
+        Options::default(),
+    )
 }
 
-fn edit(reader: &Reader, config: Option<PathBuf>, mut settings: Vec<Setting>) -> Result<()> {
-    let (host, name) = (reader.root.host(config), &*reader.name);
-    let remark = prefer_stable_port(&host, &mut settings);
-    // Before the lock, which would make the folder of a file that is not there.
-    Config::load(&host.config)?;
-    let _turn = host.lock_config()?;
-    let mut new = Document::open(&host.config)?;
-    let before = new.config();
-    for (key, value) in &settings {
-        let changed = (new.with_key(name, key, value.as_ref()))
-            .ok_or_else(|| no_such_reader(name, before.readers.iter().map(|it| &*it.name)))?;
-        // A misspelt key that the file has can be taken out, and then it is no mistake here.
-        if value.is_some() || changed == new {
-            ReaderKey::named(key).map_err(|fix| anyhow!("unknown key \"{key}\": {fix}"))?;
+fn change(
+    reader: &Reader,
+    config: Option<PathBuf>,
+    settings: &[Setting],
+    options: Options,
+) -> Result<()> {
+    let host = reader.root.host(config);
+    let name = &*reader.name;
+    let mut edit = Edit::begin(&host, Subject::Reader(name))?;
+    edit.force = options.force;
+    let mut remark = None;
+    for (key, value) in settings {
+        let unknown = |fix| anyhow!("unknown key \"{key}\": {fix}");
+        let Some(mut value) = value.clone() else {
+            let before = edit.document.clone();
+            edit.document.remove_key(name, key)?;
+            // A misspelt key that the file has can be taken out.
+            if edit.document == before {
+                ReaderKey::named(key).map_err(unknown)?;
+            }
+            continue;
+        };
+        ReaderKey::named(key).map_err(unknown)?;
+        if key == "device"
+            && let Some(Ok(typed)) = value.as_str().map(str::parse)
+            && let (device, Some(said)) = keys::device_to_record(&host, &typed, options.keep_name)
+        {
+            value = device.to_string().into();
+            remark = Some(said);
         }
-        new = changed;
+        edit.document.set_key(name, key, &value)?;
     }
-    let after = check::flawless(new.config()).context("nothing was changed")?;
-    ensure!(
-        after.reader(name).is_some() && after.keeps_all_but(name, &before),
-        "cannot change {name} in {} without touching something else: edit the file, then run `ccid-bridge apply`",
-        host.config.display()
-    );
+
+    let mut keys: Vec<&str> = settings.iter().map(|(key, _)| &**key).collect();
+    if keys.contains(&"device") && !keys.contains(&SERIAL_NUMBER) && !options.offline {
+        keys.extend(renew_serial_number(&host, &mut edit, name)?);
+    }
     let path = host.config.display();
-    if after == before {
-        done(format_args!("{name} is so already in {path}"));
+    let saved = edit.save(if edit.has_changes() {
+        format!("set {} of {name} in {path}", keys.join(", "))
     } else {
-        files::ensure_replaceable(&host.config)?;
-        conflicts::find(&host, &after).iter().for_each(warn);
-        new.save()?;
-        let keys = Vec::from_iter(settings.iter().map(|(key, _)| &**key));
-        done(format_args!("set {} of {name} in {path}", keys.join(", ")));
-        remark.into_iter().for_each(done);
-    }
+        format!("{name} is so already in {path}")
+    })?;
+    remark.into_iter().for_each(done);
     let scope = (!reader.no_apply).then_some(Scope::Edit(Some(name)));
-    apply::after_edit(&host, &after, scope).map(drop)
+    edit.apply(saved, scope).map(drop)
 }
 
-/// As `add` does. Returns what to tell the user.
-fn prefer_stable_port(host: &Host, settings: &mut [Setting]) -> Option<String> {
-    let (_, value) = settings.iter_mut().rfind(|(key, _)| key == "device")?;
-    let Ok(Device::Serial(port)) = value.as_ref()?.as_str()?.parse() else {
-        return None;
+/// Ties a TCP reader, and any that has a serial number, to the coupler that is at its device now.
+/// Returns the key if that changes it.
+fn renew_serial_number(
+    host: &Host,
+    edit: &mut Edit<'_>,
+    name: &str,
+) -> Result<Option<&'static str>> {
+    let after = edit.verify()?;
+    let is_tied = |reader: &&ReaderConfig| {
+        matches!(reader.device, Device::Tcp { .. }) || reader.serial_number.is_some()
     };
-    // A staged root has adapters of its own.
-    let stable = port_names::stable(&port).filter(|_| host.root.is_none())?;
-    let path = stable.path.to_str()?;
-    *value = Some(path.into());
-    Some(format!(
-        "recorded {} as {path}; {}",
-        port.display(),
-        stable.remark
-    ))
+    let Some(reader) = after.reader(name).filter(is_tied) else {
+        return Ok(None);
+    };
+    // Before a search that may take seconds, and fail for the same lack of rights.
+    files::ensure_replaceable(&host.config)?;
+    let found = serial_number_at(&edit.before, reader, edit.force).map_err(|failure| {
+        anyhow!("{failure}\nnothing was changed; for a coupler that is off, give its serial_number too, or use --offline")
+    })?;
+    if found.eq_ignore_ascii_case(reader.serial_number.as_deref().unwrap_or_default()) {
+        return Ok(None);
+    }
+    if found.is_empty() {
+        edit.document.remove_key(name, SERIAL_NUMBER)?;
+    } else {
+        edit.document.set_key(name, SERIAL_NUMBER, &found.into())?;
+    }
+    Ok(Some(SERIAL_NUMBER))
+}
+
+fn serial_number_at(before: &Config, reader: &ReaderConfig, force: bool) -> Result<String> {
+    let own = (before.reader(&reader.name))
+        .filter(|old| old.enabled && old.device.canonical() == reader.device.canonical());
+    match own {
+        Some(old) => {
+            // A probe would throw the reader's owner off a coupler that it can name itself.
+            if let Some((_, Ok(status))) = in_service::ask(before, &old.device)
+                && status.link == LinkState::Up
+                && let Some(identity) = status.identity
+            {
+                return Ok(identity.serial_number.clone());
+            }
+        }
+        None if force => {}
+        None => in_service::ensure_free(before, &reader.device)?,
+    }
+    let fixed = Fixed {
+        baud: true,
+        framing: true,
+    };
+    let found = probe::find(reader, fixed)?;
+    done(format_args!("found {found}"));
+    Ok(found.identity.serial_number)
 }

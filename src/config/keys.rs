@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use toml::de::DeValue;
 
 use super::Device;
-use super::value::{choice, milliseconds, number, seconds, suggest, switch, text};
+use super::value::{choice, milliseconds, nearest, number, seconds, suggest, switch, text};
 use crate::link::{ModemLine, ResetLine, Rs485};
 use crate::proto::{Duplex, Escapes, Framing, KeyRole, SPRINGCORE_BAUDS};
 use crate::session::DEFAULT_BAUD;
@@ -264,10 +264,16 @@ reader_keys! {
 impl ReaderKey {
     /// The error is the fix.
     pub fn named(name: &str) -> Result<&'static Self, String> {
-        Self::find(name).ok_or_else(|| {
-            let names: Vec<&str> = KEYS.iter().map(|key| key.name).collect();
-            suggest(name, &names)
-        })
+        Self::find(name).ok_or_else(|| suggest(name, &Self::names()))
+    }
+
+    /// The name of the key that an unknown one is probably meant to be.
+    pub fn nearest(name: &str) -> Option<&'static str> {
+        nearest(name, &Self::names())
+    }
+
+    fn names() -> Vec<&'static str> {
+        KEYS.iter().map(|key| key.name).collect()
     }
 
     pub fn find(name: &str) -> Option<&'static Self> {

@@ -15,6 +15,7 @@ mod reader;
 mod spelling;
 mod value;
 
+use std::collections::HashMap;
 use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -144,12 +145,22 @@ impl Config {
         self.problems.iter().filter(costs)
     }
 
-    /// Whether it has all that `before` had, other than that one reader.
-    pub fn keeps_all_but(&self, name: &str, before: &Self) -> bool {
-        let mut others = before.readers.iter().filter(|reader| reader.name != name);
-        others.all(|reader| self.readers.contains(reader))
+    /// Whether it has all that `before` had, other than that one reader or, with none, `pcsc_users`.
+    pub fn keeps_all_but(&self, name: Option<&str>, before: &Self) -> bool {
+        let readers: HashMap<_, _> = self
+            .readers
+            .iter()
+            .map(|reader| (&reader.name, reader))
+            .collect();
+        let mut others = before
+            .readers
+            .iter()
+            .filter(|reader| Some(&*reader.name) != name);
+        let general =
+            |config| Fingerprint::general(config).only(|key| name.is_some() || key != "pcsc_users");
+        others.all(|reader| readers.get(&reader.name) == Some(&reader))
             && self.runtime_dir == before.runtime_dir
-            && Fingerprint::general(self) == Fingerprint::general(before)
+            && general(self) == general(before)
     }
 
     /// Where the daemon offers a reader.

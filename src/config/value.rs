@@ -73,13 +73,18 @@ pub fn normal_key(key: &str) -> String {
     key.trim().to_ascii_lowercase().replace('-', "_")
 }
 
-/// What to write in place of an unknown key.
-pub fn suggest(key: &str, known: &[&str]) -> String {
+/// The known key that an unknown one is probably meant to be.
+pub fn nearest<'a>(key: &str, known: &[&'a str]) -> Option<&'a str> {
     let likeness = |name: &str| strsim::jaro_winkler(key, name);
     let nearest = known
         .iter()
         .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    match nearest.filter(|name| likeness(name) > 0.8) {
+    nearest.copied().filter(|name| likeness(name) > 0.8)
+}
+
+/// What to write in place of an unknown key.
+pub fn suggest(key: &str, known: &[&str]) -> String {
+    match nearest(key, known) {
         Some(name) => format!("did you mean \"{name}\"?"),
         None => format!("remove it, or use one of {}", known.join(", ")),
     }

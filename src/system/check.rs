@@ -6,12 +6,32 @@ use super::{Host, conflicts};
 use crate::config::Config;
 use crate::text::counted;
 
-/// Fails on any mistake, and warns of whatever else deserves it.
+/// For putting the file in force. It fails on any mistake, and only warns of a reader that cannot
+/// work on this machine, which must not hold up changes to the others.
 pub fn load(host: &Host) -> Result<Config> {
     let config = flawless(Config::load(&host.config)?)?;
     conflicts::find(host, &config)
         .iter()
         .for_each(|conflict| host.warn(conflict));
+    Ok(config)
+}
+
+/// Fails on whatever cannot work on this machine too.
+pub fn load_workable(host: &Host) -> Result<Config> {
+    let config = flawless(Config::load(&host.config)?)?;
+    let mut failures = Vec::new();
+    for conflict in conflicts::find(host, &config) {
+        if conflict.is_fatal {
+            failures.push(conflict.to_string());
+        } else {
+            host.warn(conflict);
+        }
+    }
+    ensure!(
+        failures.is_empty(),
+        "the configuration cannot work on this machine:\n{}",
+        failures.join("\n")
+    );
     Ok(config)
 }
 

@@ -70,18 +70,14 @@ fn slot_limit(host: &Host, config: &Config, others: &Others) -> Vec<Conflict> {
         return Vec::new();
     };
     let slots_of = |reader: &ReaderConfig| reader.slots.unwrap_or(1);
-    let foreign = others.entries.len();
-    let ours: usize = config.readers.iter().map(slots_of).map(usize::from).sum();
-    if ours + foreign == limit {
-        let what = format!(
-            "the readers take {limit} slots and this pcscd holds {limit}, so no other reader will fit, not even on USB"
-        );
-        return vec![minor(what, room::FIX)];
-    }
-    let names = room::left_out(Some(limit), foreign, &config.readers, slots_of);
-    let conflict = |name| {
-        let what = format!("this pcscd holds {limit} slots, so it will leave out {name}");
-        fatal(what, room::FIX)
+    let names = room::left_out(Some(limit), others.entries.len(), &config.readers, slots_of);
+    let conflict = |name| Conflict {
+        // Without a pcscd to ask, the limit is only the usual one.
+        is_fatal: host.pcscd.is_installed(),
+        what: format!(
+            "this pcscd holds {limit} slots in all, and leaves out reader {name}, whose slots do not all fit"
+        ),
+        fix: room::FIX.into(),
     };
     names.into_iter().map(conflict).collect()
 }

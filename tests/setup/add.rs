@@ -13,7 +13,7 @@ tests! { on_a_machine:
     removing_undoes_adding
     a_refused_reader_changes_nothing
     a_coupler_in_service_is_not_probed_unless_forced
-    serial_readers_get_the_daemon_where_there_is_systemd
+    every_reader_gets_the_daemon_where_there_is_systemd
     any_key_can_be_set_from_the_command_line
     a_user_who_may_not_write_the_configuration_is_told_so_first
     another_configuration_file_leaves_the_machines_readers_alone
@@ -41,7 +41,7 @@ fn an_added_coupler_is_recorded_as_found_and_reads_cards() {
         .says("restart pcscd");
     let tables = format!(
         "\n\n[reader.desk]\ndevice = \"{}\"\nlabel = \"Front desk\"\nbaud = 115200\nframing = \"ascii\"\nslots = 2\n\
-         \n[reader.gate]\ndevice = \"{}\"\nframing = \"tcp\"\nslots = 1\n",
+         \n[reader.gate]\ndevice = \"{}\"\nframing = \"tcp\"\nslots = 1\nserial_number = \"0123ABCD\"\n",
         desk.device, gate.device
     );
     assert!(read(CONFIG).ends_with(&tables), "{}", read(CONFIG));
@@ -139,7 +139,7 @@ fn a_coupler_in_service_is_not_probed_unless_forced() {
         .prints("found SpringCard");
 }
 
-fn serial_readers_get_the_daemon_where_there_is_systemd() {
+fn every_reader_gets_the_daemon_where_there_is_systemd() {
     let add = |line: &str| bridge(&format!("add {line} --offline --no-apply")).exits(0);
     add("a /dev/ttyA");
     add("b /dev/ttyB --daemon");
@@ -151,7 +151,7 @@ fn serial_readers_get_the_daemon_where_there_is_systemd() {
     let readers = config().readers.into_iter().filter(|reader| reader.daemon);
     assert_eq!(
         Vec::from_iter(readers.map(|reader| reader.name)),
-        ["b", "c", "d"]
+        ["b", "c", "d", "f"]
     );
     assert!(!exists(READER_CONF));
 }
@@ -247,6 +247,10 @@ fn a_usb_port_is_recorded_under_its_stable_name_unless_told_not_to() {
     assert_records("/dev/ttyUSB1", "/dev/serial/by-path/pci-usb-0:1-port0")
         .prints("no serial number");
     assert_records("/dev/ttyUSB2", "/dev/ttyUSB2");
+    for (option, device) in [("", by_id), ("--keep-name", "/dev/ttyUSB0")] {
+        bridge(&format!("set desk device=/dev/ttyUSB0 {option}")).exits(0);
+        assert_eq!(config().readers[0].device.to_string(), device);
+    }
 }
 
 fn adapters_that_share_a_serial_number_are_recorded_by_their_socket() {

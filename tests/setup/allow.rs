@@ -34,7 +34,7 @@ fn only_the_list_of_users_changes_in_any_kind_of_file() {
         Vec::new(),
         READER.into(),
         include_bytes!("../../config/config.toml").into(),
-        b"# caf\xE9\rlog = 'warn'".into(),
+        "# café\rlog = 'warn'".into(),
         utf16(&format!("\u{feff}{READER}").replace('\n', "\r\n")),
     ] {
         write(CONFIG, &original);
@@ -47,7 +47,7 @@ fn only_the_list_of_users_changes_in_any_kind_of_file() {
         bridge("disallow daemon").exits(0);
         assert_eq!(users(), ["bin"]);
         bridge("disallow bin").exits(0);
-        assert_eq!(std::fs::read(CONFIG).unwrap(), original);
+        assert_eq!(read(CONFIG), ccid_bridge::text::decode(&original));
     }
     write(CONFIG, "# a\nPCSC-Users = [\n  2,\n  'gone',\n]\n# b\n");
     bridge("disallow gone").exits(0);

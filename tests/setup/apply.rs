@@ -16,7 +16,7 @@ tests! { on_a_machine:
     a_reader_conf_of_the_users_is_neither_replaced_nor_removed
     pcscd_is_to_be_restarted_only_for_changes_that_it_must_see
     a_reload_switches_the_daemons_apdu_log_on_and_off
-    a_warning_comes_before_the_slot_limit_is_passed
+    a_reader_past_the_slot_limit_is_refused
     other_reader_confs_are_judged_as_pcscd_judges_them
     a_reader_that_pcscd_opens_again_under_a_longer_name_stays_in_service
 }
@@ -193,17 +193,19 @@ fn a_reload_switches_the_daemons_apdu_log_on_and_off() {
     }
 }
 
-fn a_warning_comes_before_the_slot_limit_is_passed() {
+fn a_reader_past_the_slot_limit_is_refused() {
     pretend_pcscd("pcsc-lite version 1.9.9.");
     let other = format!("FRIENDLYNAME other\nDEVICENAME /dev/ttyOther:x\nLIBPATH {LIBRARY}\n");
     write("/etc/reader.conf.d/other", other);
-    let add = |name: &str, slots: u8| {
-        bridge(&format!("add {name} /dev/{name} --offline --slots {slots}")).exits(0)
+    let add = |name: &str, slots: &str| {
+        bridge(&format!("add {name} /dev/{name} --offline --slots {slots}"))
     };
-    assert!(!add("a", 14).stderr.contains("slots"));
-    add("b", 1).says("take 16 slots and this pcscd holds 16, so no other reader will fit");
-    add("c", 2).says("this pcscd holds 16 slots, so it will leave out c;");
-    bridge("check").exits(0).says("leave out c;");
+    assert!(!add("a", "14").exits(0).stderr.contains("slots"));
+    assert!(!add("b", "1").exits(0).stderr.contains("slots"));
+    let finding = "this pcscd holds 16 slots in all, and leaves out reader c";
+    add("c", "2").exits(1).says(finding);
+    add("c", "2 --force").exits(0).says(finding);
+    bridge("check").exits(1).says(finding);
     pretend_pcscd("pcsc-lite version 2.5.0");
     assert_eq!(bridge("check").exits(0).stderr, "");
 }
@@ -231,7 +233,7 @@ fn other_reader_confs_are_judged_as_pcscd_judges_them() {
         (format!("\u{feff}{good}"), false),
     ] {
         write("/etc/reader.conf.d/other", &contents);
-        let ran = bridge("check").exits(0);
+        let ran = bridge("check").exits(i32::from(!is_good));
         let objects = ran
             .stderr
             .contains("pcscd will not start: /etc/reader.conf.d/other:");

@@ -1,5 +1,7 @@
 //! What `add` and `remove` do to a file that somebody has worked on.
 
+mod guards;
+
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
@@ -9,43 +11,90 @@ use crate::common::*;
 use crate::machine::*;
 
 tests! { on_a_machine:
-    every_encoding_and_line_end_comes_back_byte_for_byte
+    every_encoding_and_line_end_is_saved_as_utf8
+    an_edit_that_would_lose_a_character_is_refused
+    non_breaking_spaces_stop_no_edit
+    a_killed_edit_leaves_no_file_behind
     comments_stay_when_the_reader_among_them_goes
     a_reader_can_be_removed_however_it_is_written
     a_reader_with_a_mistake_can_be_removed
-    an_edit_that_would_touch_another_reader_is_refused
+    readers_that_share_a_line_are_kept_apart
     mode_acl_and_links_are_kept
     a_write_that_fails_leaves_the_old_file_whole
     a_file_that_is_a_mount_point_is_named_as_one
-    a_capital_true_is_read_and_left_as_it_is
+    a_capital_true_is_read_and_saved_as_toml_spells_it
 }
 
 const FILE: &str = "# Entrée\n[reader.old]  # stays\ndevice = '/dev/ttyOld'\n";
 
-fn every_encoding_and_line_end_comes_back_byte_for_byte() {
+fn every_encoding_and_line_end_is_saved_as_utf8() {
     type Encode = fn(&str) -> Vec<u8>;
     let utf8: Encode = |text| text.into();
-    let latin1: Encode = |text| text.chars().map(|c| u8::try_from(c).unwrap()).collect();
     let little: Encode = |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let big: Encode = |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect();
-    let (label, escaped) = ("Café 𝄞", "Caf\\u00E9 \\U0001D11E");
-    let marked = [utf8, little, big].map(|encode| (encode, "\u{feff}", label));
-    for (encode, mark, written) in marked
-        .into_iter()
-        .chain([(utf8, "", label), (latin1, "", escaped)])
-    {
+    let label = "Café 𝄞";
+    let added = format!("{FILE}\n[reader.new]\ndevice = \"/dev/ttyNew\"\nlabel = \"{label}\"\n");
+    let mark = "\u{feff}";
+    for (encode, mark) in [(utf8, ""), (utf8, mark), (little, mark), (big, mark)] {
         for (newline, end) in [("\n", ""), ("\r\n", ""), ("\r", ""), ("\r\n", "\x1a")] {
             let file = |text: &str| encode(&format!("{mark}{}{end}", text.replace('\n', newline)));
             write(CONFIG, file(FILE));
             bridge_with("add new /dev/ttyNew --offline --label", &[label]).exits(0);
-            let added =
-                format!("{FILE}\n[reader.new]\ndevice = \"/dev/ttyNew\"\nlabel = \"{written}\"\n");
-            assert_eq!(fs::read(CONFIG).unwrap(), file(&added));
+            assert_eq!(read(CONFIG), added);
             assert!(read(READER_CONF).contains(label));
+            write(CONFIG, file(&added));
             bridge("remove new").exits(0);
-            assert_eq!(fs::read(CONFIG).unwrap(), file(FILE));
+            assert_eq!(read(CONFIG), FILE);
+            write(CONFIG, file(FILE));
+            bridge("disable old").exits(0);
+            assert_eq!(read(CONFIG), format!("{FILE}enabled = false\n"));
         }
     }
+}
+
+fn an_edit_that_would_lose_a_character_is_refused() {
+    let latin1 = b"# Entr\xE9e\n[reader.old]\ndevice = '/dev/a'\n";
+    write(CONFIG, latin1);
+    bridge("check").exits(0);
+    for line in [
+        "add new /dev/b --offline",
+        "disable old",
+        "remove old",
+        "allow bin",
+    ] {
+        bridge(line).exits(1).says("save it as UTF-8 first");
+        assert_eq!(fs::read(CONFIG).unwrap(), latin1);
+    }
+    write(
+        CONFIG,
+        b"[reader.a]\ndevice = '/dev/a'\nlabel = 'Entr\xE9e'\n",
+    );
+    bridge("set a label=Entrée").exits(0);
+    assert!(read(CONFIG).ends_with("label = \"Entrée\"\n"));
+}
+
+fn non_breaking_spaces_stop_no_edit() {
+    let pasted = "pcsc_users = ['bin', 'daemon']\n [reader.a] \n device = '/dev/a'\n[reader.b]\ndevice = '/dev/b'\n";
+    for line in ["remove a", "disable a", "disallow bin", "allow root"] {
+        write(CONFIG, pasted);
+        bridge(line).exits(0);
+        let wanted = read(CONFIG);
+        write(CONFIG, pasted.replace(' ', "\u{a0}"));
+        bridge(line).exits(0);
+        assert_eq!(read(CONFIG), wanted);
+    }
+}
+
+fn a_killed_edit_leaves_no_file_behind() {
+    shell("mkdir -p /etc/ccid-bridge; mount -t tmpfs own /etc/ccid-bridge");
+    write(CONFIG, FILE);
+    // The kernel kills a process at its first write beyond this limit.
+    let status = shell(&format!(
+        "(ulimit -c 0; ulimit -f 0; exec {PROGRAM} disable old) || kill -l $?"
+    ));
+    assert_eq!(status, "XFSZ\n");
+    assert_eq!(shell("ls -A /etc/ccid-bridge"), "config.toml\n");
+    assert_eq!(read(CONFIG), FILE);
 }
 
 #[track_caller]
@@ -60,10 +109,7 @@ fn comments_stay_when_the_reader_among_them_goes() {
         "# top\n\n# about a\n[reader.a]\n# why\ndevice = '/dev/a'\n\n# about b\n[reader.b]\ndevice = '/dev/b' # b's\n",
         "# top\n\n# about a\n# why\n\n# about b\n[reader.b]\ndevice = '/dev/b' # b's\n",
     );
-    assert_removes(
-        "\u{feff}[reader.a]\ndevice = '/dev/a'\n# end",
-        "\u{feff}# end",
-    );
+    assert_removes("\u{feff}[reader.a]\ndevice = '/dev/a'\n# end", "# end");
     write(CONFIG, "# no line end");
     bridge("add a /dev/a --offline").exits(0);
     assert_eq!(
@@ -89,24 +135,29 @@ fn a_reader_can_be_removed_however_it_is_written() {
 }
 
 fn a_reader_with_a_mistake_can_be_removed() {
-    for mistake in ["bawd = 9600", "baud = fast", "label = \"open"] {
+    for mistake in ["bawd = 9600", "baud = 'fast'", "rs485 = true"] {
         assert_removes(
             &format!("[reader.a]\ndevice = '/dev/a'\n{mistake}\n{FILE}"),
             FILE,
         );
     }
+    // After a syntax error there is no saying where its table ends.
+    for mistake in ["baud = fast", "label = \"open"] {
+        let file = format!("[reader.a]\ndevice = '/dev/a'\n{mistake}\n{FILE}");
+        write(CONFIG, &file);
+        bridge("remove a").exits(1).says("config.toml:3:");
+        assert_eq!(read(CONFIG), file);
+    }
 }
 
-fn an_edit_that_would_touch_another_reader_is_refused() {
+fn readers_that_share_a_line_are_kept_apart() {
     let one_line = "reader = { a = { device = '/dev/a' }, b = { device = '/dev/b' } }\n";
     write(CONFIG, one_line);
-    bridge("remove a")
-        .exits(1)
-        .says("without touching something else");
     bridge("add c /dev/c --offline")
         .exits(1)
         .says("inline table");
     assert_eq!(read(CONFIG), one_line);
+    assert_removes(one_line, "reader = { b = { device = '/dev/b' } }\n");
 }
 
 fn mode_acl_and_links_are_kept() {
@@ -165,7 +216,7 @@ fn a_file_that_is_a_mount_point_is_named_as_one() {
     bridge("add new /dev/ttyNew --offline").exits(0);
 }
 
-fn a_capital_true_is_read_and_left_as_it_is() {
+fn a_capital_true_is_read_and_saved_as_toml_spells_it() {
     let file = format!("{FILE}daemon = True\nlabel = 'a=True#'\n");
     write(CONFIG, &file);
     bridge("add new /dev/ttyNew --offline").exits(0);
@@ -173,7 +224,7 @@ fn a_capital_true_is_read_and_left_as_it_is() {
         .prints("the daemon is not running")
         .prints("a=True#");
     bridge("remove new").exits(0);
-    assert_eq!(read(CONFIG), file);
+    assert_eq!(read(CONFIG), file.replacen("True", "true", 1));
     bridge("remove old").exits(0);
     assert_eq!(read(CONFIG), "# Entrée\n");
 }

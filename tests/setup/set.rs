@@ -1,14 +1,12 @@
 //! `set`, `disable`, `enable` and `remove --no-restart`.
 
-use std::fs;
-
 use crate::common::*;
 use crate::machine::*;
 use crate::site::*;
 
 tests! { on_a_machine:
     a_key_is_changed_added_and_taken_out_however_the_table_is_written
-    every_encoding_and_line_end_comes_back_byte_for_byte
+    what_the_user_says_is_recorded_even_if_it_is_the_default
     a_bad_setting_is_named_and_changes_nothing
     a_mistake_can_be_mended
     nothing_to_change_is_no_failure_and_writes_nothing
@@ -30,7 +28,7 @@ fn a_key_is_changed_added_and_taken_out_however_the_table_is_written() {
     assert_sets(
         "[reader.a] # gate\n  Device\u{a0}=  '/dev/a' # east\n  baud = 9600\n  daemon = True # why\n\n# b\n[reader.b]\ndevice = '/dev/b'\nbaud = 9600",
         settings,
-        "[reader.a] # gate\n  Device\u{a0}=  \"/dev/new\" # east\n  daemon = True # why\n  slots = 2\n\n# b\n[reader.b]\ndevice = '/dev/b'\nbaud = 9600",
+        "[reader.a] # gate\n  Device =  \"/dev/new\" # east\n  daemon = true # why\n  slots = 2\n\n# b\n[reader.b]\ndevice = '/dev/b'\nbaud = 9600",
     );
     assert_sets(
         "reader.a.baud = 9600\nreader.b.device = '/dev/b'\nreader.a.device = '/dev/a'",
@@ -54,38 +52,15 @@ fn a_key_is_changed_added_and_taken_out_however_the_table_is_written() {
     );
 }
 
-fn every_encoding_and_line_end_comes_back_byte_for_byte() {
-    type Encode = fn(&str) -> Vec<u8>;
-    let utf8: Encode = |text| text.into();
-    let latin1: Encode = |text| text.chars().filter_map(|c| u8::try_from(c).ok()).collect();
-    let little: Encode = |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let big: Encode = |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect();
-    let both = &["", "\u{feff}"][..];
-    for (encode, marks) in [
-        (utf8, both),
-        (latin1, both),
-        (little, &both[1..]),
-        (big, &both[1..]),
-    ] {
-        for mark in marks {
-            for (newline, end) in [("\n", ""), ("\r\n", ""), ("\r", ""), ("\r\n", "\x1a")] {
-                let file = |port: &str, more: &str| {
-                    let text = format!(
-                        "{mark}# Entrée 𝄞\n[reader.a]\ndevice = \"{port}\" # é{more}\n{end}"
-                    );
-                    encode(&text.replace('\n', newline))
-                };
-                write(CONFIG, file("/dev/a", ""));
-                bridge("set a device=/dev/new enabled=false --no-apply").exits(0);
-                assert_eq!(
-                    fs::read(CONFIG).unwrap(),
-                    file("/dev/new", "\nenabled = false")
-                );
-                bridge("enable a --no-apply").exits(0);
-                assert_eq!(fs::read(CONFIG).unwrap(), file("/dev/new", ""));
-            }
-        }
-    }
+fn what_the_user_says_is_recorded_even_if_it_is_the_default() {
+    write(CONFIG, "[reader.a]\ndevice = '/dev/a'\n");
+    bridge("set a framing=binary").exits(0);
+    bridge("set a device=tcp://localhost --offline label=123 baud=09600").exits(0);
+    let rest = "framing = \"binary\"\nlabel = \"123\"\nbaud = \"09600\"\n";
+    assert_eq!(
+        read(CONFIG),
+        format!("[reader.a]\ndevice = \"tcp://localhost\"\n{rest}")
+    );
 }
 
 const TWO: &str = "[reader.a]\ndevice = '/dev/a'\n[reader.b]\ndevice = '/dev/b'\n";
@@ -212,7 +187,12 @@ fn a_reader_that_starts_disabled_is_listed_and_can_be_enabled() {
         assert_eq!(reader_names()[2..], ["gate 02 00", "gate 02 01"]);
         bridge("doctor").exits(0);
         assert_eq!(gate.stats().connections, 0);
-        assert_eq!(bridge("set gate key_file= enabled=").exits(0).stderr, "");
+        assert_eq!(
+            bridge("set gate key_file= enabled= --force")
+                .exits(0)
+                .stderr,
+            ""
+        );
         site.card_on(&gate).assert_echoes(1);
         site.assert_undisturbed();
     }
