@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use ccid_bridge::card::dialect::Dialect;
+use ccid_bridge::config::applied::Startup;
 use ccid_bridge::config::{self, Config};
 use ccid_bridge::pcsc::{Filter, Reader};
 use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueParser};
@@ -32,8 +33,8 @@ fn dialect() -> impl TypedValueParser<Value = &'static Dialect> {
 }
 
 pub fn filter(text: Option<&str>, slot: Option<u8>, config: Option<&Path>) -> Filter {
-    let config = match text.map(|_| Config::load(config.unwrap_or(&config::default_path()))) {
-        Some(Ok(config)) => config,
+    let config = match text.map(|_| Startup::load(config.unwrap_or(&config::default_path()))) {
+        Some(Ok(startup)) => startup.config,
         // A USB reader needs no configuration.
         Some(Err(error)) if error.cause.kind() != ErrorKind::NotFound => {
             note(format_args!("{error}; going by PC/SC names alone"));

@@ -74,7 +74,7 @@ fn neighbours_keep_their_handles_through_200_changes_and_nothing_grows() {
     let device = |at: usize| {
         let key = (at == 2).then(key_file).unwrap_or_default();
         format!(
-            "framing= device={} key_file={}",
+            "framing= device={} key_file={} --force",
             couplers[at].device,
             key.display()
         )

@@ -415,7 +415,9 @@ fn a_device_that_another_reader_conf_has_is_not_opened_twice() {
     let entry = reader_conf_entry("other", &other.device, LIBRARY.as_ref());
     write("/etc/reader.conf.d/other", entry);
     let _site = Site::start(&gate.table());
-    let ran = bridge(&format!("set gate device={}", other.device))
+    let set = format!("set gate device={}", other.device);
+    bridge(&set).exits(1).says("is in service");
+    let ran = bridge(&format!("{set} --offline --force"))
         .exits(1)
         .says("gate: reader tcp://127.0.0.1")
         .says("still waiting: change enabled of gate");

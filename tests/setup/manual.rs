@@ -165,7 +165,7 @@ fn pcscd_leaves_out_slots_past_its_limit_and_doctor_says_so() {
     // From 2.5 on there is no limit.
     let report = bridge("doctor").stdout;
     assert_eq!(
-        report.contains("will leave out extra"),
+        report.contains("leaves out reader extra"),
         !is_listed,
         "{report}"
     );

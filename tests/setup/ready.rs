@@ -211,7 +211,7 @@ fn a_reader_that_pcscd_has_no_room_for_is_found() {
         assert!(!report.contains("restart pcscd"), "{report}");
         services.stop();
     }
-    bridge("check").says("so it will leave out big;");
+    bridge("check").exits(1).says("leaves out reader big,");
     let _services = Services::start(&config("slots = 1\n"));
     await_verdict("big", None);
     assert!(!bridge("doctor big").stdout.contains("slots = "));

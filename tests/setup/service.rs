@@ -13,7 +13,7 @@ tests! { as root, under_systemd:
     a_broken_reader_conf_does_not_cost_a_running_pcscd
     doctor_gives_fixes_that_work_for_the_services_user
     a_pcscd_that_systemd_has_given_up_is_named_and_revived
-    a_port_that_the_service_may_not_open_is_warned_of
+    a_port_that_the_service_may_not_open_is_refused
     an_upgrade_says_that_it_restarted_the_service
     an_upgrade_leaves_a_disabled_service_disabled
     an_upgrade_over_a_mistake_restarts_nothing
@@ -108,7 +108,7 @@ fn a_pcscd_with_a_user_and_sandbox_of_its_own_reaches_both_kinds_of_reader() {
     shell("id pcscd || useradd --system pcscd");
     drop_in("pcscd", PCSCD_SANDBOX);
     let (_desk, gate) = (with_desk(), network("gate"));
-    bridge(&format!("add gate {}", gate.device))
+    bridge(&format!("add gate {} --no-daemon", gate.device))
         .exits(0)
         .prints("restarted pcscd.service");
     assert_reads_a_card(&gate, "gate");
@@ -118,7 +118,9 @@ fn a_pcscd_with_a_user_and_sandbox_of_its_own_reaches_both_kinds_of_reader() {
 
     // This is why `add` picks the daemon.
     let other = dialout_port("other");
-    bridge(&format!("add other {} --no-daemon", other.device)).exits(0);
+    let add = format!("add other {} --no-daemon", other.device);
+    bridge(&add).exits(1).says("the user pcscd may not open");
+    bridge(&format!("{add} --force")).exits(0);
     bridge("doctor")
         .exits(1)
         .prints("other: pcscd has no permission to open")
@@ -237,12 +239,17 @@ fn a_pcscd_that_systemd_has_given_up_is_named_and_revived() {
     assert_reads_a_card(&desk, "desk");
 }
 
-fn a_port_that_the_service_may_not_open_is_warned_of() {
+fn a_port_that_the_service_may_not_open_is_refused() {
     let desk = dialout_port("port");
     set_mode(&desk.device, 0o600);
     bridge("install").exits(0);
-    bridge(&format!("add desk {}", desk.device))
-        .exits(0)
+    let add = format!("add desk {}", desk.device);
+    bridge(&add)
+        .exits(1)
+        .says("the user ccid-bridge may not open");
+    bridge(&format!("{add} --force")).exits(0);
+    bridge("check")
+        .exits(1)
         .says("the user ccid-bridge may not open");
     bridge("doctor").exits(1).prints("--mode 666");
 }
