@@ -24,10 +24,10 @@ use tracing::{error, info, warn};
 use crate::config::applied::Startup;
 use crate::config::{Config, Fingerprint, ReaderConfig};
 use crate::logging;
-use crate::reader::Poller;
 use crate::reader::access::Access;
 use crate::reader::duty::Wanted;
 use crate::reader::monitor::{Held, InForce, Monitor, Order, Orders, Outcome, Owner, own_build};
+use crate::reader::{Callers, Poller};
 use served_reader::{ServedReader, SharedByReaders};
 use status_socket::StatusSocket;
 use systemd::Notifier;
@@ -72,7 +72,7 @@ pub async fn serve(path: &Path, startup: Startup) -> io::Result<()> {
         shared: SharedByReaders {
             access: Access::default(),
             monitor,
-            poller: Poller::start()?,
+            poller: Poller::start(Callers::Tasks)?,
         },
         capacity: raise_file_limit().saturating_sub(OWN_FILES) / FILES_PER_READER,
         status_socket: None,

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::config::ReaderConfig;
 use crate::proto::Identity;
 use crate::reader::runtime::ReaderRuntime;
-use crate::reader::{Poller, Reader, View};
+use crate::reader::{Callers, Poller, Reader, View};
 use crate::session::Settings;
 
 /// This has room for a second attempt, which a coupler may need for its start.
@@ -38,7 +38,7 @@ impl DirectLink {
         let poller = {
             let handle = runtime.handle();
             let _context = handle.enter();
-            Poller::start()?
+            Poller::start(Callers::Threads)?
         };
         let view = Arc::<Mutex<View>>::default();
         let seen = view.clone();

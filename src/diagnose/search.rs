@@ -15,7 +15,7 @@ use crate::link::{
 };
 use crate::proto::{Framing, Generation, Identity, SPRINGCORE_BAUDS};
 use crate::reader::runtime::ReaderRuntime;
-use crate::reader::{LinkState, Poller, Reader, View};
+use crate::reader::{Callers, LinkState, Poller, Reader, View};
 use crate::session::{Fault, Settings};
 use crate::text::counted;
 use crate::translate::ufr;
@@ -383,7 +383,7 @@ async fn identify(reader: &ReaderConfig, link: Link) -> Result<Identity, Failure
             tell.notify_one();
         }
     };
-    let poller = Poller::start().map_err(internal)?;
+    let poller = Poller::start(Callers::Tasks).map_err(internal)?;
     let (handle, task) = Reader::new(&poller, &reader.name, settings, link, observer);
     // On success the task ends by itself, which also counts as down.
     tokio::join!(task, async {

@@ -11,9 +11,9 @@ use tokio::sync::oneshot;
 use super::descriptors;
 use super::startup::CardBudget;
 use crate::link::unix;
-use crate::reader::Poller;
 use crate::reader::monitor::{Monitor, Orders, driver_socket};
 use crate::reader::runtime::{ReaderRuntime, THREAD_NAME};
+use crate::reader::{Callers, Poller};
 
 static CURRENT: Mutex<Weak<Worker>> = Mutex::new(Weak::new());
 
@@ -50,7 +50,7 @@ impl Worker {
         let runtime = ReaderRuntime::new()?;
         let handle = runtime.handle();
         let _context = handle.enter();
-        let poller = Poller::start()?;
+        let poller = Poller::start(Callers::Threads)?;
         // The file is left behind, as a sign to `status` that it would see a pcscd that was running.
         let socket = driver_socket();
         match unix::listen(&socket) {

@@ -15,7 +15,9 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{MsgFlags, recv, send};
 
 use crate::cause::{Cause, Trouble};
@@ -27,6 +29,9 @@ pub use serial::{PORT_LIMIT, SerialOpener, SerialPort, close_port, port_call, po
 pub use tcp::TcpOpener;
 pub use watched::WatchedLink;
 pub use wiring::{ModemLine, ResetLine, Rs485};
+
+/// How long `Link::read_waiting` waits.
+pub const WAIT_MS: u8 = 20;
 
 /// Opens one device, as often as it takes.
 #[derive(Debug)]
@@ -69,10 +74,12 @@ pub fn broke(error: io::Error) -> Trouble {
     Trouble::new(Cause::LinkLost, format_args!("the link broke: {error}"))
 }
 
-/// An open link. Reads and writes never block: they fail with `WouldBlock`.
+/// An open link. `read` and `write` never block: they fail with `WouldBlock`.
 /// It is closed when its last clone is dropped.
 #[derive(Clone, Debug)]
 pub enum Link {
+    Tcp(Arc<OwnedFd>),
+    /// A Unix socket between the driver and the daemon.
     Socket(Arc<OwnedFd>),
     Serial(Arc<Port>),
     /// To a translator in this process, which has the real link.
@@ -85,16 +92,23 @@ impl Link {
         Self::Socket(Arc::new(socket.into()))
     }
 
+    fn tcp(socket: std::net::TcpStream) -> io::Result<Self> {
+        // Only `read_waiting` makes use of this. The other calls each ask not to block.
+        socket.set_read_timeout(Some(Duration::from_millis(WAIT_MS.into())))?;
+        socket.set_nonblocking(false)?;
+        Ok(Self::Tcp(Arc::new(socket.into())))
+    }
+
     pub fn port(&self) -> Option<&Arc<Port>> {
         match self {
             Self::Serial(port) => Some(port),
-            Self::Socket(_) | Self::Relayed(_) => None,
+            Self::Tcp(_) | Self::Socket(_) | Self::Relayed(_) => None,
         }
     }
 
     pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         match self {
-            Self::Socket(socket) => Some(socket.as_fd()),
+            Self::Tcp(socket) | Self::Socket(socket) => Some(socket.as_fd()),
             Self::Serial(port) => Some(port.as_fd()),
             Self::Relayed(_) => None,
         }
@@ -103,8 +117,28 @@ impl Link {
     /// Never returns zero: the end of the stream is an error. An unplugged
     /// adapter would otherwise read as empty for ever.
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.read_with(buffer, MsgFlags::MSG_DONTWAIT)
+    }
+
+    /// As `read`, but first waits up to `WAIT_MS` for input.
+    pub fn read_waiting(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        // A blocking read saves a system call. On a Unix socket it would cost more than that,
+        // since the kernel also wakes it when the other end reads.
+        if let Self::Tcp(_) = self {
+            return self.read_with(buffer, MsgFlags::empty());
+        }
+        if let Some(descriptor) = self.descriptor() {
+            // Whatever ends the wait, reading the link finds out what it was.
+            let _ = poll(&mut [PollFd::new(descriptor, PollFlags::POLLIN)], WAIT_MS);
+        }
+        self.read(buffer)
+    }
+
+    fn read_with(&self, buffer: &mut [u8], socket_flags: MsgFlags) -> io::Result<usize> {
         let count = match self {
-            Self::Socket(socket) => recv(socket.as_raw_fd(), buffer, MsgFlags::MSG_DONTWAIT)?,
+            Self::Tcp(socket) | Self::Socket(socket) => {
+                recv(socket.as_raw_fd(), buffer, socket_flags)?
+            }
             Self::Serial(port) => nix::unistd::read(port, buffer)?,
             Self::Relayed(pipe) => pipe.read(buffer)?,
         };
@@ -122,7 +156,7 @@ impl Link {
         // pcscd ignores SIGPIPE only after it has opened its readers.
         let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
         Ok(match self {
-            Self::Socket(socket) => send(socket.as_raw_fd(), bytes, flags)?,
+            Self::Tcp(socket) | Self::Socket(socket) => send(socket.as_raw_fd(), bytes, flags)?,
             Self::Serial(port) => nix::unistd::write(port, bytes)?,
             Self::Relayed(pipe) => pipe.write(bytes)?,
         })

@@ -111,5 +111,5 @@ async fn connect_to(address: SocketAddr) -> io::Result<Link> {
         l_linger: 0,
     };
     setsockopt(&stream, sockopt::Linger, &abort)?;
-    Ok(Link::socket(stream.into_std()?))
+    Link::tcp(stream.into_std()?)
 }

@@ -4,6 +4,7 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
+use std::task::{Context, Poll, ready};
 
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -39,6 +40,41 @@ impl WatchedLink {
     pub fn into_link(self) -> Link {
         drop(self.registration);
         self.link
+    }
+
+    /// Ready when input has come since the last time, so the caller must then read all that there
+    /// is. The result says whether the other end has closed; from then on it is always ready.
+    pub fn poll_input(&self, context: &mut Context<'_>) -> Poll<bool> {
+        // It fails only when the runtime ends.
+        let Ok(mut guard) = ready!(self.registration.poll_read_ready(context)) else {
+            return Poll::Ready(true);
+        };
+        let has_closed = guard.ready().is_read_closed();
+        guard.clear_ready();
+        Poll::Ready(has_closed)
+    }
+
+    /// Reads a socket. Gives zero once the other end has closed, even if bytes are left.
+    pub fn poll_read_unless_closed(
+        &self,
+        context: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            let mut guard = ready!(self.registration.poll_read_ready(context))?;
+            if guard.ready().is_read_closed() {
+                return Poll::Ready(Ok(0));
+            }
+            match guard.try_io(|_| self.link.read(buffer)) {
+                // A short read has emptied the socket, which saves the read that would say so.
+                Ok(Ok(count)) if count < buffer.len() => {
+                    guard.clear_ready();
+                    return Poll::Ready(Ok(count));
+                }
+                Ok(read) => return Poll::Ready(read),
+                Err(_would_block) => {}
+            }
+        }
     }
 
     /// May still fail with `WouldBlock`: tokio takes a link that has once hung up as ready for

@@ -26,7 +26,7 @@ use crate::session::{CardId, Event, Fault, Request, Response, Session, Settings,
 use crate::translate::ufr::Remark;
 
 /// What one turn reads at most, so that a flood cannot keep the lock.
-const READ_LEN: usize = 4096;
+pub const READ_LEN: usize = 4096;
 
 /// What an observer sees.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -260,6 +260,7 @@ impl Core {
 
     /// The task's turn. Returns whether more may be there to read, of which no event will tell.
     pub fn turn(&mut self) -> bool {
+        self.registration.expect_input();
         if self.lent {
             self.registration.set_alarm(None);
             return false;
@@ -278,7 +279,7 @@ impl Core {
     }
 
     /// Reads what has arrived, then lets time pass. Returns the time, and how much was read.
-    pub fn pump(&mut self) -> (Instant, usize) {
+    fn pump(&mut self) -> (Instant, usize) {
         // Taken first: what is not there after this moment is truly late.
         let now = Instant::now();
         let (mut buffer, mut count) = ([0; READ_LEN], 0);
@@ -308,6 +309,18 @@ impl Core {
         self.lent = true;
         self.registration.watch(&link, Interest::Nothing);
         Some(link)
+    }
+
+    /// Takes what a `Loan` has read. Deadlines are left to the task, which reads the link first.
+    pub fn take_borrowers_read(&mut self, now: Instant, read: io::Result<&[u8]>) {
+        // Another thread may have given the link up during the wait.
+        if self.link.is_some() && !self.suspended {
+            match read {
+                Ok(bytes) => self.session.receive(now, bytes),
+                Err(error) => self.on_io_error(error),
+            }
+        }
+        self.settle(now);
     }
 
     pub fn only_awaits_input(&mut self) -> bool {
@@ -551,7 +564,7 @@ impl Core {
                 self.suspend_for(IoJob::ClosePort(port));
             }
             Some(Link::Relayed(_)) => self.suspend_for(IoJob::AwaitRelay),
-            Some(Link::Socket(_)) | None => {}
+            Some(Link::Tcp(_) | Link::Socket(_)) | None => {}
         }
     }
 

@@ -2,16 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use nix::poll::{PollFd, PollFlags, poll};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use super::core::Core;
-use crate::link::Link;
+use super::core::{Core, READ_LEN};
+use crate::link::{Link, WAIT_MS};
 use crate::session::{Request, Response};
 
 /// How long a caller watches the link. Past this, the cost of a thread switch no longer shows.
-const LOAN_MS: u8 = 20;
+const LOAN: Duration = Duration::from_millis(WAIT_MS as u64);
 
 /// The reader's lock, and its link if that was free. However this is dropped,
 /// even by a panic, the task gets the link back.
@@ -30,15 +29,17 @@ impl<'a> Loan<'a> {
     /// If the response is not there on return, the task brings it.
     pub fn request(mut self, request: Request) -> oneshot::Receiver<Response> {
         let (_, response) = self.core.submit(request);
-        if let Some(descriptor) = self.link.as_ref().and_then(Link::descriptor) {
-            let until = Instant::now() + Duration::from_millis(LOAN_MS.into());
-            while response.is_empty() && self.core.only_awaits_input() && Instant::now() < until {
-                MutexGuard::unlocked(&mut self.core, || {
-                    // Whatever ends the wait, reading the link finds out what it was.
-                    let _ = poll(&mut [PollFd::new(descriptor, PollFlags::POLLIN)], LOAN_MS);
-                });
-                self.core.pump();
-            }
+        let Some(link) = &self.link else {
+            return response;
+        };
+        let mut buffer = [0; READ_LEN];
+        let mut now = Instant::now();
+        let until = now + LOAN;
+        while response.is_empty() && self.core.only_awaits_input() && now < until {
+            let read = MutexGuard::unlocked(&mut self.core, || link.read_waiting(&mut buffer));
+            now = Instant::now();
+            self.core
+                .take_borrowers_read(now, read.map(|count| &buffer[..count]));
         }
         response
     }

@@ -42,7 +42,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 pub use self::core::View;
-pub use poller::Poller;
+pub use poller::{Callers, Poller};
 pub use status::{LinkState, SlotState, Status};
 pub use weakness::Weakness;
 

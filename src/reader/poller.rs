@@ -3,12 +3,15 @@
 //! Unlike tokio's own registrations and timers, any thread can change both
 //! without waking anyone, and a wait of seconds costs one wake-up rather than
 //! one per level of a timer wheel.
+//!
+//! The price is one more system call for each input. Where no caller ever borrows a link, as in
+//! the daemon, tokio therefore watches TCP links for input itself.
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::Wake;
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
@@ -18,7 +21,7 @@ use tokio::net::unix::pipe;
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 
-use crate::link::Link;
+use crate::link::{Link, WatchedLink};
 
 type Token = u64;
 
@@ -39,8 +42,11 @@ pub enum Interest {
 
 impl Interest {
     /// Each event is reported once. A change of interest reports what is ready by then.
-    fn event(self, token: Token) -> EpollEvent {
-        let input = EpollFlags::EPOLLIN | EpollFlags::EPOLLRDHUP;
+    fn event(self, token: Token, tokio_watches_input: bool) -> EpollEvent {
+        let mut input = EpollFlags::EPOLLIN | EpollFlags::EPOLLRDHUP;
+        if tokio_watches_input {
+            input = EpollFlags::empty();
+        }
         let flags = match self {
             Self::Nothing => EpollFlags::empty(),
             Self::Input => input,
@@ -48,6 +54,15 @@ impl Interest {
         };
         EpollEvent::new(flags | EpollFlags::EPOLLET, token)
     }
+}
+
+/// Who makes the readers' requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Callers {
+    /// Other threads, which borrow the link for the length of an exchange.
+    Threads,
+    /// Only tasks on the readers' own thread.
+    Tasks,
 }
 
 /// How one reader's task is woken.
@@ -74,6 +89,7 @@ struct State {
 
 #[derive(Debug)]
 struct Shared {
+    callers: Callers,
     epoll: Epoll,
     timer: TimerFd,
     state: Mutex<State>,
@@ -88,14 +104,15 @@ pub struct Poller {
 
 impl Poller {
     /// On the current runtime.
-    pub fn start() -> io::Result<Self> {
+    pub fn start(callers: Callers) -> io::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
-        epoll.add(&timer, Interest::Input.event(TIMER))?;
+        epoll.add(&timer, Interest::Input.event(TIMER, false))?;
         // Not a pipe, but this is tokio's safe way to await any descriptor.
         let watched = pipe::Receiver::from_owned_fd_unchecked(epoll.0.try_clone()?)?;
         let state = Mutex::default();
         let shared = Arc::new(Shared {
+            callers,
             epoll,
             timer,
             state,
@@ -112,7 +129,9 @@ impl Poller {
         Registration {
             poller: self.shared.clone(),
             token,
+            waker: wakeup.clone().into(),
             wakeup,
+            watched: None,
             interest: Interest::Input,
             alarm: None,
         }
@@ -182,6 +201,10 @@ pub struct Registration {
     poller: Arc<Shared>,
     token: Token,
     pub wakeup: Arc<Wakeup>,
+    /// The same, in the form that tokio and a `MemoryPipe` take.
+    waker: Waker,
+    /// The link, while tokio watches it for input.
+    watched: Option<WatchedLink>,
     interest: Interest,
     alarm: Option<Instant>,
 }
@@ -190,16 +213,39 @@ impl Registration {
     pub fn add(&mut self, link: &Link) -> io::Result<()> {
         self.interest = Interest::Input;
         self.wakeup.has_hung_up.store(false, Relaxed);
-        if let Link::Relayed(pipe) = link {
-            pipe.set_waker(self.wakeup.clone().into());
+        match link {
+            Link::Relayed(pipe) => pipe.set_waker(self.waker.clone()),
+            Link::Tcp(_) if self.poller.callers == Callers::Tasks => {
+                self.watched = Some(WatchedLink::new(link.clone())?);
+                self.expect_input();
+            }
+            Link::Tcp(_) | Link::Socket(_) | Link::Serial(_) => {}
         }
         if let Some(descriptor) = link.descriptor() {
-            (self.poller.epoll).add(descriptor, self.interest.event(self.token))?;
+            self.poller.epoll.add(descriptor, self.event())?;
         }
         Ok(())
     }
 
+    fn event(&self) -> EpollEvent {
+        self.interest.event(self.token, self.watched.is_some())
+    }
+
+    /// Must come before each read, since tokio wakes the task only once for each such call.
+    pub fn expect_input(&self) {
+        let Some(watched) = &self.watched else {
+            return;
+        };
+        let mut context = Context::from_waker(&self.waker);
+        while let Poll::Ready(has_closed) = watched.poll_input(&mut context) {
+            if has_closed {
+                return self.wakeup.has_hung_up.store(true, Relaxed);
+            }
+        }
+    }
+
     pub fn remove(&mut self, link: &Link) {
+        self.watched = None;
         if let Some(descriptor) = link.descriptor() {
             // It fails only if the link was never added.
             let _ = self.poller.epoll.delete(descriptor);
@@ -211,7 +257,7 @@ impl Registration {
             && let Some(descriptor) = link.descriptor()
         {
             // Changing a registration allocates nothing, so it cannot fail.
-            let _ = (self.poller.epoll).modify(descriptor, &mut interest.event(self.token));
+            let _ = self.poller.epoll.modify(descriptor, &mut self.event());
         }
     }
 
@@ -275,7 +321,7 @@ mod tests {
 
     #[tokio::test]
     async fn an_alarm_wakes_its_reader_once_and_no_other() {
-        let poller = Poller::start().unwrap();
+        let poller = Poller::start(Callers::Threads).unwrap();
         let [mut late, mut soon, mut moved, mut gone] = [(); 4].map(|()| poller.register());
         let now = Instant::now();
         late.set_alarm(Some(now + HOUR));
@@ -296,7 +342,7 @@ mod tests {
 
     #[tokio::test]
     async fn input_that_came_during_a_loan_is_reported_after_it_and_only_once() {
-        let poller = Poller::start().unwrap();
+        let poller = Poller::start(Callers::Threads).unwrap();
         let (mut reader, link, mut far) = linked(&poller);
         reader.watch(&link, Interest::Nothing);
         far.write_all(b"x").unwrap();
@@ -311,7 +357,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_hang_up_is_remembered_until_the_next_link() {
-        let poller = Poller::start().unwrap();
+        let poller = Poller::start(Callers::Threads).unwrap();
         let (mut reader, link, far) = linked(&poller);
         far.shutdown(std::net::Shutdown::Both).unwrap();
         await_wakeup(&reader).await;
@@ -324,7 +370,7 @@ mod tests {
 
     #[tokio::test]
     async fn more_events_than_one_call_takes_all_arrive() {
-        let poller = Poller::start().unwrap();
+        let poller = Poller::start(Callers::Threads).unwrap();
         let mut all = Vec::from_iter((0..2 * EVENTS_AT_ONCE + 1).map(|_| linked(&poller)));
         for (.., far) in &mut all {
             far.write_all(b"x").unwrap();

@@ -2,17 +2,15 @@
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use nix::sys::socket::{MsgFlags, send, setsockopt, sockopt};
-use tokio::io::{AsyncReadExt, Interest};
+use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::UnixStream;
-use tokio::net::unix::pipe;
 
-use crate::link::{Link, MemoryPipe};
+use crate::link::{Link, MemoryPipe, WatchedLink};
 use crate::proto::{Command, Decoded, Decoder, Framing, Identity, LinkStatus, Message, Side};
 
 /// Several of the longest reply, or some hundreds of short messages.
@@ -22,34 +20,28 @@ const FULL_RETRY: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
 enum Stream {
-    /// Registered for input only. A `UnixStream` would also wake its task each
-    /// time that the host reads, which costs a tenth of an APDU's time.
-    Socket(pipe::Receiver),
+    /// It is watched for input only. A `UnixStream` would also wake its task each time that the
+    /// host reads, which costs a tenth of an APDU's time.
+    Socket(WatchedLink),
     Memory(MemoryPipe),
 }
 
 impl Stream {
     /// Gives zero once the host has closed, even if bytes are left. If we were stalled until
     /// it gave up, it has reported its last command as failed. That command must not run now.
-    async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+    fn poll_read(&self, context: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
         match self {
-            Self::Socket(socket) => {
-                match socket.ready(Interest::READABLE).await?.is_read_closed() {
-                    true => Ok(0),
-                    false => socket.read(buffer).await,
-                }
+            Self::Socket(socket) => socket.poll_read_unless_closed(context, buffer),
+            Self::Memory(pipe) => {
+                let has_closed = ready!(pipe.poll_input(context));
+                Poll::Ready(if has_closed { Ok(0) } else { pipe.read(buffer) })
             }
-            Self::Memory(pipe) => match poll_fn(|context| pipe.poll_input(context)).await {
-                true => Ok(0),
-                false => pipe.read(buffer),
-            },
         }
     }
 
     fn write(&self, bytes: &[u8]) -> io::Result<usize> {
-        let flags = MsgFlags::MSG_NOSIGNAL | MsgFlags::MSG_DONTWAIT;
         match self {
-            Self::Socket(socket) => Ok(send(socket.as_raw_fd(), bytes, flags)?),
+            Self::Socket(socket) => socket.link().write(bytes),
             Self::Memory(pipe) => pipe.write(bytes),
         }
     }
@@ -66,7 +58,7 @@ pub struct HostSocket {
 impl HostSocket {
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         setsockopt(&stream, sockopt::SndBuf, &SEND_BUFFER)?;
-        let socket = pipe::Receiver::from_owned_fd_unchecked(stream.into_std()?.into())?;
+        let socket = WatchedLink::new(Link::socket(stream.into_std()?))?;
         Ok(Self::on(Stream::Socket(socket)))
     }
 
@@ -100,7 +92,7 @@ impl HostSocket {
             if let Some(Decoded::Block(block)) = self.decoder.decode().map_err(io::Error::other)? {
                 return block.try_into().map_err(io::Error::other);
             }
-            match self.stream.read(&mut *self.input).await? {
+            match poll_fn(|context| self.stream.poll_read(context, &mut *self.input)).await? {
                 0 => return Err(io::Error::other("it closed the connection")),
                 count => self.decoder.push(&self.input[..count]),
             }

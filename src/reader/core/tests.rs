@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use super::*;
 use crate::link::SerialPort;
 use crate::proto::{Duplex, Framing};
-use crate::reader::Poller;
 use crate::reader::loan::Loan;
+use crate::reader::{Callers, Poller};
 use crate::session::{Medium, RequestError};
 use crate::sim::{ClientId, Coupler, Output, Profile};
 
@@ -50,7 +50,7 @@ impl Bench {
             heartbeat: Some(Duration::from_secs(3600)),
             ..Settings::new(Medium::SERIAL, Framing::Binary, Duplex::Full)
         };
-        let poller = Poller::start().unwrap();
+        let poller = Poller::start(Callers::Threads).unwrap();
         let mut core = Core::new("test", settings, poller.register(), Box::new(|_| {}));
         assert!(matches!(core.take_job(), Some(IoJob::Connect)));
         core.connected(Ok(Link::Serial(Arc::new(port.open().unwrap()))));
