@@ -15,7 +15,7 @@ use super::terminal::note;
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Reader")]
 pub struct Choice {
-    /// A name from the configuration, or part of a PC/SC name [default: the only reader]
+    /// A reader's name or label, or whole words of one [default: the only reader]
     #[arg(short, long, global = true, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     reader: Option<String>,
     /// The slot, counted from 0 [default: the first]
@@ -32,17 +32,30 @@ fn dialect() -> impl TypedValueParser<Value = &'static Dialect> {
         .map(|name| Dialect::of_reader(&name))
 }
 
-pub fn filter(text: Option<&str>, slot: Option<u8>, config: Option<&Path>) -> Filter {
-    let config = match text.map(|_| Startup::load(config.unwrap_or(&config::default_path()))) {
-        Some(Ok(startup)) => startup.config,
-        // A USB reader needs no configuration.
-        Some(Err(error)) if error.cause.kind() != ErrorKind::NotFound => {
-            note(format_args!("{error}; going by PC/SC names alone"));
-            Config::default()
-        }
-        _ => Config::default(),
-    };
+pub fn filter(text: Option<&str>, slot: Option<u8>, path: Option<&Path>) -> Filter {
+    let path = path.map_or_else(config::default_path, Path::to_owned);
+    let config = text.map(|_| running_config(&path)).unwrap_or_default();
     Filter::new(text, slot, &config)
+}
+
+/// The readers that run, and the names of those that only a faulty file has.
+fn running_config(path: &Path) -> Config {
+    let startup = match Startup::load(path) {
+        Ok(startup) => startup,
+        // A USB reader needs no configuration.
+        Err(error) if error.cause.kind() == ErrorKind::NotFound => return Config::default(),
+        Err(error) => {
+            note(format_args!("{error}; going by PC/SC names alone"));
+            return Config::default();
+        }
+    };
+    let file = startup.is_copy().then(|| Config::load(path));
+    let mut config = startup.config;
+    if let Some(Ok(file)) = file {
+        config.names.extend(file.names);
+        config.problems = file.problems;
+    }
+    config
 }
 
 impl Choice {

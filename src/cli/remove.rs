@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::root::Root;
+use super::set::name_of;
 use super::terminal::done;
 use ccid_bridge::system::apply::Scope;
 use ccid_bridge::system::document::edit::{Edit, Subject};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The reader's name in the configuration
+    /// The reader's name or label
     name: String,
     /// Only change the configuration; leave the rest to `apply`
     #[arg(long)]
@@ -24,7 +25,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
-    let (host, name) = (args.root.host(config), &args.name);
+    let host = args.root.host(config);
+    let name = &name_of(&host, &args.name)?;
     let mut edit = Edit::begin(&host, Subject::Reader(name))?;
     // The slots that it frees may let one reader in at the cost of another.
     edit.force = true;

@@ -8,6 +8,7 @@ use toml::Value;
 use super::keys;
 use super::root::Root;
 use super::terminal::done;
+use ccid_bridge::config::naming::{Precision, Roster, Unclear};
 use ccid_bridge::config::{Config, Device, ReaderConfig, ReaderKey};
 use ccid_bridge::diagnose::search::Fixed;
 use ccid_bridge::diagnose::{in_service, probe};
@@ -23,7 +24,7 @@ type Setting = (String, Option<Value>);
 
 #[derive(Debug, clap::Args)]
 pub struct Reader {
-    /// The reader's name in the configuration
+    /// The reader's name or label
     name: String,
     /// Only change the configuration; leave the rest to `apply`
     #[arg(long)]
@@ -36,7 +37,7 @@ pub struct Reader {
 pub struct Args {
     #[command(flatten)]
     reader: Reader,
-    /// Such as device=tcp://gate3.example or escapes=safe; KEY= returns a key to its default
+    /// Such as device=tcp://gate3.example or baud=115200; KEY= returns a key to its default
     #[arg(value_name = "KEY=VALUE", required = true, value_parser = setting)]
     settings: Vec<Setting>,
     #[command(flatten)]
@@ -79,6 +80,16 @@ pub fn enable(reader: &Reader, config: Option<PathBuf>) -> Result<()> {
     )
 }
 
+/// The name of the reader that has this name or label. Any other trouble is for the edit to report.
+pub fn name_of(host: &Host, typed: &str) -> Result<String> {
+    let config = Config::load(&host.config).unwrap_or_default();
+    match Roster::of(&config).find(typed, Precision::Whole) {
+        Ok(known) => Ok(known.name.clone()),
+        Err(Unclear::Unknown { .. }) => Ok(typed.into()),
+        Err(several) => Err(several.into()),
+    }
+}
+
 fn change(
     reader: &Reader,
     config: Option<PathBuf>,
@@ -86,7 +97,7 @@ fn change(
     options: Options,
 ) -> Result<()> {
     let host = reader.root.host(config);
-    let name = &*reader.name;
+    let name = &*name_of(&host, &reader.name)?;
     let mut edit = Edit::begin(&host, Subject::Reader(name))?;
     edit.force = options.force;
     let mut remark = None;

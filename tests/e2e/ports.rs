@@ -233,7 +233,7 @@ fn a_forbidden_port_names_the_fix_and_is_taken_when_it_is_allowed() {
         coupler.order("insert");
         fs::set_permissions(&coupler.device, Permissions::from_mode(0o000)).unwrap();
         let rig = Rig::start(&coupler.table());
-        rig.await_log("Permission denied; set daemon = true");
+        rig.await_log("Permission denied; `ccid-bridge doctor` says how");
         let client = rig.client("reader", 0);
         client.await_empty();
         fs::set_permissions(&coupler.device, Permissions::from_mode(0o666)).unwrap();

@@ -251,7 +251,14 @@ fn no_key_shows_in_a_log_a_trace_or_a_status(setup: Setup) {
         eventually(text, || viewer.log().contains(text));
     }
     rig.await_log("it holds one of the coupler's keys");
-    let status = ["status", "status --json", "status --prometheus", "doctor"].map(|line| {
+    let status = [
+        "status reader",
+        "status",
+        "status --json",
+        "status --prometheus",
+        "doctor",
+    ]
+    .map(|line| {
         let output = program(&Vec::from_iter(line.split(' '))).output().unwrap();
         text(&[output.stdout, output.stderr].concat())
     });

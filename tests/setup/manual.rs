@@ -179,7 +179,7 @@ fn installed(coupler: &Coupler, options: &str) {
 
 fn status_does_not_start_pcscd_and_only_the_daemons_readers_outlast_it() {
     let (gate, door) = (network("gate"), network("door"));
-    installed(&gate, "");
+    installed(&gate, "--no-daemon");
     installed(&door, "--daemon");
     assert_reads_a_card(&gate, "gate");
     assert!(property("pcscd", "ExecStart").contains("--auto-exit"));
@@ -209,7 +209,7 @@ fn the_sandbox_hides_home_and_tmp_and_has_one_folder_for_sockets() {
     shell("install -d -o ccid-bridge /srv/sockets");
     let moved = |to: &str| write(CONFIG, format!("runtime_dir = '{to}'\n{}", table("/srv")));
     moved("/srv/sockets");
-    bridge("apply").says("lets it write only in /run/ccid-bridge");
+    bridge("apply").says("does not let it write in /srv/sockets");
     eventually("the daemon says why", || {
         shell("journalctl -u ccid-bridge").contains("Read-only file system")
     });

@@ -118,9 +118,7 @@ fn a_pcscd_with_a_user_and_sandbox_of_its_own_reaches_both_kinds_of_reader() {
 
     // This is why `add` picks the daemon.
     let other = dialout_port("other");
-    let add = format!("add other {} --no-daemon", other.device);
-    bridge(&add).exits(1).says("the user pcscd may not open");
-    bridge(&format!("{add} --force")).exits(0);
+    bridge(&format!("add other {} --no-daemon", other.device)).exits(0);
     bridge("doctor")
         .exits(1)
         .prints("other: pcscd has no permission to open")

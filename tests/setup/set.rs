@@ -5,6 +5,7 @@ use crate::machine::*;
 use crate::site::*;
 
 tests! { on_a_machine:
+    a_label_serves_for_a_name_unless_two_readers_have_it
     a_key_is_changed_added_and_taken_out_however_the_table_is_written
     what_the_user_says_is_recorded_even_if_it_is_the_default
     a_bad_setting_is_named_and_changes_nothing
@@ -215,4 +216,22 @@ fn a_reader_that_is_removed_without_a_restart_is_an_empty_slot() {
         assert_eq!(reader_names(), ["in-pcscd 00 00", "in-daemon 01 00"]);
         assert!(!bridge("status").stdout.contains("waiting"));
     }
+}
+
+fn a_label_serves_for_a_name_unless_two_readers_have_it() {
+    let table =
+        |name, label| format!("[reader.{name}]\ndevice = '/dev/{name}'\nlabel = '{label}'\n");
+    write(
+        CONFIG,
+        table("a", "North") + &table("b", "Twin") + &table("c", "Twin"),
+    );
+    bridge("set north baud=9600")
+        .exits(0)
+        .prints("set baud of a");
+    bridge("disable North").exits(0).prints("set enabled of a");
+    bridge("remove twin").exits(1).says("name one of b, c");
+    bridge("remove North").exits(0).prints("removed a");
+    bridge("remove North")
+        .exits(1)
+        .says("there is no reader North");
 }

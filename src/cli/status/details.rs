@@ -2,8 +2,9 @@
 
 use ccid_bridge::config::ReaderConfig;
 use ccid_bridge::diagnose::status::Row;
+use ccid_bridge::diagnose::utc_time;
 use ccid_bridge::reader::{LinkState, SlotState, Status};
-use ccid_bridge::text::{counted, printable, utc_time};
+use ccid_bridge::text::{counted, printable};
 
 use super::table;
 

@@ -1,8 +1,9 @@
 //! The status for people: one line for each reader.
 
 use ccid_bridge::diagnose::status::Row;
+use ccid_bridge::diagnose::utc_time;
 use ccid_bridge::diagnose::verdict::Verdict;
-use ccid_bridge::text::{printable, utc_time};
+use ccid_bridge::text::printable;
 
 type Cell = fn(&Row) -> Option<String>;
 

@@ -10,11 +10,12 @@ use nix::sys::stat::{major, minor};
 use super::{Report, bluetooth, exposure, outage, speed};
 use crate::config::{Config, Device, ReaderConfig};
 use crate::diagnose::status::Row;
+use crate::diagnose::utc_time;
 use crate::diagnose::verdict::{self, Verdict};
 use crate::reader::{LinkState, Status};
 use crate::system::Host;
 use crate::system::holders::Holders;
-use crate::text::{counted, utc_time};
+use crate::text::counted;
 
 /// A housing that has been opened and shut again is warned of for this long.
 const TAMPER_NEWS: Duration = Duration::from_secs(24 * 3600);
