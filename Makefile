@@ -1,8 +1,4 @@
 CARGO ?= cargo
-# The end-to-end tests mostly wait out the protocol's delays, so many can run at once.
-TEST_THREADS ?= 12
-# The tests that need two users or boot a container show as ignored for anyone but root.
-AS_ROOT := $(if $(filter 0,$(shell id -u)),--include-ignored)
 
 PREFIX ?= /usr/local
 # For a cross build: Rust's name for the target, and a command that runs its programs.
@@ -13,13 +9,13 @@ OUT = $(or $(CARGO_TARGET_DIR),target)
 PROGRAM = $(OUT)/$(if $(TARGET),$(TARGET)/)release/ccid-bridge
 RUFF = $(OUT)/ruff/bin/ruff
 MYPY = $(OUT)/ruff/bin/mypy
-SOURCES = Cargo.toml Cargo.lock build.rs $(shell find src config ifd-bundle packaging systemd -type f)
+SOURCES = Cargo.toml Cargo.lock build.rs $(shell find src crates/driver crates/tools config ifd-bundle packaging systemd -type f)
 # A commit changes the version and no source. Going by what the program says, not by the times of
 # git's files, keeps a `git gc` from starting a build.
 COMMIT := $(if $(wildcard .git),$(shell git rev-parse --quiet --verify HEAD 2>/dev/null | cut -c -7))
 NEW_COMMIT = $(if $(COMMIT),$(shell grep -qsF .g$(COMMIT) $(PROGRAM) || echo new-commit))
 # The last release, from whose package a test upgrades.
-RELEASED = 9f1db66
+RELEASED = f7d4c9a
 NO_HISTORY = $(shell git cat-file -e $(RELEASED) 2>/dev/null || echo --skip upgrade::every_setting)
 STAGED = $(if $(DESTDIR),--root "$(DESTDIR)")
 
@@ -53,7 +49,7 @@ demo:
 test:
 	@scripts/setup test
 	[ -d $(OUT)/ndeflib ] || /usr/bin/python3 -m pip install --quiet --target $(OUT)/ndeflib ndeflib==0.3.3
-	$(CARGO) test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS) $(AS_ROOT) $(NO_HISTORY)
+	CARGO="$(CARGO)" scripts/test $(NO_HISTORY)
 	$(if $(NO_HISTORY),@echo "The upgrade was NOT tested: this copy lacks commit $(RELEASED)." >&2)
 
 # ARGS goes to pytest: make test-vm ARGS="-k 'debian13 and serial'"
@@ -64,11 +60,10 @@ test-vm: deb
 lint:
 	@scripts/setup lint
 	$(CARGO) fmt --all --check
-	$(CARGO) clippy --locked --all-targets -- -D warnings
-	$(CARGO) clippy --locked --lib --no-default-features -- -D warnings
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
-	$(CARGO) clippy --locked --manifest-path fuzz/Cargo.toml --target-dir $(OUT) -- -D warnings
-	shellcheck .ci/run scripts/* tests/setup/*.sh packaging/debian/p* tests/vm/prepare tests/vm/run tests/vm/build-arm
+	$(CARGO) clippy --locked --all-targets --manifest-path fuzz/Cargo.toml --target-dir $(OUT) -- -D warnings
+	shellcheck .ci/run scripts/* crates/testing/rig/*.sh packaging/debian/p* tests/vm/prepare tests/vm/run tests/vm/build-arm
 	[ -x $(MYPY) ] || { /usr/bin/python3 -m venv $(OUT)/ruff && $(OUT)/ruff/bin/pip install --quiet ruff==0.17.8 mypy==2.5.0; }
 	$(RUFF) format --no-cache --config tests/vm/ruff.toml --check tests examples
 	$(RUFF) check --no-cache tests

@@ -2,10 +2,10 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../tests/common/mod.rs"]
-mod common;
 #[path = "../tests/crowd/crowd/mod.rs"]
 mod crowd;
+
+use ccid_bridge_rig as common;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

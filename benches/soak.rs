@@ -4,9 +4,7 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../tests/common/mod.rs"]
-mod common;
-
+use ccid_bridge_rig as common;
 use std::collections::HashSet;
 use std::ops::Range;
 use std::time::{Duration, Instant};

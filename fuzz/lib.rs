@@ -1,7 +1,7 @@
 //! What the three decoders' fuzz targets check.
 
 use bytes::BytesMut;
-use ccid_bridge::proto::{Command, Decoded, Decoder, FrameError, Framing, Message, Side};
+use ccid_bridge_proto::proto::{Command, Decoded, Decoder, FrameError, Framing, Message, Side};
 
 fn decode(
     framing: Framing,

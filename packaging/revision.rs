@@ -4,11 +4,13 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// What goes into the program. The Makefile has the same list.
-pub const SOURCES: [&str; 8] = [
+pub const SOURCES: [&str; 10] = [
     "Cargo.toml",
     "Cargo.lock",
     "build.rs",
     "src",
+    "crates/driver",
+    "crates/tools",
     "config",
     "ifd-bundle",
     "packaging",

@@ -22,13 +22,13 @@ use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, sockop
 use nix::unistd::Uid;
 use serde::Deserialize;
 
-use super::{
-    Address, Command, Order, Outcome, Owner, Privilege, Reply, Request, Status, TIMEOUT,
-    driver_socket,
-};
 use crate::config::{Config, Device};
 use crate::link::unix::abstract_name;
+use crate::reader::Status;
 use crate::reader::access::is_root_or_us;
+use crate::reader::monitor::{
+    Address, Command, Order, Outcome, Owner, Privilege, Reply, Request, TIMEOUT, driver_socket,
+};
 use crate::reader::trace::{Record, Shown};
 
 /// An owner gets this long to read the file and close its links, perhaps behind another order.

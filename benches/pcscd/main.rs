@@ -3,11 +3,6 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../../tests/common/mod.rs"]
-mod common;
-#[path = "../../tests/setup/machine.rs"]
-mod machine;
-
 mod apdus;
 mod changes;
 mod field;
@@ -20,6 +15,8 @@ mod simulate;
 mod taps;
 mod ticket;
 mod vpcd;
+
+use ccid_bridge_rig::{self as common, machine};
 
 use std::path::PathBuf;
 

@@ -2,11 +2,11 @@
 
 #![no_main]
 
-use ccid_bridge::card::dump::{Dump, Format};
-use ccid_bridge::card::ndef::Record;
-use ccid_bridge::card::recording::Recording;
-use ccid_bridge::card::tlv;
-use ccid_bridge::text::decode;
+use ccid_bridge_cards::dump::{Dump, Format};
+use ccid_bridge_cards::ndef::Record;
+use ccid_bridge_cards::recording::Recording;
+use ccid_bridge_cards::tlv;
+use ccid_bridge_text::decode;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Ok(records) = Record::parse_all(input) {

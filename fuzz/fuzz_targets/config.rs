@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use ccid_bridge::config::{Config, Device, check_name};
-use ccid_bridge::text::is_unprintable;
+use ccid_bridge_core::config::{Config, Device, check_name};
+use ccid_bridge_text::is_unprintable;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let config = Config::parse(Path::new("c.toml"), input);

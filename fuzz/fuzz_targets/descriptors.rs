@@ -1,7 +1,7 @@
 #![no_main]
 
-use ccid_bridge::proto::{EXTENDED_DATA_MAX, Identity, MAX_SLOTS};
-use ccid_bridge::text::is_unprintable;
+use ccid_bridge_proto::proto::{EXTENDED_DATA_MAX, Identity, MAX_SLOTS};
+use ccid_bridge_text::is_unprintable;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut identity = Identity::default();

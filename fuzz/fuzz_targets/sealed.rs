@@ -5,8 +5,8 @@
 use std::time::Instant;
 
 use bytes::{Buf, Bytes, BytesMut};
-use ccid_bridge::proto::*;
-use ccid_bridge::session::{Event, Medium, Request, Session, Settings};
+use ccid_bridge_proto::proto::*;
+use ccid_bridge_proto::session::{Event, Medium, Request, Session, Settings};
 
 fn frame(block: impl Into<Block>) -> Vec<u8> {
     let mut frame = BytesMut::new();

@@ -5,8 +5,8 @@
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
-use ccid_bridge::proto::*;
-use ccid_bridge::session::{Event, Fault, Medium, Request, Session, Settings};
+use ccid_bridge_proto::proto::*;
+use ccid_bridge_proto::session::{Event, Fault, Medium, Request, Session, Settings};
 
 fn say(session: &mut Session, now: Instant, framing: Framing, block: impl Into<Block>) {
     let mut frame = BytesMut::new();

@@ -4,10 +4,10 @@
 
 use std::time::{Duration, Instant};
 
-use ccid_bridge::proto::{
+use ccid_bridge_core::translate::ufr::{Carried, Timing, Translator};
+use ccid_bridge_proto::proto::{
     BulkCommand, Command, Message, Op, SetConfiguration, StartFlag, Tag, xor,
 };
-use ccid_bridge::translate::ufr::{Carried, Timing, Translator};
 
 fn summed(bytes: &[u8]) -> Vec<u8> {
     [bytes, &[xor(bytes).wrapping_add(7)]].concat()

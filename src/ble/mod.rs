@@ -32,9 +32,10 @@ pub use discovery::{Nearby, SCAN_TIME, check, scan};
 pub use pairing::{has_bond, pair};
 
 use crate::cause::{Cause, Trouble};
+use crate::config::ReaderConfig;
 use crate::link::Link;
 use crate::translate::ble_coupler::{Later, Radio};
-use crate::translate::{BleCoupler, HostSocket, PowerState};
+use crate::translate::{BleCoupler, Connector, HostSocket, PowerState};
 use bridge::Bridge;
 use bus::Bus;
 use discovery::Peer;
@@ -46,6 +47,15 @@ use objects::Objects;
 const PAIRING_PEACE: Duration = Duration::from_secs(20);
 /// BlueZ ends an adapter's connections before it says that the adapter is off.
 const ADAPTER_NEWS_WAIT: Duration = Duration::from_millis(250);
+
+/// The way to any reader's coupler. The driver library has only `wired_connector`, since it must
+/// not link D-Bus.
+pub fn connector_of(reader: &ReaderConfig) -> Option<Connector> {
+    match reader.ble_coupler() {
+        Some(coupler) => Some(Connector::Ble(Box::new(BleConnector::new(coupler)))),
+        None => reader.wired_connector(),
+    }
+}
 
 /// What outlasts one link.
 #[derive(Debug, Default)]

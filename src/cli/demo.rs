@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, anyhow};
 use ccid_bridge::pcsc::{await_change, look, private};
 use ccid_bridge::proto::{Escapes, Framing};
-use ccid_bridge::sim::testbed::{Reader, Testbed};
 use ccid_bridge::sim::{Options, Place, Profile, Simulator};
 use ccid_bridge::system::library;
+use ccid_bridge::testbed::{Reader, Testbed};
 use ccid_bridge::text::spaced_hex;
 use pcsc::{Context, Protocols, Scope, ShareMode, State};
 

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 
 use anyhow::Result;
-use ccid_bridge::sim::testbed::{self, Request};
+use ccid_bridge::testbed::{self, Request};
 
 use super::terminal::done;
 

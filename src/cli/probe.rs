@@ -10,13 +10,13 @@ use serde_json::{Value, json};
 use super::keys::{self, Keys};
 use super::scan;
 use super::terminal::print_json;
+use ccid_bridge::ble::SCAN_TIME;
 use ccid_bridge::config::{Config, Device};
 use ccid_bridge::diagnose::in_service;
 use ccid_bridge::diagnose::probe::{find, with_wiring};
 use ccid_bridge::diagnose::search::Found;
 use ccid_bridge::proto::{Generation, Identity};
 use ccid_bridge::text::printable;
-use ccid_bridge::translate::ble::SCAN_TIME;
 
 #[derive(Debug, clap::Args)]
 #[command(

@@ -7,9 +7,9 @@ use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
 use super::terminal::{print_json, warn};
+use ccid_bridge::ble::{self, Nearby};
 use ccid_bridge::config::Device;
 use ccid_bridge::diagnose::search;
-use ccid_bridge::translate::ble::{self, Nearby};
 
 pub fn run(time: Duration, as_json: bool) -> Result<()> {
     let couplers = search::block_on(ble::scan(time))??;

@@ -11,6 +11,7 @@ use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
 use super::acceptor::Acceptor;
+use crate::ble::connector_of;
 use crate::config::{Config, ReaderConfig};
 use crate::link::unix;
 use crate::reader::access::Access;
@@ -38,7 +39,7 @@ impl ServedReader {
         config: &ReaderConfig,
         shared: &SharedByReaders,
     ) -> io::Result<Self> {
-        let connector = config.connector().ok_or(io::ErrorKind::Unsupported)?;
+        let connector = connector_of(config).ok_or(io::ErrorKind::Unsupported)?;
         let socket = file.socket_path(&config.name);
         let listener = listen(&socket)?;
         let (publish, view) = watch::channel(View::default());

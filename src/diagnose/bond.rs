@@ -4,9 +4,10 @@ use anyhow::Result;
 
 use super::in_service;
 use super::search::{self, Fixed};
+use crate::ble;
 use crate::config::{Config, Device, ReaderConfig};
 use crate::reader::LinkState;
-use crate::translate::{BleAddress, ble};
+use crate::translate::BleAddress;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bond {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 
+use crate::ble::connector_of;
 use crate::config::ReaderConfig;
 use crate::proto::Identity;
 use crate::reader::runtime::ReaderRuntime;
@@ -33,7 +34,7 @@ impl DirectLink {
         settings: Settings,
         prepare: impl FnOnce(&Reader) -> T,
     ) -> Result<(Self, T)> {
-        let connector = config.connector().context("it has no link")?;
+        let connector = connector_of(config).context("it has no link")?;
         let runtime = ReaderRuntime::new()?;
         let poller = {
             let handle = runtime.handle();

@@ -6,9 +6,10 @@ use anyhow::{Result, bail};
 
 use super::search;
 use crate::config::{Config, Device};
+use crate::control;
 use crate::link::TcpOpener;
 use crate::reader::Status;
-use crate::reader::monitor::{self, Owner};
+use crate::reader::monitor::Owner;
 use crate::system::holders::{Holder, Holders};
 
 pub fn owner_name(owner: Owner) -> &'static str {
@@ -27,7 +28,7 @@ pub fn ask(config: &Config, device: &Device) -> Option<(Owner, io::Result<Status
     };
     // The second may still have it from an earlier configuration.
     owners.into_iter().find_map(|owner| {
-        match monitor::query(owner, config, device).transpose()? {
+        match control::query(owner, config, device).transpose()? {
             // The driver lists such a reader, but only the daemon ever opens its device.
             Ok(status) if status.via_daemon => None,
             Err(_) if owner != owners[0] => None,

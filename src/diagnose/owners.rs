@@ -4,8 +4,9 @@ use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 
 use crate::config::{Config, ReaderConfig};
+use crate::control;
 use crate::reader::Status;
-use crate::reader::monitor::{self, Owner};
+use crate::reader::monitor::Owner;
 
 /// An owner's statuses by device. One that is not running has none.
 type Answer = io::Result<HashMap<String, Status>>;
@@ -17,7 +18,7 @@ pub struct Owners {
 }
 
 fn ask(owner: Owner, config: &Config) -> Answer {
-    match monitor::query_all(owner, config) {
+    match control::query_all(owner, config) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(HashMap::new()),
         answer => answer,
     }

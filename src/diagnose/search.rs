@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
+use crate::ble::connector_of;
 use crate::cause::{Cause, Trouble};
 use crate::config::{Device, ReaderConfig};
 use crate::link::{
@@ -339,7 +340,7 @@ fn starting_with<T: Copy + PartialEq>(first: T, others: &[T], alone: bool) -> Ve
 async fn attempt(reader: &ReaderConfig, port: Option<&Arc<Port>>) -> Result<Identity, Failure> {
     let Some(port) = port else {
         let unsupported = internal(ErrorKind::Unsupported.into());
-        let mut connector = reader.connector().ok_or(unsupported)?;
+        let mut connector = connector_of(reader).ok_or(unsupported)?;
         let identity = identify_through(&mut connector, reader).await;
         connector.finish().await;
         return identity;

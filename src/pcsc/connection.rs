@@ -8,7 +8,8 @@ use super::handle::{Handle, connect, has_protocol};
 use super::{Forbidden, Reader, explain};
 use crate::card::Channel;
 use crate::card::dialect::{Dialect, UFR};
-use crate::reader::monitor::{self, Address, Command, GET_ADDRESS};
+use crate::control;
+use crate::reader::monitor::{Address, Command, GET_ADDRESS};
 use crate::springcard::Control;
 use crate::translate::ufr;
 
@@ -202,7 +203,7 @@ impl Exchange<'_> {
             is_apdu,
             data: data.into(),
         };
-        Ok(monitor::commission(owner, command)?)
+        Ok(control::commission(owner, command)?)
     }
 
     /// libccid does not, unless its configuration allows them.

@@ -23,7 +23,7 @@ use super::states::look_out_of_turn;
 use crate::card::Interpreter;
 use crate::card::atr::Atr;
 use crate::card::dialect::Dialect;
-use crate::reader::monitor;
+use crate::control;
 
 /// The pause between two looks at a mute card, and after pcscd has failed.
 const PAUSE: Duration = Duration::from_millis(200);
@@ -323,7 +323,7 @@ impl Watcher {
         let reader = Reader::new(Context::establish(Scope::System)?, self.name.clone());
         let name = reader.name();
         let slot = parts(&name);
-        let from_driver = monitor::uid(slot.label, slot.slot).map_err(|error| error.kind());
+        let from_driver = control::uid(slot.label, slot.slot).map_err(|error| error.kind());
         let (uid, is_ours) = match from_driver {
             Ok(uid) => (Some(uid), true),
             // Another driver's reader can only be asked through a handle.

@@ -55,7 +55,7 @@ pub fn files(host: &Host, prefix: &Path, command: clap::Command) -> Result<Vec<F
     let share = prefix.join("share");
     let examples = share.join("doc").join(NAME).join("examples");
     let mut files = vec![
-        File::readable(host.library(), library::contents()?),
+        File::readable(host.library(), library::CONTENTS),
         // The service could not run a copy in somebody's home, where cargo puts it.
         File {
             path: program,

@@ -10,6 +10,7 @@ use std::sync::mpsc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::systemd::PCSCD_SERVICE;
+use crate::control;
 use crate::pcsc::private::{NO_POLKIT, find_pcscd, is_built_with_polkit};
 use crate::reader::monitor;
 use nix::libc::EPROTOTYPE;
@@ -56,7 +57,7 @@ pub fn is_out_of_sight() -> bool {
         let mut paths = listeners.filter_map(|it| it.path.as_deref());
         !paths.any(|path| id(path) == id(&socket))
     };
-    !monitor::is_driver_in_sight() && is_listening() && procfs::net::unix().is_ok_and(is_foreign)
+    !control::is_driver_in_sight() && is_listening() && procfs::net::unix().is_ok_and(is_foreign)
 }
 
 /// Whether pcscd, or systemd on its behalf, has the socket that applications call.

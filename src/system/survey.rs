@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use super::change::{Change, Interrupts, Kind};
 use super::{Host, files, pcscd, reader_conf};
 use crate::config::{Config, Fingerprint, ReaderConfig};
+use crate::control;
 use crate::reader::duty::{Wanted, off_duty};
 use crate::reader::monitor::{self, Head, InForce, Listing, Order, Outcome, Owner};
 
@@ -34,7 +35,7 @@ impl Answer {
         if host.root.is_some() {
             return Self::Absent;
         }
-        match monitor::order(owner, config, Order::Tell) {
+        match control::order(owner, config, Order::Tell) {
             Ok(Outcome::InForce(in_force)) => {
                 if files::real_path(&in_force.path) == files::real_path(&host.config) {
                     Self::InForce(in_force)

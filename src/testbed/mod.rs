@@ -52,7 +52,7 @@ impl Testbed {
         if let Some(problem) = Config::load(&config)?.problems.first() {
             bail!("the driver cannot use such a reader: {}", problem.message);
         }
-        let library = file(library::FILE_NAME, &library::contents()?)?;
+        let library = file(library::FILE_NAME, library::CONTENTS)?;
         let library = reader_conf::libpath(&library)?;
         let entry = |Reader { config, .. }: &Reader| {
             let device = format!("{DEVICENAME_PREFIX}{}", config.name);

@@ -8,10 +8,11 @@ use anyhow::{Context as _, Result, anyhow, bail};
 use pcsc::{Context, Scope, State};
 
 use crate::config::{Config, ReaderConfig, check_name};
+use crate::control;
 use crate::pcsc::private::Alias;
 use crate::pcsc::{Filter, explain, list_readers, look};
 use crate::proto::{CardStatus, Escapes};
-use crate::reader::monitor::{self, Owner};
+use crate::reader::monitor::Owner;
 use crate::reader::{LinkState, Status};
 use crate::sim::insertion::{self, Insertion};
 use crate::sim::wallet::Pocket;
@@ -157,13 +158,13 @@ impl Reader {
     }
 
     fn status(&self) -> Option<Status> {
-        monitor::query(Owner::Driver, &Config::default(), &self.config.device).ok()?
+        control::query(Owner::Driver, &Config::default(), &self.config.device).ok()?
     }
 
     /// It does not wait while the coupler is off, unplugged or frozen: nothing would come.
     fn wait(&self, what: &str, mut is_done: impl FnMut() -> Result<bool>) -> Result<()> {
         let end = Instant::now() + PATIENCE;
-        while self.simulator.call(|server| server.can_be_reached()) && !is_done()? {
+        while self.simulator.can_be_reached() && !is_done()? {
             if Instant::now() > end {
                 let cause = self.status().and_then(|status| status.last_error);
                 let cause = cause.map(|it| format!("; the link's last error: {it}"));

@@ -4,11 +4,6 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../common/mod.rs"]
-mod common;
-#[path = "../setup/machine.rs"]
-mod machine;
-
 mod bluez;
 mod bonding;
 mod commands;
@@ -17,3 +12,5 @@ mod faults;
 mod outages;
 mod sealing;
 mod site;
+
+use ccid_bridge_rig::{self as common, machine};

@@ -3,9 +3,6 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../common/mod.rs"]
-mod common;
-
 mod apdu;
 mod bench;
 mod classic;
@@ -42,3 +39,5 @@ mod type2;
 mod ufr;
 mod vicinity;
 mod watch;
+
+use ccid_bridge_rig as common;

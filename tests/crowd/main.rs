@@ -2,13 +2,6 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../common/mod.rs"]
-mod common;
-#[path = "../setup/machine.rs"]
-mod machine;
-#[path = "../setup/site.rs"]
-mod site;
-
 mod changes;
 mod churn;
 mod crowd;
@@ -16,6 +9,8 @@ mod gate;
 mod queues;
 mod unpowered;
 mod weak_hosts;
+
+use ccid_bridge_rig::{self as common, machine, site};
 
 use common::*;
 use crowd::Crowd;

@@ -2,9 +2,6 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../common/mod.rs"]
-mod common;
-
 mod abi;
 mod configuration;
 mod crowding;
@@ -24,3 +21,5 @@ mod third_party;
 mod trace;
 mod ufr;
 mod usb;
+
+use ccid_bridge_rig as common;

@@ -8,7 +8,7 @@
 // Built here too, so that the linter sees it.
 #[expect(dead_code, reason = "it runs as a program of its own")]
 mod model;
-#[path = "../../src/ifd/presence/mod.rs"]
+#[path = "../../crates/driver/ifd/src/presence/mod.rs"]
 #[expect(dead_code, reason = "the rest of the driver is not here")]
 mod presence;
 
@@ -19,7 +19,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-/// In a file of `src/ifd/presence`: some text, and what takes its place.
+/// In a file of `crates/driver/ifd/src/presence`: some text, and what takes its place.
 type Change = (&'static str, &'static str, &'static str);
 
 /// Returns what the search prints.
@@ -30,7 +30,7 @@ fn search(change: Option<Change>, scenarios: &[impl AsRef<str>]) -> String {
     );
     let copy = folder.path().join("presence");
     fs::create_dir(&copy).unwrap();
-    for file in fs::read_dir(root.join("src/ifd/presence"))
+    for file in fs::read_dir(root.join("crates/driver/ifd/src/presence"))
         .unwrap()
         .flatten()
     {

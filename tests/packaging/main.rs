@@ -2,14 +2,12 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../common/mod.rs"]
-mod common;
-#[path = "../setup/machine.rs"]
-mod machine;
 mod manual;
 mod upgrade;
 mod version;
 mod workshop;
+
+use ccid_bridge_rig::{self as common, machine};
 
 use std::process::Command;
 
@@ -84,10 +82,9 @@ fn make_install_honours_destdir_and_prefix() {
 #[test]
 fn the_library_needs_only_libc_and_libgcc_and_holds_no_dbus() {
     let carried = Product::Staged.build().join(&LIBRARY[1..]);
-    for library in [
-        carried,
-        Product::Staged.path().with_file_name("libccid_bridge.so"),
-    ] {
+    let beside_the_program = Product::Staged.path().with_file_name("libccid_bridge.so");
+    run(Command::new("cmp").args([&carried, &beside_the_program]));
+    for library in [carried, built_library()] {
         let dynamic = run(Command::new("readelf")
             .arg("--dynamic")
             .arg(&library)

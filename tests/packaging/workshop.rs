@@ -68,14 +68,23 @@ impl Product {
                 fi
                 cp -r "released-$commit" "$OUT""#
             }
-            Self::FromGit => {
-                r#"cargo install --locked --root "$OUT" --git "file://$PWD/source" ccid-bridge"#
-            }
+            Self::FromGit => r#"cargo install --locked --root "$OUT" --git "file://$PWD/source""#,
             Self::FromCrate => {
-                r#"rm -rf crate target/package; mkdir crate
-                (cd source; cargo package --locked --no-verify)
-                tar -C crate --strip-components=1 --touch -xf target/package/*.crate
-                cargo install --locked --root "$OUT" --path crate"#
+                // The patches stand in for a registry that has the program's own crates.
+                r#"rm -rf crates target/package; mkdir -p crates/.cargo
+                (cd source; cargo package --locked --no-verify --workspace --exclude ccid-bridge-rig)
+                echo '[patch.crates-io]' >crates/.cargo/config.toml
+                for crate in target/package/*.crate; do
+                    name=$(basename "${crate%-*}"); mkdir "crates/$name"
+                    tar -C "crates/$name" --strip-components=1 --touch -xf "$crate"
+                    echo '[workspace]' >>"crates/$name/Cargo.toml"
+                    [ "$name" = ccid-bridge ] ||
+                        echo "$name.path = '$PWD/crates/$name'" >>crates/.cargo/config.toml
+                done
+                for name in ccid-bridge ccid-bridge-ifd; do
+                    (cd "crates/$name"; cargo update --offline --workspace)
+                done
+                cargo install --locked --root "$OUT" --path crates/ccid-bridge"#
             }
         }
     }
@@ -101,7 +110,7 @@ impl Product {
             self.run(&format!(
                 r#"rm -rf "$OUT"; mkdir -p products
                 # Or cargo would keep the version of another product, which it takes for the same package.
-                rm -rf target/release/.fingerprint/ccid-bridge-*
+                rm -rf target/release/.fingerprint/ccid-bridge-????????????????
                 {}
                 git -C source rev-parse HEAD >"$OUT.commit""#,
                 self.recipe()

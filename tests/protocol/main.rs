@@ -2,9 +2,6 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../common/apdus.rs"]
-mod apdus;
-
 mod closing;
 mod codec;
 mod escapes;

@@ -7,7 +7,7 @@ use ccid_bridge::translate::Protocol;
 use ccid_bridge::translate::ufr::UfrError;
 use ccid_bridge::translate::ufr::packet::{Decoder, Item, Kind, Request};
 
-use crate::apdus::hex;
+use ccid_bridge_rig::hex;
 
 fn lines(arrow: &str) -> Vec<Vec<u8>> {
     include_str!("../vectors/ufr.txt")

@@ -13,9 +13,9 @@ use ccid_bridge::session::{
 };
 use ccid_bridge::sim::{ClientId, Coupler, Model, Output, Profile};
 
-use crate::apdus;
-pub use crate::apdus::{KEY, OTHER_KEY, key};
 use ccid_bridge::cause::{Cause, Trouble};
+use ccid_bridge_rig as apdus;
+pub use ccid_bridge_rig::{KEY, OTHER_KEY, key};
 
 /// How long bytes take to cross, and the most that a piece of them is held up.
 const TRANSIT: Duration = Duration::from_micros(200);

@@ -13,9 +13,8 @@ tests! { on_a_bare_machine:
 
 fn the_demo_needs_no_root_and_leaves_nothing_behind() {
     // Where any user can reach it.
-    shell("mkdir -p /run/copy/deps; mkdir -m 1777 /run/tmp");
+    shell("mkdir -p /run/copy; mkdir -m 1777 /run/tmp");
     std::fs::copy(PROGRAM, "/run/copy/ccid-bridge").unwrap();
-    std::fs::copy(built_library(), "/run/copy/deps/libccid_bridge.so").unwrap();
     let as_a_user = match has_other_users() {
         true => format!("setpriv --reuid={NOBODY} --regid={NOBODY} --clear-groups"),
         false => "unshare --map-user=1000 --map-group=1000".into(),

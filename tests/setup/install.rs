@@ -70,10 +70,16 @@ fn the_users_own_files_are_neither_overwritten_nor_deleted() {
 }
 
 fn an_upgrade_replaces_what_an_earlier_install_wrote() {
-    // A debug build takes its library from beside it, so this is one with another library.
+    // This copy of the program carries a library with one letter changed.
     let older = folder().join("older");
-    write(older.join("deps/libccid_bridge.so"), "older");
-    std::fs::copy(PROGRAM, older.join("ccid-bridge")).unwrap();
+    let change = "s/IFDHSetCapabilities/IFDHSetCapabilitiez/g";
+    let copy = older.join("ccid-bridge");
+    write(&copy, "");
+    shell(&format!(
+        "LC_ALL=C sed {change} {PROGRAM} >{}",
+        copy.display()
+    ));
+    set_mode(&copy, 0o755);
     run(Command::new(older.join("ccid-bridge")).args(["install", "--prefix", "/run/old"]));
     bridge("add a /dev/a --offline").exits(0);
     assert_eq!(

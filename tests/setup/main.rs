@@ -2,11 +2,6 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../common/mod.rs"]
-mod common;
-mod machine;
-mod site;
-
 mod add;
 mod addresses;
 mod alerts;
@@ -32,3 +27,5 @@ mod set;
 mod status;
 mod ufr;
 mod unit;
+
+use ccid_bridge_rig::{self as common, machine, site};

@@ -21,9 +21,8 @@ const ANSWER: &str = "< 0A 0B 0C 0D 90 00";
 
 fn it_needs_no_root_namespace_or_writable_folder() {
     // Where any user can reach it.
-    shell("mkdir -p /run/copy/deps; mount -t tmpfs shm /dev/shm");
+    shell("mkdir -p /run/copy; mount -t tmpfs shm /dev/shm");
     std::fs::copy(PROGRAM, "/run/copy/ccid-bridge").unwrap();
-    std::fs::copy(built_library(), "/run/copy/deps/libccid_bridge.so").unwrap();
     shell("mount -o remount,bind,ro /run");
     let files = || shell("find /run /dev/shm | sort");
     let before = files();

@@ -2,11 +2,6 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../common/mod.rs"]
-mod common;
-#[path = "../setup/machine.rs"]
-mod machine;
-
 mod cards;
 mod gates;
 mod machines;
@@ -14,6 +9,8 @@ mod orders;
 mod processes;
 mod recordings;
 mod scripts;
+
+use ccid_bridge_rig::{self as common, machine};
 
 use std::path::Path;
 use std::process::Command;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use ccid_bridge::config;
 use ccid_bridge::pcsc::private::{self, Alias};
-use ccid_bridge::sim::testbed::{self, Reader, Request, Testbed};
+use ccid_bridge::testbed::{self, Reader, Request, Testbed};
 
 use super::keeper;
 use super::options::{Args, VpcdPort};

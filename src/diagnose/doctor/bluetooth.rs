@@ -1,12 +1,13 @@
 //! What is checked of a Bluetooth coupler.
 
 use super::Report;
+use crate::ble;
 use crate::cause::{Cause, Trouble};
 use crate::config::ReaderConfig;
 use crate::diagnose::search::{self, Failure, Fixed};
 use crate::reader::Status;
 use crate::session::Fault;
-use crate::translate::{BleCoupler, ble};
+use crate::translate::BleCoupler;
 
 /// In percent: at this level, an unattended coupler needs a visit soon.
 const LOW_BATTERY: u8 = 15;

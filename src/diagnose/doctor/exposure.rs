@@ -4,8 +4,9 @@ use anyhow::Result;
 
 use super::Report;
 use crate::config::{Config, ReaderConfig};
+use crate::control;
 use crate::proto::{Escapes, Framing, Identity};
-use crate::reader::monitor::{self, Address, Command};
+use crate::reader::monitor::{Address, Command};
 use crate::springcard::Control;
 use crate::springcard::model::Model;
 use crate::springcard::register::{TELNET_IS_OPEN, how_to_close_telnet, telnet_is_open};
@@ -70,7 +71,7 @@ impl Control for ThroughOwner<'_> {
             is_apdu: false,
             data: command.to_vec(),
         };
-        Ok(monitor::commission(&self.address, command)?.ok_or(NotInCharge)?)
+        Ok(control::commission(&self.address, command)?.ok_or(NotInCharge)?)
     }
 
     fn usb_ids(&mut self) -> Option<(u16, u16)> {

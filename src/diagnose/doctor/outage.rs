@@ -10,12 +10,13 @@ use nix::unistd::{Gid, Group};
 use super::{Report, bluetooth};
 use crate::cause::{Cause, Trouble};
 use crate::config::{Config, Device, ReaderConfig, SERVICE_USER};
+use crate::control;
 use crate::diagnose::in_service;
 use crate::diagnose::search::{self, Failure, Fixed, Found};
 use crate::diagnose::status::Row;
 use crate::link::tty::PTY_MAJORS;
 use crate::reader::key_pause::KeyPause;
-use crate::reader::monitor::{self, Owner};
+use crate::reader::monitor::Owner;
 use crate::reader::{LinkState, Status};
 use crate::system::Host;
 use crate::system::account::{Account, READ_WRITE};
@@ -160,12 +161,12 @@ impl Outage<'_> {
         let owner = Owner::of(self.reader);
         let device = &self.reader.device;
         // An owner that does not hear this only shows another cause for a while.
-        let announce = |seconds| drop(monitor::announce_probe(owner, self.config, device, seconds));
+        let announce = |seconds| drop(control::announce_probe(owner, self.config, device, seconds));
         announce(PROBE_LIMIT);
         let found = search::find(self.reader, Fixed::default());
         announce(PROBE_AFTERMATH);
         // It may have come up meanwhile, and then the search could not get in.
-        match (monitor::query(owner, self.config, device), found) {
+        match (control::query(owner, self.config, device), found) {
             (Ok(Some(status)), _) if status.link == LinkState::Up => self.fail(
                 "its link was down, and has come up during the examination",
                 format!("run `ccid-bridge doctor {}` again", self.reader.name),

@@ -84,7 +84,7 @@ pub fn library(host: &Host, report: &mut Report) {
                 format!("remove it, then {FIX}"),
             );
         }
-        (Ok(Some(found)), path) if library::contents().is_ok_and(|own| *own != *found) => {
+        (Ok(Some(found)), path) if library::CONTENTS != found => {
             report.warn(
                 SUBJECT,
                 format!("{path} is from another build than this program"),

@@ -10,8 +10,8 @@ pub use words::describe;
 
 use super::in_service;
 use crate::config::naming::{Precision, Roster};
+use crate::control::{self, Trace};
 use crate::proto::Identity;
-use crate::reader::monitor::{self, Trace};
 use crate::reader::trace::Shown;
 use crate::system::Host;
 use crate::system::reader_conf::all_readers;
@@ -44,7 +44,7 @@ pub fn open(host: &Host, wanted: Option<&str>, shown: Shown) -> Result<(String, 
         let identity = status.identity.as_deref().cloned().unwrap_or_default();
         Ok((
             name.clone(),
-            monitor::trace(owner, &config, &reader.device, shown)?,
+            control::trace(owner, &config, &reader.device, shown)?,
             identity,
         ))
     });

@@ -2,8 +2,6 @@
 //! needs no root and leaves the system's pcscd alone: it gets its socket the way systemd
 //! would pass it, and `confine.c` keeps it from /run/pcscd and from USB readers.
 
-mod alias;
-
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
@@ -17,7 +15,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 pub use crate::reader::monitor::{DRIVER_SOCKET_VARIABLE, SOCKET_VARIABLE};
-pub use alias::Alias;
+pub use crate::sim::Alias;
 
 /// A user and a group with no rights.
 pub const NOBODY: u32 = 65534;

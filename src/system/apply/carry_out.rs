@@ -9,7 +9,8 @@ use super::action::{Action, Obstacle};
 use super::report::Report;
 use super::{derived, settle};
 use crate::config::Config;
-use crate::reader::monitor::{self, InForce, Order, Outcome, Owner};
+use crate::control;
+use crate::reader::monitor::{InForce, Order, Outcome, Owner};
 use crate::system::change::Change;
 use crate::system::survey::{self, Side, Survey};
 use crate::system::systemd::{PCSCD_SERVICE, PCSCD_SOCKET, Systemd, Verb};
@@ -76,7 +77,7 @@ fn restart_pcscd(systemd: Systemd<'_>) -> Result<()> {
 }
 
 fn give(order: Order, owner: Owner, config: &Config) -> Result<()> {
-    let failure = match monitor::order(owner, config, order) {
+    let failure = match control::order(owner, config, order) {
         Ok(Outcome::Done(failures)) if !failures.is_empty() => anyhow!(failures.join("\n")),
         Ok(_) => return Ok(()),
         // An owner that has just ended reads the file when it next starts.

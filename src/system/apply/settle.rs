@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 use crate::config::{Config, ReaderConfig};
-use crate::reader::monitor::{self, Owner};
+use crate::control;
+use crate::reader::monitor::Owner;
 use crate::reader::{LinkState, Status};
 use crate::system::Host;
 use crate::system::change::Change;
@@ -24,7 +25,7 @@ pub fn await_daemon_release(config: &Config) -> Result<()> {
         // A daemon that does not answer may have any device.
         while Owner::Driver.has_link_of(reader)
             && !matches!(
-                monitor::query(Owner::Daemon, config, &reader.device),
+                control::query(Owner::Daemon, config, &reader.device),
                 Ok(None)
             )
         {
@@ -56,7 +57,7 @@ pub fn await_links(host: &Host, config: &Config, changes: &[Change]) {
 
 /// Returns why the link is not up. An owner that does not answer is the caller's to report.
 fn await_link(config: &Config, reader: &ReaderConfig, deadline: Instant) -> Option<String> {
-    let ask = |owner| monitor::query(owner, config, &reader.device).ok().flatten();
+    let ask = |owner| control::query(owner, config, &reader.device).ok().flatten();
     // For the daemon's reader, the driver's link is its connection to the daemon.
     let reaches_pcscd = |in_daemon: &Status| {
         ask(Owner::Driver).is_none_or(|in_driver| {

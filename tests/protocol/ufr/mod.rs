@@ -18,8 +18,8 @@ use ccid_bridge::translate::Protocol;
 use ccid_bridge::translate::ufr::{Timing, Translator, UfrError};
 use clap::ValueEnum;
 
-use crate::apdus::{echo_of, hex, marked};
 use crate::world::{assert_within, ms};
+use ccid_bridge_rig::{echo_of, hex, marked};
 
 struct World {
     now: Instant,

@@ -26,6 +26,10 @@ mod target;
 mod threads;
 mod worker;
 
+use ccid_bridge_core::{config, logging, reader, translate};
+use ccid_bridge_proto::{proto, session};
+use ccid_bridge_text as text;
+
 use std::ffi::{CStr, c_char, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;

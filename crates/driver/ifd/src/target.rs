@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 
 use crate::config::applied::{MAX_LOGGED, Startup};
 use crate::config::{self, Config, DEVICENAME_PREFIX, Device, ReaderConfig};
-use crate::link::Opener;
 use crate::proto::{Duplex, Framing};
 use crate::session::{Medium, Settings};
 use crate::translate::Connector;
+use ccid_bridge_core::link::Opener;
 
 /// The daemon enforces the command limit. Ours only guards against a daemon
 /// gone wrong, so it leaves room for a predecessor's command and a slow line.

@@ -10,10 +10,10 @@ use tokio::sync::oneshot;
 
 use super::descriptors;
 use super::startup::CardBudget;
-use crate::link::unix;
 use crate::reader::monitor::{Monitor, Orders, driver_socket};
 use crate::reader::runtime::{ReaderRuntime, THREAD_NAME};
 use crate::reader::{Callers, Poller};
+use ccid_bridge_core::link::unix;
 
 static CURRENT: Mutex<Weak<Worker>> = Mutex::new(Weak::new());
 

@@ -1,15 +1,16 @@
 //! The rig for end-to-end tests: simulated couplers, a real pcscd with the real
 //! library, perhaps the daemon, and a real PC/SC client.
 
-// Each test binary uses its own part of this.
-#![allow(dead_code, unused_imports, unused_macros)]
+#![allow(clippy::unwrap_used, missing_debug_implementations)]
 
 mod apdus;
 mod client;
 pub mod driver;
+pub mod machine;
 mod process;
 mod rig;
 mod ser2net;
+pub mod site;
 
 use std::time::{Duration, Instant};
 
@@ -33,21 +34,21 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 /// Makes `fn case(Setup)` a test on each of the named links, in both modes.
+#[macro_export]
 macro_rules! cases {
     ($($case:ident: $($link:ident)+;)+) => {$(
         mod $case {
-            $crate::common::cases!(@mode in_pcscd InPcscd $case $($link)+);
-            $crate::common::cases!(@mode in_daemon InDaemon $case $($link)+);
+            $crate::cases!(@mode in_pcscd InPcscd $case $($link)+);
+            $crate::cases!(@mode in_daemon InDaemon $case $($link)+);
         }
     )+};
     (@mode $module:ident $mode:ident $case:ident $($link:ident)+) => {
         mod $module {$(
             #[test]
             fn $link() {
-                use $crate::common::{Link, Mode, Setup, isolated};
+                use $crate::{Link, Mode, Setup, isolated};
                 isolated(|| super::super::$case(Setup { link: Link::$link(), mode: Mode::$mode }));
             }
         )+}
     };
 }
-pub(crate) use cases;

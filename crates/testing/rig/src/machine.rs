@@ -1,9 +1,6 @@
 //! A machine for one test, with its own /etc, /usr, /var and /run, network and
 //! processes. Commands run on it with no `--root`, and pcscd with no options.
 
-// Each test binary uses its own part of this.
-#![allow(dead_code, unused_imports, unused_macros)]
-
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -13,7 +10,7 @@ use ccid_bridge::pcsc::private::find_pcscd;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::common::*;
+use crate::*;
 
 pub const CONFIG: &str = "/etc/ccid-bridge/config.toml";
 pub const COPY: &str = "/var/lib/ccid-bridge/applied.toml";
@@ -51,7 +48,7 @@ fn unshared(unshare: &[&str], folder: &Path) -> Command {
 
 /// This program again, on a machine with nothing of ours installed and no systemd.
 pub fn bare_machine(folder: &Path) -> Command {
-    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/setup/machine.sh");
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/machine.sh");
     let spaces = ["--mount", "--net", "--pid", "--kill-child", "--mount-proc"];
     unshared(&[&spaces[..], &[script]].concat(), folder)
 }
@@ -74,8 +71,8 @@ pub fn on_a_bare_machine(test: impl FnOnce()) {
 /// Runs the calling test on a machine that a real systemd has booted.
 pub fn under_systemd(test: impl FnOnce()) {
     assert!(is_root(), "only root can boot a container");
-    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/setup/boot.sh");
-    let built = concat!(env!("CARGO_TARGET_TMPDIR"), "/..");
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/boot.sh");
+    let built = concat!(env!("BUILT"), "/..");
     rerun(
         |folder| unshared(&["--mount", "--net", script, built], folder),
         test,
@@ -94,12 +91,13 @@ pub fn on_a_machine(test: impl FnOnce()) {
 pub use on_a_machine as with_other_users;
 
 /// Makes each `fn case()` a test that runs through `$place`.
+#[macro_export]
 macro_rules! tests {
     ($place:ident: $($case:ident)+) => {
-        $crate::machine::tests!(@ $place $($case [])+);
+        $crate::tests!(@ $place $($case [])+);
     };
     (as root, $place:ident: $($case:ident)+) => {
-        $crate::machine::tests!(@ $place $($case [#[ignore = "needs root"]])+);
+        $crate::tests!(@ $place $($case [#[ignore = "needs root"]])+);
     };
     (@ $place:ident $($case:ident [$($attribute:tt)*])+) => {
         mod $place {$(
@@ -111,7 +109,7 @@ macro_rules! tests {
         )+}
     };
 }
-pub(crate) use tests;
+pub use tests;
 
 /// How a command ended.
 #[derive(Debug)]

@@ -10,7 +10,7 @@ use ccid_bridge::pcsc::private::{DRIVER_SOCKET_VARIABLE, SOCKET_VARIABLE};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-pub const PROGRAM: &str = env!("CARGO_BIN_EXE_ccid-bridge");
+pub const PROGRAM: &str = concat!(env!("BUILT"), "/ccid-bridge");
 const FOLDER_VARIABLE: &str = "CCID_BRIDGE_TEST_FOLDER";
 
 /// Runs the calling test in a process of its own, with a fresh `folder()`.
@@ -118,11 +118,9 @@ pub fn write_public(name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
     path
 }
 
-/// The driver library that cargo built beside this test.
+/// The driver library that the program carries.
 pub fn built_library() -> PathBuf {
-    std::env::current_exe()
-        .unwrap()
-        .with_file_name("libccid_bridge.so")
+    Path::new(PROGRAM).with_file_name("libccid_bridge.so")
 }
 
 /// Compiles a C file into a shared library in `folder()`.

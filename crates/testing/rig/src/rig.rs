@@ -7,10 +7,11 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use ccid_bridge::config::Config;
+use ccid_bridge::control;
 use ccid_bridge::pcsc::private::{CONFINEMENT, Launch, NOBODY, PrivatePcscd};
 use ccid_bridge::proto::{Duplex, Framing, KeyRole};
 use ccid_bridge::reader::Status;
-use ccid_bridge::reader::monitor::{self, Owner};
+use ccid_bridge::reader::monitor::Owner;
 use ccid_bridge::sim::{Executed, Model, Options, Place, Profile, Simulator, Stats};
 use ccid_bridge::translate::Protocol;
 
@@ -365,7 +366,7 @@ impl Rig {
         };
         let mut status = None;
         eventually("the reader has a status", || {
-            status = monitor::query(owner, &self.config, &reader.device).unwrap();
+            status = control::query(owner, &self.config, &reader.device).unwrap();
             status.is_some()
         });
         status.unwrap()

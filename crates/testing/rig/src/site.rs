@@ -1,12 +1,9 @@
 //! A running pcscd and daemon with a reader `gate` to change, and a busy neighbour in each.
 
-// Each test binary uses its own part of this.
-#![allow(dead_code)]
-
 use serde_json::Value;
 
-use crate::common::*;
 use crate::machine::*;
+use crate::*;
 
 pub const MODES: [Mode; 2] = [Mode::InPcscd, Mode::InDaemon];
 

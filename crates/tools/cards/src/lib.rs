@@ -40,6 +40,9 @@ pub mod uid;
 mod value;
 mod write;
 
+use ccid_bridge_proto::proto;
+use ccid_bridge_text as text;
+
 pub use error_code::ErrorCode;
 pub use interpreter::{Interpreter, Leftovers};
 pub use memory::{Block, Contents, Hidden, Memory, Options};

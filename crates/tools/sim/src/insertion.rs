@@ -15,7 +15,7 @@ use crate::text::{parse_hex, read_limited};
 pub struct Slot {
     /// The slot, counted from 0
     #[arg(long, default_value_t = 0)]
-    pub(super) slot: u8,
+    pub slot: u8,
 }
 
 impl Slot {
@@ -47,14 +47,14 @@ pub struct Insertion {
     uid: Option<String>,
     /// Keep the card under this name; with no kind, dump or script, present that card again as it was left
     #[arg(long, value_parser = NonEmptyStringValueParser::new())]
-    pub(super) name: Option<String>,
+    pub name: Option<String>,
     #[command(flatten)]
-    pub(super) slot: Slot,
+    pub slot: Slot,
 }
 
 impl Insertion {
     /// Returns the pocket of the card, if the order presents a named one again.
-    pub(super) fn known_card(&self, coupler: &mut Coupler) -> Result<Option<Pocket>, String> {
+    pub fn known_card(&self, coupler: &mut Coupler) -> Result<Option<Pocket>, String> {
         self.slot.of(coupler)?;
         let is_new = self.kind.is_some() || self.dump.is_some() || self.script.is_some();
         match &self.name {
@@ -67,7 +67,7 @@ impl Insertion {
     }
 
     /// Makes the card, or takes it from its pocket or from a slot of this coupler.
-    pub(super) fn fetch(
+    pub fn fetch(
         &self,
         coupler: &mut Coupler,
         now: Instant,

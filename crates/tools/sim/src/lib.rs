@@ -4,23 +4,28 @@
 //! as strict as the specification. [`Simulator`] puts one on a pseudo-terminal
 //! or a loopback port. It models no radio and no real card's timing.
 
+mod alias;
 pub mod card;
 mod coupler;
 mod fault;
 mod firmware;
-mod insertion;
+pub mod insertion;
 mod line;
-mod order;
+pub mod order;
 mod port;
 mod profile;
 mod quirk;
 mod server;
 mod simulator;
 mod slots;
-pub mod testbed;
 pub mod vpcd;
-mod wallet;
+pub mod wallet;
 
+use ccid_bridge_core::{config, link, translate};
+use ccid_bridge_proto::proto;
+use ccid_bridge_text as text;
+
+pub use alias::Alias;
 pub use coupler::{ClientId, Coupler, Delays, Output, Stats};
 pub use fault::{BrokenDescriptor, Fault};
 pub use firmware::{Firmware, Panel};

@@ -119,7 +119,7 @@ impl FromStr for Order {
 }
 
 /// Quotes work as in a shell. A lone quote, or a backslash before no space, is part of its word.
-pub(super) fn words_of(line: &str) -> Vec<String> {
+pub fn words_of(line: &str) -> Vec<String> {
     let is_quoted = line.contains(['"', '\'']) || line.contains("\\ ");
     let quoted = is_quoted.then(|| shlex::split(line)).flatten();
     quoted.unwrap_or_else(|| line.split_whitespace().map(String::from).collect())
@@ -127,7 +127,7 @@ pub(super) fn words_of(line: &str) -> Vec<String> {
 
 impl Order {
     /// Those that it reads.
-    pub(super) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+    pub fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let files = match self {
             Self::Insert(card) | Self::Tap { card, .. } => {
                 [card.dump.as_mut(), card.script.as_mut()]
@@ -138,7 +138,7 @@ impl Order {
         files.into_iter().flatten()
     }
 
-    pub(super) fn insertion(&self) -> Option<&Insertion> {
+    pub fn insertion(&self) -> Option<&Insertion> {
         match self {
             Self::Insert(card) | Self::Tap { card, .. } => Some(card),
             _ => None,

@@ -12,8 +12,8 @@ use nix::pty;
 use nix::sys::termios::{SetArg, cfmakeraw, tcgetattr, tcsetattr};
 use tokio::net::TcpSocket;
 
+use crate::Alias;
 use crate::link::tty::line_speed;
-use crate::pcsc::private::Alias;
 
 #[derive(Clone, Debug)]
 pub enum Place {

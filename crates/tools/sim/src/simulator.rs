@@ -46,7 +46,12 @@ impl Simulator {
         self.carry_out(line.parse()?)
     }
 
-    pub(super) fn carry_out(&self, order: Order) -> Result<String, String> {
+    /// Whether a host could talk to the coupler now.
+    pub fn can_be_reached(&self) -> bool {
+        self.call(|server| server.can_be_reached())
+    }
+
+    pub fn carry_out(&self, order: Order) -> Result<String, String> {
         self.call(move |server| order.carry_out(server))
     }
 

@@ -7,8 +7,6 @@ use crate::link::{ModemLine, Opener, SerialOpener, SerialPort, TcpOpener};
 use crate::proto::{Duplex, Framing, KeyRole, SPRINGCORE_BAUDS};
 use crate::session::{Medium, Settings};
 use crate::text::is_unprintable;
-#[cfg(feature = "program")]
-use crate::translate::ble::BleConnector;
 use crate::translate::ufr::{self, Timing, UfrConnector};
 use crate::translate::{BleCoupler, Connector, Protocol};
 
@@ -95,14 +93,6 @@ impl ReaderConfig {
             require_bond: self.require_bond,
             slots: self.slots,
         })
-    }
-
-    #[cfg(feature = "program")]
-    pub fn connector(&self) -> Option<Connector> {
-        match self.ble_coupler() {
-            Some(coupler) => Some(Connector::Ble(Box::new(BleConnector::new(coupler)))),
-            None => self.wired_connector(),
-        }
     }
 
     /// `None` for Bluetooth, which the driver library must not link.

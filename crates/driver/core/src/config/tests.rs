@@ -368,7 +368,7 @@ fn timing_keys_reach_the_session() {
 
 #[test]
 fn the_example_is_valid_with_its_readers_uncommented_and_has_none_otherwise() {
-    let example = include_str!("../../config/config.toml");
+    let example = include_str!("../../../../../config/config.toml");
     assert_eq!(parse(example), Config::default());
     let uncommented = example.lines().map(|line| match line.strip_prefix('#') {
         Some(setting) if !setting.starts_with(' ') => setting,

@@ -8,6 +8,8 @@ use tracing_subscriber::filter::Targets;
 
 /// The target of every event that holds APDU data. No level switches it on.
 pub const APDU: &str = "apdu";
+/// The name of each of our crates begins with this.
+const OUR_CRATES: &str = "ccid_bridge";
 /// Overrides the configuration's `log`.
 const VARIABLE: &str = "CCID_BRIDGE_LOG";
 
@@ -77,7 +79,7 @@ impl LogFilter {
         };
         // Other crates stay off: at some level they would print the bytes they carry.
         Targets::new()
-            .with_target(env!("CARGO_CRATE_NAME"), self.level)
+            .with_target(OUR_CRATES, self.level)
             .with_target(APDU, apdu)
     }
 }

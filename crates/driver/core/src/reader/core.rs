@@ -3,7 +3,6 @@
 //! The parent module gives the order of locks and drops.
 
 #[cfg(test)]
-#[cfg(feature = "program")]
 mod tests;
 
 use std::collections::VecDeque;

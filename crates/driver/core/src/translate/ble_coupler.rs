@@ -12,8 +12,8 @@ use crate::link::Link;
 
 pub type Later<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
-/// What `Connector` needs of Bluetooth. It is a trait so that D-Bus is linked only into code
-/// that makes one: cargo also builds the driver library with the program's features.
+/// What `Connector` needs of Bluetooth. It is a trait because the program implements it: the
+/// driver library must not link D-Bus.
 pub trait Radio: fmt::Debug + Send + Sync {
     fn connect(&mut self) -> Later<'_, Result<Link, Trouble>>;
 

@@ -3,9 +3,7 @@
 //! Each protocol has a state machine with no I/O, and a thin runner that puts it
 //! between a [`HostSocket`] and the real thing.
 
-#[cfg(feature = "program")]
-pub mod ble;
-mod ble_coupler;
+pub mod ble_coupler;
 mod connector;
 mod extension;
 mod host_socket;

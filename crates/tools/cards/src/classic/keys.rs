@@ -103,7 +103,7 @@ impl From<Key> for Credential {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::card) struct Entry {
+pub(crate) struct Entry {
     pub sector: Option<Sector>,
     pub key_type: Option<KeyType>,
     pub key: Credential,
@@ -121,7 +121,7 @@ impl Entry {
 
 /// The keys to try, each perhaps for one type or one sector only.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Keys(pub(in crate::card) Vec<Entry>);
+pub struct Keys(pub(crate) Vec<Entry>);
 
 impl Keys {
     pub fn add(&mut self, key_type: Option<KeyType>, key: impl Into<Credential>) {

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::image::{Dump, Family, marked_hex, write_marked};
-use crate::card::classic::{BLOCK_LEN, KeyType, Sector};
-use crate::card::significant_lines;
+use crate::classic::{BLOCK_LEN, KeyType, Sector};
+use crate::significant_lines;
 use crate::text::{parse_hex, printable, spaced_hex};
 
 const FILETYPE: &str = "Filetype: Flipper NFC device";

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::card::classic::{Access, BLOCK_LEN, SIZES, Sector};
+use crate::classic::{Access, BLOCK_LEN, SIZES, Sector};
 use crate::proto::xor;
 
 /// Stands for an unknown byte in the formats that have no mark for one. Unlike

@@ -3,8 +3,8 @@
 use anyhow::{Context, Result, ensure};
 
 use super::image::{Dump, Family, marked_hex, write_marked};
-use crate::card::classic::{BLOCK_LEN, SIZES, Sector};
-use crate::card::significant_lines;
+use crate::classic::{BLOCK_LEN, SIZES, Sector};
+use crate::significant_lines;
 
 const HEADER: &str = "+Sector:";
 

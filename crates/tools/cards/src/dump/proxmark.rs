@@ -4,8 +4,8 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Map, Value, json};
 
 use super::image::{Dump, Family, has_check_bytes, marked_hex};
-use crate::card::classic::{MAX_BLOCKS, SIZES};
-use crate::card::significant_lines;
+use crate::classic::{MAX_BLOCKS, SIZES};
+use crate::significant_lines;
 use crate::text::printable;
 
 /// Before a Type 2 tag's pages: its version, the last page's number, its signature and its counters.

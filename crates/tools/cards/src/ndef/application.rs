@@ -4,9 +4,9 @@
 use anyhow::{Context, Result, bail, ensure};
 
 use super::type4::{self, APPLICATION, CONTAINER, CONTAINER_LEN, File, MAX_FILE_LEN, Mapping};
-use crate::card::desfire::Version;
-use crate::card::interpreter::Interpreter;
-use crate::card::write::Force;
+use crate::desfire::Version;
+use crate::interpreter::Interpreter;
+use crate::write::Force;
 
 const MESSAGE: [u8; 2] = [0xE1, 0x04];
 const CREATE_APPLICATION: u8 = 0xCA;

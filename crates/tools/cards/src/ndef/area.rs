@@ -9,8 +9,8 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::after_undoing;
 use super::content::survives;
-use crate::card::memory::Memory;
-use crate::card::tlv::{self, Scan};
+use crate::memory::Memory;
+use crate::tlv::{self, Scan};
 
 /// A data area, as bytes from zero on.
 pub struct Area<'m, 'a> {

@@ -5,10 +5,10 @@ use crc::{CRC_8_MIFARE_MAD, Crc};
 
 use super::area::Area;
 use super::{NOT_FORMATTED, Use};
-use crate::card::classic::{BLOCK_LEN, Key, Sector};
-use crate::card::memory::Memory;
-use crate::card::tlv::{NDEF, TERMINATOR};
-use crate::card::write::Force;
+use crate::classic::{BLOCK_LEN, Key, Sector};
+use crate::memory::Memory;
+use crate::tlv::{NDEF, TERMINATOR};
+use crate::write::Force;
 
 type Aid = [u8; 2];
 const NDEF_AID: Aid = [0x03, 0xE1];

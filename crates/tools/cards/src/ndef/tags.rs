@@ -4,10 +4,10 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::area::Area;
 use super::{NOT_FORMATTED, Use};
-use crate::card::memory::Memory;
-use crate::card::tlv::{NDEF, TERMINATOR};
-use crate::card::type2::{HEADER_PAGES, NDEF_MAGIC, PAGE_LEN};
-use crate::card::write::Force;
+use crate::memory::Memory;
+use crate::tlv::{NDEF, TERMINATOR};
+use crate::type2::{HEADER_PAGES, NDEF_MAGIC, PAGE_LEN};
+use crate::write::Force;
 
 const EMPTY: [u8; 3] = [NDEF, 0, TERMINATOR];
 const TYPE_2_CONTAINER: usize = 3;

@@ -5,8 +5,8 @@ use bytes::Buf;
 
 use super::content::survives;
 use super::{NOT_FORMATTED, after_undoing};
-use crate::card::interpreter::{Interpreter, with_length};
-use crate::card::mirror::Mirror;
+use crate::interpreter::{Interpreter, with_length};
+use crate::mirror::Mirror;
 
 /// Its last byte is 00 in version 1 of the mapping.
 pub const APPLICATION: [u8; 7] = [0xD2, 0x76, 0x00, 0x00, 0x85, 0x01, 0x01];

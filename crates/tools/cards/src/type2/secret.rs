@@ -6,13 +6,13 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use cbc::cipher::{Array, BlockModeDecrypt, BlockModeEncrypt, InnerIvInit, KeyInit};
 use des::TdesEde2;
 
-use crate::card::authentication::random;
-use crate::card::classic::KeyType;
-use crate::card::dialect::{SPRINGCARD, TWN4};
-use crate::card::extent::Extent;
-use crate::card::instruction::AUTHENTICATE;
-use crate::card::interpreter::{Interpreter, addressed};
-use crate::card::models::Lock;
+use crate::authentication::random;
+use crate::classic::KeyType;
+use crate::dialect::{SPRINGCARD, TWN4};
+use crate::extent::Extent;
+use crate::instruction::AUTHENTICATE;
+use crate::interpreter::{Interpreter, addressed};
+use crate::models::Lock;
 
 const PWD_AUTH: u8 = 0x1B;
 const BEGIN_TRIPLE_DES: [u8; 2] = [0x1A, 0x00];
@@ -45,7 +45,7 @@ impl Secret {
     }
 
     /// It fails unless the tag is known to have this kind of secret.
-    pub(in crate::card) fn lock_of(&self, extent: &Extent) -> Result<Lock> {
+    pub(crate) fn lock_of(&self, extent: &Extent) -> Result<Lock> {
         let model = extent
             .model
             .context("this tag is not known to have a password; nothing was sent")?;

@@ -6,7 +6,7 @@ use super::interface::{Card, contactless_atr, storage_atr};
 use super::smart::SmartCard;
 use super::storage::Chip;
 use super::twn4::{Contact, Legic};
-use crate::card::dump::{Dump, Family};
+use ccid_bridge_cards::dump::{Dump, Family};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Kind {

@@ -1,4 +1,4 @@
-//! The cards that the simulator can hold. They share no tables with `crate::card`, so
+//! The cards that the simulator can hold. They share no tables with the crate `cards`, so
 //! that each can catch the other's mistakes; only dumps and scripts are read by the same code.
 
 mod blocks;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::interface::{Answer, Card, contactless_atr};
-use crate::card::recording::{Recording, Step};
 use crate::text::{decode, printable, read_limited, spaced_hex};
+use ccid_bridge_cards::recording::{Recording, Step};
 
 /// ISO 7816-4: no precise diagnosis.
 const UNEXPECTED: [u8; 2] = [0x6F, 0x00];

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::{ClientId, Coupler, Output};
+use crate::Quirk;
+use crate::fault::{self, Fault};
+use crate::firmware::Sequel;
 use crate::proto::{BulkCommand, BulkReply, NAK, Op, SlotError};
-use crate::sim::Quirk;
-use crate::sim::fault::{self, Fault};
-use crate::sim::firmware::Sequel;
-use crate::sim::slots::Work;
+use crate::slots::Work;
 
 const SLOW_REPLY: Duration = Duration::from_millis(2500);
 /// Just after a serial host has timed out, waited and started again.

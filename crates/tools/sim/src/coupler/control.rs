@@ -3,8 +3,8 @@
 use std::time::Instant;
 
 use super::{ClientId, Coupler};
+use crate::Quirk;
 use crate::proto::{Command, Duplex, Framing, LinkStatus, Message, RunState, SetConfiguration};
-use crate::sim::Quirk;
 
 impl Coupler {
     pub(super) fn run(&mut self, now: Instant, client: ClientId, command: Command) {

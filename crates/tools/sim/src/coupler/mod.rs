@@ -110,7 +110,7 @@ pub struct Coupler {
     /// A frozen coupler hears nothing and says nothing, but closes nothing either.
     pub frozen: bool,
     pub surprises: Surprises,
-    pub(super) wallet: Wallet,
+    pub wallet: Wallet,
     tamper: u8,
     stats: Stats,
 }
@@ -204,7 +204,7 @@ impl Coupler {
         self.slots.unplayed(slot)
     }
 
-    pub(super) fn slot_holding(&self, pocket: &Pocket) -> Option<u8> {
+    pub fn slot_holding(&self, pocket: &Pocket) -> Option<u8> {
         self.slots.holding(pocket)
     }
 
@@ -214,7 +214,7 @@ impl Coupler {
     }
 
     /// A card with a pocket goes back there when it leaves.
-    pub(super) fn insert_from(
+    pub fn insert_from(
         &mut self,
         now: Instant,
         slot: u8,

@@ -4,12 +4,12 @@
 use bytes::Bytes;
 
 use super::{ClientId, Coupler};
+use crate::Fault;
 use crate::config::key_file;
 use crate::proto::{
     AUTHENTICATE, Authentication, Block, BulkCommand, BulkReply, Channel, Command, Key, KeyRole,
     LinkStatus, Message, Op, SlotError,
 };
-use crate::sim::Fault;
 
 /// A guess: the vendor does not list its failure codes.
 const DENIED: u8 = 0x7B;

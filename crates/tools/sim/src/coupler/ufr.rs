@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::{ClientId, Coupler};
+use crate::Quirk;
+use crate::card::{Card, Memory, Reply};
+use crate::fault::{Fault, NOISE};
 use crate::proto::{BulkCommand, BulkReply, CardStatus, Op, Outcome, Tag, xor};
-use crate::sim::Quirk;
-use crate::sim::card::{Card, Memory, Reply};
-use crate::sim::fault::{Fault, NOISE};
 
 pub const BOOT_BYTES: &[u8] = &[0x03, 0x55, 0x55, 0xBB];
 /// After a reset its bootloader has the line. The vendor's sample waits this long.

@@ -4,8 +4,8 @@
 //! that a test notices when one is sent. Its failure codes are the K663's: a guess.
 
 use super::panel::{Panel, UNKNOWN_FUNCTION, WRONG_PARAMETER};
+use crate::Quirk;
 use crate::proto::Framing;
-use crate::sim::Quirk;
 
 const PROFILE: u16 = 0x02C0;
 const DRIVER_SUPPORT: u16 = 0x02BC;

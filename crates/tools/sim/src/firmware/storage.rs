@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::sim::card::{Card, Classic, DENIED, MUTE, Memory, NOT_SUPPORTED, Reply, WRONG_LENGTH};
+use crate::card::{Card, Classic, DENIED, MUTE, Memory, NOT_SUPPORTED, Reply, WRONG_LENGTH};
 
 const NO_SUCH_KEY_TYPE: u16 = 0x6986;
 const NO_SUCH_KEY: u16 = 0x6988;

@@ -16,7 +16,7 @@ use crate::proto::{Duplex, Framing};
 use crate::reader::loan::Loan;
 use crate::reader::{Callers, Poller};
 use crate::session::{Medium, RequestError};
-use crate::sim::{ClientId, Coupler, Output, Profile};
+use ccid_bridge_sim::{ClientId, Coupler, Output, Profile};
 
 const ESCAPE: Request = Request::Escape {
     slot: 0,

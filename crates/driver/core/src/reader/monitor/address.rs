@@ -24,7 +24,7 @@ pub const GET_ADDRESS: u32 = 0x33_CB01;
 pub struct Address {
     /// The daemon's socket, if the daemon owns the link.
     daemon: Option<PathBuf>,
-    pub(super) device: String,
+    pub device: String,
 }
 
 impl Address {

@@ -9,8 +9,6 @@
 
 mod address;
 mod build;
-#[cfg(feature = "program")]
-mod client;
 mod orders;
 mod server;
 
@@ -23,10 +21,6 @@ pub use address::{
     Address, DRIVER_SOCKET_VARIABLE, GET_ADDRESS, SOCKET_VARIABLE, driver_socket, pcscd_socket,
 };
 pub use build::{Head, build_of, own_build};
-#[cfg(feature = "program")]
-pub use client::{
-    Trace, announce_probe, commission, is_driver_in_sight, order, query, query_all, trace, uid,
-};
 pub use orders::{Held, InForce, Listing, Order, Outcome};
 pub use server::{Monitor, Orders, Publication, ShownCards};
 
@@ -35,7 +29,7 @@ use super::trace::Shown;
 use crate::config::{Config, ReaderConfig};
 
 /// How long either side waits for the other, unless a request has a limit of its own.
-const TIMEOUT: Duration = Duration::from_secs(2);
+pub const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The process that holds the link to the coupler.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,7 +74,7 @@ impl Owner {
 /// A reader is named by its device, since a reader.conf may give it no other name.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Request {
+pub enum Request {
     Status {
         device: String,
     },
@@ -122,7 +116,7 @@ pub struct Command {
 /// What the kernel's word on the asking user entitles them to. Each level includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Privilege {
+pub enum Privilege {
     /// Anyone may learn whether a device is in service, so that `probe` leaves it alone.
     Stranger,
     /// The user `pcscd`, and the users of `allow_users` and `pcsc_users`.
@@ -155,7 +149,7 @@ impl Request {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Reply {
+pub enum Reply {
     Status(Box<Status>),
     /// The key is the reader's device.
     Statuses(HashMap<String, Status>),
