@@ -22,7 +22,7 @@ fn the_library_holds_only_the_crates_of_the_drivers_folder() {
     assert_eq!(ours, expected.iter().map(String::as_str).collect());
 }
 
-/// The compiler refuses it wherever it is not allowed by name. docs/security.md gives these places.
+/// The compiler refuses it wherever it is not allowed by name. docs/reference/security.md gives these places.
 #[test]
 fn unsafe_code_is_confined() {
     let mut grep = Command::new("grep");

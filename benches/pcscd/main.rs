@@ -1,5 +1,5 @@
 //! Measures the driver through a real pcscd, beside its rivals. It reports and
-//! does not judge; docs/performance.md has the method and the figures.
+//! does not judge; docs/development/performance.md has the method and the figures.
 
 #![allow(clippy::unwrap_used)]
 

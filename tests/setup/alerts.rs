@@ -18,7 +18,7 @@ tests! { as root, under_systemd:
 }
 
 const RULES: &str = include_str!("../../config/alerts.yml");
-const RUNBOOK: &str = include_str!("../../docs/runbook.md");
+const RUNBOOK: &str = include_str!("../../docs/guides/runbook.md");
 
 /// `scripts/setup test` unpacks it, unless the machine has one.
 fn promtool() -> Command {
@@ -61,7 +61,7 @@ fn the_runbook_has_each_alert_and_each_cause_of_one() {
         matches(r"(?m)^## (\w+)$", RUNBOOK),
         matches(r"- alert: (\w+)", RULES)
     );
-    let causes = include_str!("../../docs/operation.md")
+    let causes = include_str!("../../docs/reference/operation.md")
         .split("### Causes")
         .nth(1)
         .unwrap();

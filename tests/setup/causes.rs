@@ -20,7 +20,7 @@ tests! { on_a_machine:
 
 #[test]
 fn the_manual_has_every_word_and_no_other() {
-    let (_, section) = include_str!("../../docs/operation.md")
+    let (_, section) = include_str!("../../docs/reference/operation.md")
         .split_once("### Causes")
         .unwrap();
     let rows = section.lines().take_while(|line| !line.starts_with('#'));

@@ -1,4 +1,4 @@
-//! What docs/operation.md says of `status` and the service, where no other test covers it.
+//! What docs/reference/operation.md says of `status` and the service, where no other test covers it.
 
 use std::collections::BTreeSet;
 use std::process::Command;
@@ -27,7 +27,7 @@ tests! { as root, under_systemd:
 
 /// The words in the first column of the table under a heading.
 fn documented(heading: &str) -> BTreeSet<String> {
-    let manual = include_str!("../../docs/operation.md");
+    let manual = include_str!("../../docs/reference/operation.md");
     let lines = manual.lines().skip_while(|line| *line != heading);
     let table = lines
         .skip_while(|line| !line.starts_with('|'))

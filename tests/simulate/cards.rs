@@ -206,7 +206,7 @@ fn vicc_serves_as_a_sam() {
 #[test]
 fn the_manuals_apdus_debit_a_mifare_classic() {
     isolated(|| {
-        let manual = include_str!("../../docs/applications.md");
+        let manual = include_str!("../../docs/reference/applications.md");
         let (_, section) = manual.split_once("## Debiting a MIFARE Classic").unwrap();
         let exchange = section.split("```").nth(1).unwrap();
         let exchange: Vec<&str> = exchange

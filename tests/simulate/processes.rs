@@ -149,7 +149,7 @@ fn tox_needs_the_line_that_order_and_the_manual_give() {
         let (_, advice) = refusal.split_once("For tox:\n").expect(&refusal);
         let line = &advice[..=advice.find('*').unwrap()];
         tox(line).exits(0).says("< 0A 0B 0C 0D 90 00");
-        let manual = include_str!("../../docs/simulator.md");
+        let manual = include_str!("../../docs/reference/simulator.md");
         assert!(manual.contains(line));
 
         let added = "env -i ccid=$(which ccid-bridge) sh -c '$ccid simulate -- env'";

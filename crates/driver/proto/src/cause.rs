@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::text::printable;
 
-/// The names are a stable interface, and docs/operation.md says what each means.
+/// The names are a stable interface, and docs/reference/operation.md says what each means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Cause {
