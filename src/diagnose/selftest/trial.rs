@@ -11,7 +11,7 @@ use crate::diagnose::direct::DirectLink;
 use crate::proto::{BulkReply, Command, Escapes, Generation, Identity, Message, Op, Side};
 use crate::reader::trace::{Entry, Record, Shown};
 use crate::reader::{LinkState, View};
-use crate::session::{Learned, Request, RequestError, Response, Settings};
+use crate::session::{LinkInfo, Request, RequestError, Response, Settings};
 use crate::springcard::Control;
 use crate::translate::ufr::Remark;
 
@@ -168,9 +168,9 @@ impl Trial {
 
     /// How long the driver would wait for a bulk reply from this coupler.
     pub fn bulk_timeout(&self) -> Duration {
-        self.settings.bulk_timeout(Learned {
+        self.settings.bulk_timeout(LinkInfo {
             generation: self.generation(),
-            ..Learned::nothing(self.settings.baud)
+            ..LinkInfo::new(self.settings.baud)
         })
     }
 

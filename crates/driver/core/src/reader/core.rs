@@ -156,7 +156,7 @@ impl Core {
     }
 
     pub fn trace(&mut self, shown: Shown) -> mpsc::Receiver<Record> {
-        self.session.tap().set_open(true);
+        self.session.trace_buffer().set_open(true);
         self.viewers.add(shown)
     }
 
@@ -367,7 +367,7 @@ impl Core {
         self.check_cards(now);
         let is_traced = !self.viewers.is_empty();
         if is_traced {
-            for (at, traffic) in self.session.tap().take() {
+            for (at, traffic) in self.session.trace_buffer().take() {
                 self.viewers.on_traffic(at, traffic);
             }
         }
@@ -387,7 +387,7 @@ impl Core {
             }
         }
         if is_traced && self.viewers.is_empty() {
-            self.session.tap().set_open(false);
+            self.session.trace_buffer().set_open(false);
         }
         if self.closed || self.suspended {
             return;

@@ -116,7 +116,7 @@ impl Journal {
             status: Status {
                 since: unix_time(),
                 sealed: settings.is_sealed(),
-                via_daemon: settings.medium.is_hop,
+                via_daemon: settings.medium.via_daemon,
                 ..Status::default()
             },
             outage: None,

@@ -185,7 +185,7 @@ impl Handshake {
             }
             (Step::ReadManualSlots, Message::Bulk(reply)) => {
                 cx.experience.manual_slots_failures = 0;
-                cx.wire.learned.manual_slots = ManualSlots::from_answer(&reply.data);
+                cx.wire.link_info.manual_slots = ManualSlots::from_answer(&reply.data);
                 Ok(self.speed_up(cx))
             }
             (Step::SpeedUp(baud), Message::Bulk(reply)) => {
@@ -261,7 +261,7 @@ impl Handshake {
         data: &[u8],
     ) -> Result<Progress, Fault> {
         self.identity.learn(id, data);
-        cx.wire.learned.generation = self.identity.device.generation();
+        cx.wire.link_info.generation = self.identity.device.generation();
         let mut usual = Identity::DESCRIPTORS.into_iter().skip_while(|it| *it != id);
         if let Some(next) = usual.nth(1) {
             return Ok(self.take(cx, Step::Describe(next)));
@@ -275,14 +275,14 @@ impl Handshake {
         }
         let settings = &cx.wire.settings;
         let longest = &mut self.identity.capabilities.max_command;
-        if cx.wire.learned.generation == Some(Generation::SpringCore)
+        if cx.wire.link_info.generation == Some(Generation::SpringCore)
             && settings.framing != Framing::Tcp
         {
             *longest = SPRINGCORE_SERIAL_DATA_MAX.min(*longest);
         }
         if settings.is_sealed() {
             *longest = SEALED_DATA_MAX.min(*longest);
-            if cx.wire.learned.generation == Some(Generation::Classic) {
+            if cx.wire.link_info.generation == Some(Generation::Classic) {
                 return Err(Fault::Key(KeyTrouble::Unsupported, None));
             }
         }
@@ -318,8 +318,8 @@ impl Handshake {
     /// Only `doctor` needs the answer, so a coupler that twice fails on it is not asked again.
     fn read_manual_slots(&mut self, cx: &mut Context<'_>) -> Progress {
         let settings = &cx.wire.settings;
-        match cx.wire.learned.generation == Some(Generation::SpringCore)
-            && !settings.medium.is_hop
+        match cx.wire.link_info.generation == Some(Generation::SpringCore)
+            && !settings.medium.via_daemon
             && cx.experience.manual_slots_failures < 2
         {
             true => self.take(cx, Step::ReadManualSlots),
@@ -328,7 +328,7 @@ impl Handshake {
     }
 
     fn speed_up(&mut self, cx: &mut Context<'_>) -> Progress {
-        match cx.rates.target(cx.wire.learned.generation) {
+        match cx.rates.target(cx.wire.link_info.generation) {
             Some(baud) if !cx.experience.skips(Step::SpeedUp(baud)) => {
                 self.take(cx, Step::SpeedUp(baud))
             }

@@ -19,7 +19,7 @@ impl Session {
             Phase::Paused(Pause::Boot, _) => return self.watch_boot(now, bytes),
             _ => return,
         }
-        let incoming = self.wire.receiver.receive(now, bytes, &mut self.wire.tap);
+        let incoming = self.wire.receiver.receive(now, bytes, &mut self.wire.trace);
         let handled = incoming.and_then(|incoming| {
             incoming
                 .into_iter()

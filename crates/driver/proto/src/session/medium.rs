@@ -21,7 +21,7 @@ pub struct Medium {
     pub loses_notifications: bool,
     /// It ends at another session, which has the coupler. That one applies `escapes`,
     /// tries a power-on again, and sends time extensions while the coupler is silent.
-    pub is_hop: bool,
+    pub via_daemon: bool,
     /// The descriptors, the start and some time extensions are a translator's.
     pub is_translated: bool,
     /// On a sealed link, the translator sends empty replies of its own in the clear, and passes no other.
@@ -53,7 +53,7 @@ impl Medium {
         // Lets the driver rejoin a restarted daemon well within a second.
         retry_delay: Duration::from_millis(200),
         loses_notifications: false,
-        is_hop: true,
+        via_daemon: true,
         ..Self::PLAIN
     };
 
@@ -87,7 +87,7 @@ impl Medium {
         has_rate: false,
         may_speak_telnet: false,
         loses_notifications: true,
-        is_hop: false,
+        via_daemon: false,
         is_translated: false,
         answers_in_clear: false,
         runs_the_device: false,

@@ -22,7 +22,7 @@ mod settings;
 mod settle;
 mod sight;
 mod slots;
-mod tap;
+mod trace;
 mod wire;
 
 use std::collections::VecDeque;
@@ -35,9 +35,9 @@ pub use error::{Fault, KeyTrouble, RequestError};
 pub use key_attempts::{KeyAttempts, Refusal};
 pub use medium::Medium;
 pub use request::{CardId, Event, Request, Response, Ticket};
-pub use settings::{DEFAULT_BAUD, HEARTBEAT, Learned, Settings};
+pub use settings::{DEFAULT_BAUD, HEARTBEAT, LinkInfo, Settings};
 pub use slots::is_contactless;
-pub use tap::{Tap, Traffic};
+pub use trace::{TraceBuffer, Traffic};
 
 use crate::cause::Trouble;
 use crate::proto::{Authentication, Blinding, Identity, ManualSlots};
@@ -140,8 +140,8 @@ impl Session {
         &mut self.wire.output
     }
 
-    pub fn tap(&mut self) -> &mut Tap {
-        &mut self.wire.tap
+    pub fn trace_buffer(&mut self) -> &mut TraceBuffer {
+        &mut self.wire.trace
     }
 
     /// The rate that the serial port is at.
@@ -155,7 +155,7 @@ impl Session {
     }
 
     pub fn manual_slots(&self) -> ManualSlots {
-        self.wire.learned.manual_slots
+        self.wire.link_info.manual_slots
     }
 
     /// The slots that a command has kept from seeing cards.
@@ -403,7 +403,7 @@ impl Session {
             self.events.push_back(Event::Baud(baud));
         }
         self.rates.set(baud);
-        self.wire.learned.baud = baud;
+        self.wire.link_info.baud = baud;
     }
 
     fn resume(&mut self, now: Instant, pause: Pause) {

@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::settings::FRAME_TIMEOUT;
-use super::tap::{Tap, Traffic};
-use super::{Fault, Learned, Settings};
+use super::trace::{TraceBuffer, Traffic};
+use super::{Fault, LinkInfo, Settings};
 use crate::proto::{Decoded, Decoder, Framing, Message, ReplyKind, STARTUP_STRING, Side};
 
 /// What an RS-485 line can read as when it turns around. The tail of a frame
@@ -56,7 +56,7 @@ impl Receiver {
         &mut self,
         now: Instant,
         bytes: &[u8],
-        tap: &mut Tap,
+        trace: &mut TraceBuffer,
     ) -> Result<Vec<Incoming>, Fault> {
         let mut incoming = Vec::new();
         let missing = 2 - self.opening.len();
@@ -68,9 +68,9 @@ impl Receiver {
                 // It is noted when it has been opened.
                 Decoded::Block(block)
                     if block.sealed && block.endpoint.sender() == Side::Coupler => {}
-                Decoded::Block(block) => tap.note(now, || Traffic::Received(block.clone())),
-                Decoded::Nak => tap.note(now, || Traffic::Nak),
-                Decoded::Noise(_) => tap.note(now, || Traffic::Noise(1)),
+                Decoded::Block(block) => trace.note(now, || Traffic::Received(block.clone())),
+                Decoded::Nak => trace.note(now, || Traffic::Nak),
+                Decoded::Noise(_) => trace.note(now, || Traffic::Noise(1)),
             }
             match decoded {
                 Decoded::Noise(byte) if !GLITCHES.contains(&byte) && follows_data(&incoming) => {
@@ -133,8 +133,8 @@ impl Receiver {
     }
 
     /// What the unfinished frame has taken on the line so far.
-    pub fn wire_time(&self, settings: &Settings, learned: Learned) -> Duration {
-        settings.wire_time(learned, self.decoder.pending())
+    pub fn wire_time(&self, settings: &Settings, link_info: LinkInfo) -> Duration {
+        settings.wire_time(link_info, self.decoder.pending())
     }
 
     pub fn begin_idle(&mut self, now: Instant) {
@@ -142,11 +142,13 @@ impl Receiver {
     }
 
     /// As `frame_deadline`, while no reply is due. The frame may be the notice of a removal.
-    pub fn idle_deadline(&self, settings: &Settings, learned: Learned) -> Option<Instant> {
-        let wire_time = self.wire_time(settings, learned);
+    pub fn idle_deadline(&self, settings: &Settings, link_info: LinkInfo) -> Option<Instant> {
+        let wire_time = self.wire_time(settings, link_info);
         match settings.framing {
-            Framing::Binary => self.frame_deadline(settings, learned),
-            Framing::Tcp => Some(self.frame_began()? + settings.bulk_timeout(learned) + wire_time),
+            Framing::Binary => self.frame_deadline(settings, link_info),
+            Framing::Tcp => {
+                Some(self.frame_began()? + settings.bulk_timeout(link_info) + wire_time)
+            }
             // Nothing can be sent inside a line, so the wait is for a gap between two.
             Framing::Ascii => {
                 let limit = FRAME_TIMEOUT.max(settings.reply_timeout.unwrap_or_default());
@@ -156,13 +158,13 @@ impl Receiver {
     }
 
     /// When the unfinished frame counts as broken off.
-    pub fn frame_deadline(&self, settings: &Settings, learned: Learned) -> Option<Instant> {
+    pub fn frame_deadline(&self, settings: &Settings, link_info: LinkInfo) -> Option<Instant> {
         let (began, grew) = self.partial?;
-        let wire_time = self.wire_time(settings, learned);
+        let wire_time = self.wire_time(settings, link_info);
         Some(match settings.framing {
             Framing::Binary => began + FRAME_TIMEOUT + settings.medium.latency + wire_time,
             // These have no frame timeout (§3.3.4), but a dead peer must not hang us.
-            Framing::Ascii | Framing::Tcp => (grew + settings.bulk_timeout(learned))
+            Framing::Ascii | Framing::Tcp => (grew + settings.bulk_timeout(link_info))
                 .min(began + wire_time + settings.command_limit),
         })
     }

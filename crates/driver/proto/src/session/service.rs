@@ -211,7 +211,12 @@ impl Service {
 
     /// Returns whether it has sent a command.
     fn read_class_once(&mut self, cx: &mut Context<'_>) -> bool {
-        let Some(generation) = cx.wire.learned.generation.filter(|_| !self.has_read_class) else {
+        let Some(generation) = cx
+            .wire
+            .link_info
+            .generation
+            .filter(|_| !self.has_read_class)
+        else {
             return false;
         };
         self.has_read_class = true;
@@ -264,7 +269,7 @@ impl Service {
                 Step::AskUid => {
                     job.slot_checked = true;
                     job.is_asking_uid = true;
-                    let apdu = ask_uid(cx.wire.learned.own_class);
+                    let apdu = ask_uid(cx.wire.link_info.own_class);
                     cx.wire.send_bulk(now, Op::XfrBlock, slot, apdu);
                     self.purpose = Some(Purpose::Request(job));
                     return true;
@@ -293,7 +298,7 @@ impl Service {
         let refuse = |error| Step::Answer(Err(error));
         let sender = job.request.sender();
         let sized = |op, data: &Bytes| match (data.len(), self.max_command) {
-            _ if !cx.wire.settings.allows(sender, cx.wire.learned, op, data) => {
+            _ if !cx.wire.settings.allows(sender, cx.wire.link_info, op, data) => {
                 refuse(RequestError::Forbidden)
             }
             (length, max) if (1..=max).contains(&length) => Step::Send(op, data.clone()),
@@ -389,7 +394,7 @@ impl Service {
             Some(Purpose::ReadClass | Purpose::Unblind) if is_busy(&reply) => {
                 return Err(Fault::Busy);
             }
-            Some(Purpose::ReadClass) => cx.wire.learned.own_class = class_in_answer(&reply.data),
+            Some(Purpose::ReadClass) => cx.wire.link_info.own_class = class_in_answer(&reply.data),
             Some(Purpose::Unblind) => {}
             Some(Purpose::PowerOff(card)) => note_power_off(cx.now, cx.slots, card, &reply),
             Some(Purpose::Confirm(job, held)) => {
@@ -428,7 +433,7 @@ fn after_power_on(
     held: Held,
 ) -> Option<Response> {
     let settings = &cx.wire.settings;
-    if !settings.medium.is_hop && job.retries(cx.now, held.took, &held.response) {
+    if !settings.medium.via_daemon && job.retries(cx.now, held.took, &held.response) {
         return None;
     }
     let Ok(atr) = held.response else {
@@ -437,7 +442,7 @@ fn after_power_on(
     };
     // The daemon's session and the uFR's translator compare cards themselves, and
     // report each swap as a removal and an insertion.
-    if settings.medium.is_hop || settings.medium.runs_the_device {
+    if settings.medium.via_daemon || settings.medium.runs_the_device {
         cx.slots.set_power(card, Power::On);
         return Some(Ok(atr));
     }

@@ -59,7 +59,7 @@ pub const DEFAULT_BAUD: u32 = 38_400;
 
 /// What a session finds out about the coupler on the link that it has open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Learned {
+pub struct LinkInfo {
     pub generation: Option<Generation>,
     /// The class of the coupler's own APDUs, once its register has been read.
     pub own_class: Option<u8>,
@@ -68,8 +68,8 @@ pub struct Learned {
     pub baud: u32,
 }
 
-impl Learned {
-    pub fn nothing(baud: u32) -> Self {
+impl LinkInfo {
+    pub fn new(baud: u32) -> Self {
         Self {
             generation: None,
             own_class: None,
@@ -131,7 +131,7 @@ impl Settings {
             key_file: None,
             key_role: KeyRole::User,
             // Behind the daemon's socket, the daemon does the filtering.
-            escapes: if medium.is_hop {
+            escapes: if medium.via_daemon {
                 Escapes::All
             } else {
                 Escapes::default()
@@ -151,25 +151,31 @@ impl Settings {
 
     /// Whether this command may go out. On a sealed link nobody may authenticate, since that would
     /// end the session's own authentication.
-    pub(super) fn allows(&self, sender: Sender, learned: Learned, op: Op, command: &[u8]) -> bool {
-        let command = &in_usual_class(command, learned.own_class);
-        let passes_filter =
-            sender == Sender::Administrator || self.escapes.allows(op, command, learned.generation);
+    pub(super) fn allows(
+        &self,
+        sender: Sender,
+        link_info: LinkInfo,
+        op: Op,
+        command: &[u8],
+    ) -> bool {
+        let command = &in_usual_class(command, link_info.own_class);
+        let passes_filter = sender == Sender::Administrator
+            || self.escapes.allows(op, command, link_info.generation);
         passes_filter && !(self.is_sealed() && is_about_the_link(op, command))
     }
 
     /// How long `bytes` occupy the serial line, at ten bits each.
-    pub(super) fn wire_time(&self, learned: Learned, bytes: usize) -> Duration {
+    pub(super) fn wire_time(&self, link_info: LinkInfo, bytes: usize) -> Duration {
         if !self.medium.is_port && self.framing == Framing::Tcp {
             return Duration::ZERO;
         }
-        Duration::from_micros(bytes as u64 * 10_000_000 / u64::from(learned.baud.max(1)))
+        Duration::from_micros(bytes as u64 * 10_000_000 / u64::from(link_info.baud.max(1)))
     }
 
     /// The time that a coupler gets in place of the specification's, if any.
-    fn own_timeout(&self, learned: Learned) -> Option<Duration> {
+    fn own_timeout(&self, link_info: LinkInfo) -> Option<Duration> {
         let is_springcore =
-            learned.generation == Some(Generation::SpringCore) && !self.medium.is_hop;
+            link_info.generation == Some(Generation::SpringCore) && !self.medium.via_daemon;
         (self.reply_timeout).or(is_springcore.then_some(SPRINGCORE_TIMEOUT))
     }
 
@@ -180,8 +186,8 @@ impl Settings {
         }
     }
 
-    pub fn control_timeout(&self, learned: Learned) -> Duration {
-        let own = self.own_timeout(learned).unwrap_or_default();
+    pub fn control_timeout(&self, link_info: LinkInfo) -> Duration {
+        let own = self.own_timeout(link_info).unwrap_or_default();
         self.medium.latency + self.specified_control_timeout().max(own)
     }
 
@@ -194,8 +200,8 @@ impl Settings {
             }
     }
 
-    pub fn bulk_timeout(&self, learned: Learned) -> Duration {
-        self.medium.latency + self.own_timeout(learned).unwrap_or(BULK_TIMEOUT)
+    pub fn bulk_timeout(&self, link_info: LinkInfo) -> Duration {
+        self.medium.latency + self.own_timeout(link_info).unwrap_or(BULK_TIMEOUT)
     }
 
     /// How old a slot's status may get before it is asked again.

@@ -32,7 +32,7 @@ pub fn settle(
         Outcome::Failed(_) if command.op == Op::Escape && !reply.data.is_empty() => {
             Ok(reply.data.clone())
         }
-        Outcome::Failed(SlotError::FORBIDDEN) if wire.settings.medium.is_hop => {
+        Outcome::Failed(SlotError::FORBIDDEN) if wire.settings.medium.via_daemon => {
             Err(RequestError::Forbidden)
         }
         Outcome::Failed(error) => Err(RequestError::Failed((!wire.is_ascii()).then_some(error))),

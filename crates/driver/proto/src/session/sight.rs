@@ -72,8 +72,8 @@ impl Sight {
         else {
             return;
         };
-        let command = in_usual_class(command, wire.learned.own_class);
-        let effect = Effect::of(op, &command, wire.learned.generation);
+        let command = in_usual_class(command, wire.link_info.own_class);
+        let effect = Effect::of(op, &command, wire.link_info.generation);
         let slot = effect.slot.unwrap_or(request.slot());
         // A failure leaves it open what the coupler has done, so the worse is assumed.
         let answer = response.as_ref().ok();
@@ -81,7 +81,7 @@ impl Sight {
         let ended = effect.ends.filter(|_| has_worked == Some(true));
         let begun = effect.begins.filter(|_| has_worked != Some(false));
         // A guess, as in `reader slot start`: on a classic coupler, that command starts the slot too.
-        let is_classic = wire.learned.generation == Some(Generation::Classic);
+        let is_classic = wire.link_info.generation == Some(Generation::Classic);
         let is_started = is_classic && ended == Some(Blinding::TrackingSuspended);
         let also_ended = is_started.then_some(Blinding::SlotStopped);
         self.blinded.retain(|blinded| {
@@ -115,7 +115,7 @@ impl Sight {
             self.undo(blinded.slot, blinded.blinding);
         }
         let (slot, escape) = self.undoing.pop_front()?;
-        Some((slot, in_own_class(escape, wire.learned.own_class)))
+        Some((slot, in_own_class(escape, wire.link_info.own_class)))
     }
 
     fn undo(&mut self, slot: u8, blinding: Blinding) {
@@ -129,5 +129,5 @@ impl Sight {
 
 /// A uFR has none of these commands, and behind the daemon's socket the daemon does this work.
 fn can_be_blinded(settings: &Settings) -> bool {
-    !settings.medium.runs_the_device && !settings.medium.is_hop
+    !settings.medium.runs_the_device && !settings.medium.via_daemon
 }

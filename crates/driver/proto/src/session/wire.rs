@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 
 use super::receiver::Receiver;
-use super::tap::{Tap, Traffic};
-use super::{Fault, Learned, Settings};
+use super::trace::{TraceBuffer, Traffic};
+use super::{Fault, LinkInfo, Settings};
 use crate::proto::{
     Block, BulkCommand, BulkReply, CardStatus, Channel, Command, DescriptorId, Endpoint, Framing,
     LinkStatus, Message, Op, Outcome, ReplyKind, Tag,
@@ -51,10 +51,10 @@ pub struct Answer {
 #[derive(Debug)]
 pub struct Wire {
     pub settings: Settings,
-    pub learned: Learned,
+    pub link_info: LinkInfo,
     pub receiver: Receiver,
     pub output: BytesMut,
-    pub tap: Tap,
+    pub trace: TraceBuffer,
     /// From the authentication on.
     pub channel: Option<Channel>,
     pending: Option<Pending>,
@@ -68,10 +68,10 @@ impl Wire {
     pub fn new(settings: Settings) -> Self {
         Self {
             receiver: Receiver::new(&settings),
-            learned: Learned::nothing(settings.baud),
+            link_info: LinkInfo::new(settings.baud),
             settings,
             output: BytesMut::new(),
-            tap: Tap::default(),
+            trace: TraceBuffer::default(),
             channel: None,
             pending: None,
             next_sequence: 0,
@@ -85,7 +85,7 @@ impl Wire {
         self.output.clear();
         (self.pending, self.channel) = (None, None);
         self.echoes = false;
-        self.learned = Learned::nothing(self.learned.baud);
+        self.link_info = LinkInfo::new(self.link_info.baud);
     }
 
     pub fn forget_input(&mut self) {
@@ -116,14 +116,15 @@ impl Wire {
         let on_the_wire = now
             + self
                 .settings
-                .wire_time(self.learned, self.output.len() - before);
+                .wire_time(self.link_info, self.output.len() - before);
         let timeout = match command {
-            Command::Bulk(_) => self.settings.bulk_timeout(self.learned),
+            Command::Bulk(_) => self.settings.bulk_timeout(self.link_info),
             Command::SetConfiguration(set) if set.stops() => self.settings.stop_timeout(),
-            _ => self.settings.control_timeout(self.learned),
+            _ => self.settings.control_timeout(self.link_info),
         };
         self.receiver.forget_noise();
-        self.tap.note(now, || Traffic::Sent(Block::from(&command)));
+        self.trace
+            .note(now, || Traffic::Sent(Block::from(&command)));
         let limit = self.settings.command_limit;
         let mut give_up = (on_the_wire + limit.max(timeout), Fault::CommandLimit(limit));
         let mut cut_off = None;
@@ -190,7 +191,9 @@ impl Wire {
     /// When waiting ends, and the fault that it then is.
     pub fn deadline(&self) -> Option<(Instant, Fault)> {
         let Some(pending) = &self.pending else {
-            let at = self.receiver.idle_deadline(&self.settings, self.learned)?;
+            let at = self
+                .receiver
+                .idle_deadline(&self.settings, self.link_info)?;
             return Some((at, Fault::FrameTimeout));
         };
         let removal = pending
@@ -206,9 +209,9 @@ impl Wire {
         if self.receiver.frame_began().is_none_or(|at| at > reply.0) {
             return Some(reply);
         }
-        let last_frame = LAST_FRAME + self.receiver.wire_time(&self.settings, self.learned);
+        let last_frame = LAST_FRAME + self.receiver.wire_time(&self.settings, self.link_info);
         let ends = [
-            self.receiver.frame_deadline(&self.settings, self.learned),
+            self.receiver.frame_deadline(&self.settings, self.link_info),
             pending.cut_off,
             pending.removal_limit.map(|at| at + last_frame),
         ];
@@ -261,7 +264,7 @@ impl Wire {
         match message {
             Message::Sealed(block) => {
                 let opened = channel.open(&block);
-                self.tap
+                self.trace
                     .note(now, || Traffic::Received(opened.clone().unwrap_or(block)));
                 Ok(opened.ok_or(Fault::BadSeal)?.try_into()?)
             }
@@ -306,7 +309,7 @@ impl Wire {
         }
         if let Outcome::TimeExtension(multiplier) = reply.outcome {
             pending.reply_by =
-                now + self.settings.bulk_timeout(self.learned) * u32::from(multiplier.max(1));
+                now + self.settings.bulk_timeout(self.link_info) * u32::from(multiplier.max(1));
             pending.extended = true;
         }
         Ok(reply.outcome.is_final())

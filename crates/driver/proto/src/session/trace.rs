@@ -15,9 +15,9 @@ pub enum Traffic {
 }
 
 #[derive(Debug, Default)]
-pub struct Tap(Option<Vec<(Instant, Traffic)>>);
+pub struct TraceBuffer(Option<Vec<(Instant, Traffic)>>);
 
-impl Tap {
+impl TraceBuffer {
     pub fn set_open(&mut self, open: bool) {
         self.0 = open.then(|| self.take());
     }
