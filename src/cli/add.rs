@@ -127,7 +127,7 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         record(&mut table, &reader.device, &found);
     }
 
-    edit.document.add_reader(name, &table)?;
+    edit.document.add_reader(name, &table);
     let after = edit.verify()?;
     let mut new_key_file = None;
     if let (Some(key), Some(path)) = (&key, &reader.key_file) {

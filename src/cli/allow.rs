@@ -35,10 +35,9 @@ pub fn allow(args: &Args, config: Option<PathBuf>) -> Result<()> {
         "there is no user {user}"
     );
     let mut edit = Edit::begin(&host, Subject::Users)?;
-    let mut users = edit.before.pcsc_users.clone();
+    let users = &edit.before.pcsc_users;
     if !users.iter().any(|listed| is_user(listed, &user, id)) {
-        users.push(user.clone());
-        edit.document.set_list(KEY, &users)?;
+        edit.document.add_to_list(KEY, &user)?;
     }
     let outcome = format!("{user} may use the readers and see their status");
     finish(&host, args, edit, &outcome)
@@ -49,10 +48,12 @@ pub fn disallow(args: &Args, config: Option<PathBuf>) -> Result<()> {
     let user = polkit::name_of(&host, args.user.trim());
     let mut edit = Edit::begin(&host, Subject::Users)?;
     let id = id_of(&host, &user)?;
-    let mut users = edit.before.pcsc_users.clone();
-    users.retain(|listed| !is_user(listed, &user, id));
-    ensure!(users != edit.before.pcsc_users, "{user} is not in {KEY}");
-    edit.document.set_list(KEY, &users)?;
+    let users = &edit.before.pcsc_users;
+    let places: Vec<usize> = (0..users.len())
+        .filter(|&place| is_user(&users[place], &user, id))
+        .collect();
+    ensure!(!places.is_empty(), "{user} is not in {KEY}");
+    edit.document.remove_from_list(KEY, &places)?;
     let outcome = format!("{user} is no longer allowed to make new connections");
     finish(&host, args, edit, &outcome)
 }

@@ -94,7 +94,7 @@ impl Keys {
 /// Judges a table by the same rules as one in a file.
 pub fn reader(name: &str, table: &Table) -> Result<ReaderConfig> {
     let mut alone = Document::empty();
-    alone.add_reader(name, table)?;
+    alone.add_reader(name, table);
     let mut config = alone.config();
     let problems = Vec::from_iter(config.problems.into_iter().map(|problem| problem.message));
     config
