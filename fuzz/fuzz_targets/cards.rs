@@ -6,7 +6,7 @@ use ccid_bridge_cards::dump::{Dump, Format};
 use ccid_bridge_cards::ndef::Record;
 use ccid_bridge_cards::recording::Recording;
 use ccid_bridge_cards::tlv;
-use ccid_bridge_text::decode;
+use ccid_bridge_text::decode_text;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Ok(records) = Record::parse_all(input) {
@@ -17,7 +17,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         );
     }
     let _ = tlv::scan(0..input.len(), |at| Ok(input[at]));
-    let _ = Recording::parse(&decode(input), 0);
+    let _ = decode_text(input).map(|text| Recording::parse(&text, 0));
     if let Ok(dump) = Dump::parse(input) {
         for format in Format::ALL {
             if let Ok(file) = dump.write(format) {

@@ -11,7 +11,7 @@ use ccid_bridge::card::dialect::{Dialect, TWN4};
 use ccid_bridge::card::script::{self, Kind, Parser, Statement};
 use ccid_bridge::card::status::{READER_CLASS, StatusWord};
 use ccid_bridge::springcard::escape;
-use ccid_bridge::text::decode;
+use ccid_bridge::text::decode_text;
 use ccid_bridge::text::spaced_hex;
 use pcsc::Protocols;
 use serde_json::{Value, json};
@@ -104,8 +104,8 @@ impl Commands {
             None if io::stdin().is_terminal() => return Ok(None),
             path => path.as_deref().unwrap_or(Path::new("-")),
         };
-        let statements = script::parse(kind, &decode(&files::read(path)?));
-        let statements = statements.with_context(|| files::name(path))?;
+        let text = decode_text(&files::read(path)?).with_context(|| files::name(path))?;
+        let statements = script::parse(kind, &text).with_context(|| files::name(path))?;
         ensure!(
             !statements.is_empty(),
             "{} holds no command",

@@ -80,6 +80,15 @@ impl Host {
         files::locate(self.root.as_deref(), path.as_ref())
     }
 
+    /// The path by which the owners will know the configuration.
+    pub fn config_for_owners(&self) -> &Path {
+        if self.has_usual_config || self.root.is_some() {
+            config::DEFAULT_PATH.as_ref()
+        } else {
+            &self.config
+        }
+    }
+
     /// The driver library, as pcscd knows it.
     pub fn library(&self) -> PathBuf {
         self.pcscd.drivers.join("serial").join(library::FILE_NAME)

@@ -71,6 +71,7 @@ fn a_mistake_anywhere_stops_everything_before_it_is_sent() {
         let bench = Bench::with("echo");
         piped("apdu", b"00A40000\n\n00 B0 0G 00\n").fails("standard input: line 3: \"0G\"");
         cli("apdu 00A40000 00B0").ends(2, "command 2: an APDU has at least 4 bytes");
+        piped("apdu", &as_on_windows("00A40000")[2..]).fails("UTF-16 without a byte-order mark");
         cli("apdu --file missing").fails("cannot read missing");
         cli("apdu").fails("holds no command");
         piped("apdu", &vec![b'0'; 2 << 20]).fails("limit of 1 MiB");

@@ -11,6 +11,8 @@ use crate::machine::*;
 
 tests! { on_a_machine:
     only_the_list_of_users_changes_in_any_kind_of_file
+    comments_in_the_list_survive
+    a_list_may_fill_the_file_and_the_limit_is_named
     the_rule_follows_the_configuration_and_goes_with_the_installation
     an_unknown_user_or_somebody_elses_rule_is_refused
     add_and_doctor_point_to_allow_only_where_pcscd_asks_polkit
@@ -47,12 +49,58 @@ fn only_the_list_of_users_changes_in_any_kind_of_file() {
         bridge("disallow daemon").exits(0);
         assert_eq!(users(), ["bin"]);
         bridge("disallow bin").exits(0);
-        assert_eq!(read(CONFIG), ccid_bridge::text::decode(&original));
+        assert_eq!(
+            read(CONFIG),
+            ccid_bridge::text::decode_text(&original).unwrap()
+        );
     }
     write(CONFIG, "# a\nPCSC-Users = [\n  2,\n  'gone',\n]\n# b\n");
     bridge("disallow gone").exits(0);
-    assert_eq!(read(CONFIG), "# a\npcsc_users = [\"2\"]\n# b\n");
+    assert_eq!(read(CONFIG), "# a\nPCSC-Users = [\n  2,\n]\n# b\n");
     assert!(read(RULE).contains("[\"bin\"]"));
+}
+
+fn comments_in_the_list_survive() {
+    let file = |list: &str| format!("pcsc_users = {list} # end\n{READER}");
+    for (before, line, after) in [
+        (
+            "[\n  2, # a\n]",
+            "allow root",
+            "[\n  2, # a\n  \"root\",\n]",
+        ),
+        ("[\n  2 # a\n]", "allow root", "[\n  2, # a\n  \"root\"\n]"),
+        ("[ # a\n]", "allow root", "[ # a\n\"root\"\n]"),
+        ("2", "allow root", "[2, \"root\"]"),
+        ("[0, 2]", "disallow bin", "[0]"),
+        ("[2, 0, 'bin']", "disallow bin", "[0]"),
+        ("[0, 2, # a\n]", "disallow bin", "[0, # a\n]"),
+        ("[\n 0, # a\n 2\n]", "disallow bin", "[\n 0 # a\n]"),
+        (
+            "[\n # a\n 2, # b\n 0,\n]",
+            "disallow bin",
+            "[\n # a\n # b\n 0,\n]",
+        ),
+        ("[\n 2, # a\n]", "disallow bin", "[\n # a\n]"),
+    ] {
+        write(CONFIG, file(before));
+        bridge(line).exits(0);
+        assert_eq!(read(CONFIG), file(after));
+    }
+}
+
+fn a_list_may_fill_the_file_and_the_limit_is_named() {
+    let user = format!("'{}',", "u".repeat(29));
+    let mut file = format!("pcsc_users = [{}]\n{READER}#", user.repeat(32_760));
+    file += &"-".repeat((1 << 20) - file.len() - 12);
+    write(CONFIG, file + "\n");
+    bridge("allow bin").exits(0);
+    // The copy is over the limit by its heading, and must count all the same.
+    bridge("apply").exits(0).prints("nothing needed a change");
+    let full = read(CONFIG);
+    bridge("allow daemon")
+        .exits(1)
+        .says("config.toml would be larger than the limit of 1 MiB");
+    assert!(read(CONFIG) == full);
 }
 
 fn the_rule_follows_the_configuration_and_goes_with_the_installation() {

@@ -1,7 +1,7 @@
 //! `insert --script`.
 
 use ccid_bridge::card::recording::Recording;
-use ccid_bridge::text::decode;
+use ccid_bridge::text::decode_text;
 
 use crate::common::*;
 use crate::inside;
@@ -148,9 +148,20 @@ fn files_as_people_save_and_type_them_read_the_same() {
     ] {
         files.push(SCRIPT.replace(usual, other).into());
     }
-    for text in files.iter().map(|file| decode(file)) {
+    for text in files.iter().map(|file| decode_text(file).unwrap()) {
         assert_eq!(Recording::parse(&text, 0).expect(&text), expected, "{text}");
     }
+}
+
+#[test]
+fn utf16_without_a_mark_is_named() {
+    isolated(|| {
+        let file: Vec<u8> = SCRIPT.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        std::fs::write(folder().join("card.txt"), file).unwrap();
+        inside("", "order insert --script card.txt")
+            .exits(1)
+            .says("card.txt: it has zero bytes, as UTF-16 without a byte-order mark");
+    });
 }
 
 #[test]

@@ -8,7 +8,7 @@ use ccid_bridge::card::atr_list;
 use ccid_bridge::card::classic::Access;
 use ccid_bridge::card::identify::{Facts, Storage};
 use ccid_bridge::card::uid::UidFormat;
-use ccid_bridge::text::{decode, spaced_hex};
+use ccid_bridge::text::{decode_text, spaced_hex};
 use pcsc::State;
 use serde_json::{Map, Value, json};
 
@@ -33,7 +33,13 @@ fn atr_list_paths() -> impl Iterator<Item = PathBuf> {
 
 fn known_as(atr: &[u8]) -> Vec<String> {
     let list = atr_list_paths().find_map(|path| std::fs::read(path).ok());
-    atr_list::describe(&decode(&list.unwrap_or_default()), atr)
+    match decode_text(&list.unwrap_or_default()) {
+        Ok(list) => atr_list::describe(&list, atr),
+        Err(error) => {
+            crate::cli::terminal::warn(format_args!("smartcard_list.txt: {error}"));
+            Vec::new()
+        }
+    }
 }
 
 pub fn run(keys: &ClassicKeys, target: &Target, output: Output) -> Result<()> {

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use ccid_bridge::card::dump::{Dump, Format};
-use ccid_bridge::text::{decode, parse_hex};
+use ccid_bridge::text::{decode_any, parse_hex};
 use serde_json::json;
 
 use super::options::{self, Access, block_number};
@@ -41,8 +41,10 @@ fn from_file(path: &Path, block: usize) -> Result<Vec<u8>> {
         "{name} is a {}, so nothing was written; `card restore` puts it back, and --raw writes the file's own bytes",
         format.description()
     );
+    let text = decode_any(&bytes)
+        .with_context(|| format!("nothing was written, and only --raw writes {name} as it is"))?;
     ensure!(
-        !parse_hex(&decode(&bytes)).is_ok_and(|digits| !digits.is_empty()),
+        !parse_hex(&text).is_ok_and(|digits| !digits.is_empty()),
         "{name} has only hexadecimal digits, so nothing was written; `card write {block} $(cat FILE)` \
          writes the bytes that they stand for, and --raw writes them as text"
     );

@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 
-use crate::config::{self, Config, Fingerprint, applied};
+use crate::config::{Config, Fingerprint, applied};
 use crate::system::{Host, files, polkit, reader_conf};
-use crate::text::{decode, read_limited};
+use crate::text::{decode_text, read_limited};
 
 const ACL_ATTRIBUTE: &str = "system.posix_acl_access";
 
@@ -133,19 +133,14 @@ fn applied_copy(host: &Host, config: &Config, path: &Path) -> Result<State> {
         };
         return Ok(state);
     }
-    // This is the path by which the owners will know the file.
-    let original: &Path = if host.has_usual_config || host.root.is_some() {
-        config::DEFAULT_PATH.as_ref()
-    } else {
-        &host.config
-    };
+    let original = host.config_for_owners();
     let has_same_settings = applied::read(path, original).is_some_and(|old| is_same(&old, config));
     if has_same_settings && Access::of(path).ok() == Access::of(&host.config).ok() {
         return Ok(State::Current);
     }
     let source = host.candidate.as_ref().unwrap_or(&host.config);
     let bytes = read_limited(source).map_err(|error| files::failure("read", source, &error))?;
-    let text = applied::heading(original) + &decode(&bytes);
+    let text = applied::heading(original) + &decode_text(&bytes)?;
     // An editor does not take our lock.
     let copy = Config::parse(source, text.as_bytes());
     ensure!(

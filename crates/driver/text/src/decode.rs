@@ -53,34 +53,32 @@ pub fn characters(bytes: &[u8]) -> Zeroizing<String> {
 
 /// Gives a file's text with every line ending in `\n`.
 pub fn decode_text(bytes: &[u8]) -> Result<String, NotText> {
-    let text = decode(bytes);
+    let text = decode_any(bytes)?;
     if text.contains('\0') {
         return Err(NotText);
     }
     Ok(text)
 }
 
-/// The same for a file that may just as well be binary.
-pub fn decode(bytes: &[u8]) -> String {
+/// The same for a file that may just as well be binary, and so may have zero bytes.
+pub fn decode_any(bytes: &[u8]) -> Result<String, NotText> {
+    if begins_as_unmarked_utf16(bytes) {
+        return Err(NotText);
+    }
     // Old tools end a file with Ctrl-Z, and joining files leaves marks inside.
-    characters(bytes)
+    Ok(characters(bytes)
         .trim_end_matches(['\u{1a}', '\0'])
         .replace('\u{feff}', "")
         .replace("\r\n", "\n")
-        .replace('\r', "\n")
+        .replace('\r', "\n"))
 }
 
-/// For a file that may be binary, and would be taken for that if it were UTF-16 without a mark.
-pub fn refuse_unmarked(bytes: &[u8]) -> Result<(), NotText> {
-    let Some(head) = bytes.first_chunk::<32>() else {
-        return Ok(());
-    };
+/// Such a file would otherwise be taken for binary.
+fn begins_as_unmarked_utf16(bytes: &[u8]) -> bool {
     let is_text = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
     let is_character = |pair: &[u8]| pair.contains(&0) && pair.iter().any(is_text);
-    if head.chunks(2).all(is_character) {
-        return Err(NotText);
-    }
-    Ok(())
+    let head = bytes.first_chunk::<32>();
+    head.is_some_and(|head| head.chunks(2).all(is_character))
 }
 
 #[cfg(test)]
@@ -93,11 +91,11 @@ mod tests {
         for order in [u16::to_le_bytes, u16::to_be_bytes] {
             let file: Vec<u8> = text.encode_utf16().flat_map(order).collect();
             assert_eq!(decode_text(&file), Err(NotText));
-            assert_eq!(refuse_unmarked(&file), Err(NotText));
+            assert_eq!(decode_any(&file), Err(NotText));
             let marked = [&order(0xFEFF), &file[..]].concat();
             assert_eq!(decode_text(&marked).unwrap(), text.replace('\r', ""));
-            assert_eq!(refuse_unmarked(&marked), Ok(()));
+            assert_eq!(decode_any(&marked), decode_text(&marked));
         }
-        assert_eq!(refuse_unmarked(&[0; 64]), Ok(()));
+        assert!(decode_any(&[0; 64]).is_ok());
     }
 }

@@ -4,8 +4,7 @@
 mod decode;
 
 pub use decode::{
-    MAX_FILE_LEN, NotText, characters, decode, decode_text, open_regular, read_limited,
-    refuse_unmarked,
+    MAX_FILE_LEN, NotText, characters, decode_any, decode_text, open_regular, read_limited,
 };
 
 /// Replaces whatever could move a cursor, forge a log line or reorder text

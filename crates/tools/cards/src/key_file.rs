@@ -5,7 +5,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use super::classic::{Access, BLOCK_LEN, Entry, Key, KeyType, Keys, SIZES, Sector};
 use super::dump::{Dump, Family};
 use super::significant_lines;
-use crate::text::{decode, refuse_unmarked};
+use crate::text::decode_any;
 
 /// The sectors of each size, for each of which Proxmark3's key file has two keys.
 const SECTOR_COUNTS: [usize; 5] = [5, 16, 18, 32, 40];
@@ -39,9 +39,9 @@ impl Keys {
     /// Adds a list of keys, Proxmark3's binary key file, or the keys in a dump.
     pub fn add_file(&mut self, bytes: &[u8]) -> Result<()> {
         ensure!(!bytes.is_empty(), "it holds no key");
-        refuse_unmarked(bytes)?;
+        let text = decode_any(bytes)?;
         let dump = Dump::parse(bytes);
-        let error = match (from_list(&decode(bytes)), dump) {
+        let error = match (from_list(&text), dump) {
             (_, Ok(dump)) if self.add_dump(&dump) => return Ok(()),
             (Ok(entries), _) => {
                 self.0.extend(entries);
@@ -52,7 +52,7 @@ impl Keys {
             }
             (Err(error), Ok(_)) | (_, Err(error)) => error,
         };
-        self.0.extend(from_key_file(bytes).ok_or(error)?);
+        self.0.extend(from_key_file(bytes, &text).ok_or(error)?);
         Ok(())
     }
 }
@@ -95,11 +95,10 @@ fn from_line(line: &str) -> Result<Entry> {
 }
 
 /// Every key A, then every key B. A list with a typing error is not taken for one.
-fn from_key_file(bytes: &[u8]) -> Option<Vec<Entry>> {
+fn from_key_file(bytes: &[u8], text: &str) -> Option<Vec<Entry>> {
     let count = SECTOR_COUNTS
         .into_iter()
         .find(|count| 12 * count == bytes.len())?;
-    let text = decode(bytes);
     let is_text = text.contains('\n')
         && !text.contains(|c: char| {
             c == char::REPLACEMENT_CHARACTER || (c.is_control() && !c.is_whitespace())

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 
 pub use image::{Dump, Family, Format, UNKNOWN_FILL};
 
-use crate::text::{decode, refuse_unmarked};
+use crate::text::decode_any;
 
 impl Dump {
     /// Whatever is in no other format is raw. It fails for a damaged file of a known format.
@@ -28,10 +28,10 @@ impl Dump {
     }
 
     fn read(file: &[u8]) -> (Format, Result<Self>) {
-        if let Err(error) = refuse_unmarked(file) {
-            return (Format::Raw, Err(error.into()));
-        }
-        let text = decode(file);
+        let text = match decode_any(file) {
+            Ok(text) => text,
+            Err(error) => return (Format::Raw, Err(error.into())),
+        };
         let found = [
             (Format::Flipper, flipper::read(&text)),
             (Format::Mct, mct::read(&text)),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::interface::{Answer, Card, contactless_atr};
-use crate::text::{decode, printable, read_limited, spaced_hex};
+use crate::text::{decode_text, printable, read_limited, spaced_hex};
 use ccid_bridge_cards::recording::{Recording, Step};
 
 /// ISO 7816-4: no precise diagnosis.
@@ -78,7 +78,8 @@ impl Scripted {
     ) -> Result<Self, String> {
         let file = printable(&path.to_string_lossy());
         let bytes = read_limited(path).map_err(|error| format!("cannot read {file}: {error}"))?;
-        let script = Recording::parse(&decode(&bytes), slot);
+        let text = decode_text(&bytes).map_err(|error| format!("{file}: {error}"))?;
+        let script = Recording::parse(&text, slot);
         let mut script = script.map_err(|error| format!("{file}: {error:#}"))?;
         let tells_uid = |step: &Step| is_optional(step) && expects(step, &GET_UID);
         let uid = uid.or(script.uid);
