@@ -126,11 +126,7 @@ impl Row {
             config: Some(reader.clone()),
             owner: answer.map(|(owner, _)| in_service::owner_name(owner)),
             state,
-            verdict: if reader.enabled {
-                verdict
-            } else {
-                Verdict::Disabled
-            },
+            verdict,
             history: told.or_else(|| HistoryFile::of(config, reader).peek()),
         }
     }
