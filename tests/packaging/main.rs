@@ -74,7 +74,8 @@ fn make_install_honours_destdir_and_prefix() {
             fixed_places
         );
         shell(&format!("cp -r {staged}/* /"));
-        assert!(read(fixed_places[2]).contains("\nExecStart=/run/prefix/bin/ccid-bridge serve\n"));
+        let unit = read("/usr/local/lib/systemd/system/ccid-bridge.service");
+        assert!(unit.contains("\nExecStart=/run/prefix/bin/ccid-bridge serve\n"));
         assert_serves_a_card("/run/prefix/bin/ccid-bridge");
     });
 }

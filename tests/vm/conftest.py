@@ -73,6 +73,8 @@ def pc(wired):
         coupler.order("on")
     wired.run("systemctl stop 'test-*' pcscd.service ccid-bridge; systemctl reset-failed")
     wired.sh("systemctl start pcscd.socket; rm -f /run/stall; : >/etc/ccid-bridge/config.toml")
+    # These outlast the configuration: its applied copy, and what the daemon remembers of readers.
+    wired.sh("rm -rf /var/lib/ccid-bridge/applied.toml /var/lib/ccid-bridge/daemon")
 
 
 @pytest.fixture(scope="session", params=ARM)
