@@ -19,6 +19,9 @@ pub struct Args {
     /// Leave out what needs a restart of pcscd
     #[arg(long)]
     no_restart: bool,
+    /// Go ahead even if a reader that was sealed now has no key_file
+    #[arg(long)]
+    force: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -38,9 +41,9 @@ pub fn run(args: &Args, config: Option<PathBuf>) -> Result<()> {
         Scope::Everything
     };
     let outcome = if args.dry_run {
-        apply::dry_run(host, scope)
+        apply::dry_run(host, scope, args.force)
     } else {
-        apply::run(&host, scope)
+        apply::run(&host, scope, args.force)
     };
     let report = outcome.unwrap_or_else(Report::of_failure);
 

@@ -88,7 +88,7 @@ enum Command {
     /// Undo `allow`
     Disallow(allow::Args),
     /// Validate the configuration
-    Check(root::Root),
+    Check(check::Args),
     /// Put the configuration in force, and interrupt as little as possible
     Apply(apply::Args),
     /// Find a coupler's framing and baud rate, and print its identity
@@ -150,7 +150,7 @@ pub fn main() -> ExitCode {
         Command::Remove(args) => remove::run(&args, cli.config),
         Command::Allow(args) => allow::allow(&args, cli.config),
         Command::Disallow(args) => allow::disallow(&args, cli.config),
-        Command::Check(root) => check::run(&root.host(cli.config)),
+        Command::Check(args) => check::run(&args, cli.config),
         Command::Apply(args) => apply::run(&args, cli.config),
         Command::Probe(args) => probe::run(&args, cli.config),
         Command::Discover(args) => discover::run(&args, cli.config),

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::{Host, conflicts};
-use crate::config::Config;
+use crate::config::{Config, applied};
 use crate::text::counted;
 
 /// For putting the file in force. It fails on any mistake, and only warns of a reader that cannot
@@ -46,4 +46,18 @@ pub fn flawless(config: Config) -> Result<Config> {
         lines.join("\n")
     );
     Ok(config)
+}
+
+/// Fails if a reader other than `excused` has lost its key since the last `apply`.
+pub fn keeps_seals(host: &Host, config: &Config, excused: Option<&str>) -> Result<()> {
+    let Some(copy) = applied::read(&host.on_disk(applied::PATH), host.config_for_owners()) else {
+        return Ok(());
+    };
+    let lines: Vec<String> = applied::lost_seals(&copy, config)
+        .iter()
+        .filter(|lost| Some(&*lost.reader) != excused)
+        .map(ToString::to_string)
+        .collect();
+    ensure!(lines.is_empty(), "{}", lines.join("\n"));
+    Ok(())
 }

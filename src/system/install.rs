@@ -54,6 +54,7 @@ pub fn install(host: &Host, prefix: &Path, command: clap::Command) -> Result<()>
     // With a mistake in the file nothing is restarted, so the old owners keep their readers.
     let context = "the files are in place, but `ccid-bridge install` has yet to succeed";
     let config = check::load(host).context(context)?;
+    check::keeps_seals(host, &config, None).context(context)?;
     if host.has_usual_config || host.root.is_some() {
         let scope = Scope::Install {
             // `uninstall` removes this file, and it is there as long as any reader is in service.

@@ -8,6 +8,9 @@ use crate::site::MODES;
 
 tests! { on_a_machine:
     a_restart_on_a_mistake_leaves_the_link_sealed_and_says_so
+    a_lost_key_file_line_unseals_nothing_without_force
+    neither_a_restart_nor_a_reload_unseals_a_link
+    a_reader_that_still_runs_is_not_called_disabled
     without_a_copy_such_a_mistake_opens_no_link
     a_file_that_is_missing_or_unreadable_counts_as_a_mistake
     the_copy_follows_what_is_applied_and_nothing_else
@@ -87,6 +90,91 @@ fn a_restart_on_a_mistake_leaves_the_link_sealed_and_says_so() {
             bridge("apply").exits(0).prints("nothing needed a change");
             services.stop();
         }
+    }
+}
+
+fn a_lost_key_file_line_unseals_nothing_without_force() {
+    const LOST: &str = "was sealed at the last `apply`";
+    write("/etc/ccid-bridge/keys/a.key", KEY);
+    let plain = "[reader.b]\ndevice = '/dev/b'\n[reader.a]\ndevice = '/dev/a'\n";
+    let sealed = format!("{plain}key_file = '/etc/ccid-bridge/keys/a.key'\n");
+    apply(&sealed);
+    let copy = read(COPY);
+    write("/etc/new.toml", plain);
+    bridge("apply --dry-run --config /etc/new.toml")
+        .exits(1)
+        .says(LOST);
+    write(CONFIG, format!("{plain}key_file = ''\n"));
+    bridge("apply").exits(1).says("key_file");
+    for unsealed in [plain.replace("reader.a", "reader.renamed"), plain.into()] {
+        for line in [
+            "check",
+            "check --only-mistakes",
+            "apply",
+            "apply --dry-run",
+            "install",
+            "allow bin",
+            "set b baud=9600 --force",
+            "remove b",
+        ] {
+            write(CONFIG, &unsealed);
+            bridge(line).exits(1).says(LOST);
+            assert_eq!(read(COPY), copy, "{line}");
+        }
+    }
+    bridge("apply --dry-run --force").exits(0);
+    assert_eq!(read(COPY), copy);
+    bridge("apply --force").exits(0);
+    bridge("apply").exits(0).prints("nothing needed a change");
+
+    apply(&sealed);
+    bridge("set a key_file= --force").exits(0);
+    bridge("check").exits(0);
+}
+
+fn neither_a_restart_nor_a_reload_unseals_a_link() {
+    for mode in MODES {
+        let (north, broken) = north(mode);
+        let good = corrected(&broken);
+        apply(&good);
+        write(CONFIG, good.replace("key_file", "# key_file"));
+        let services = boot();
+        assert_runs_on_the_copy(&north, &services);
+        bridge("status").says("now has no key_file").says(NOTICE);
+        bridge("doctor").exits(1).prints("now has no key_file");
+
+        let daemon = services.daemon.as_ref().unwrap();
+        daemon.signal(nix::sys::signal::Signal::SIGHUP);
+        eventually("it refuses", || daemon.log().contains("not reloaded"));
+        assert_eq!(await_link("north", "up")["sealed"], true);
+
+        bridge("apply --force").exits(0).prints("key_file");
+        assert!(!bridge("status").stderr.contains(NOTICE));
+        services.stop();
+    }
+}
+
+fn a_reader_that_still_runs_is_not_called_disabled() {
+    for has_copy in [true, false] {
+        let (north, broken) = north(Mode::InDaemon);
+        let good = corrected(&broken);
+        apply(&good);
+        let services = boot();
+        assert_reads_a_card(&north, "north");
+        if !has_copy {
+            std::fs::remove_file(COPY).unwrap();
+        }
+        write(CONFIG, good + "[reader.b]\ndevice = '/dev/b'\nbawd = 1\n");
+        bridge("disable north")
+            .exits(1)
+            .says("the edit is saved, but is not in force")
+            .says("reader b: unknown key");
+        assert_eq!(await_link("north", "up")["ready"], true);
+        assert!(!bridge("doctor").stdout.contains("it is disabled"));
+
+        bridge("remove b --no-restart").exits(0);
+        await_link("north", "disabled");
+        services.stop();
     }
 }
 

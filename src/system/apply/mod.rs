@@ -29,7 +29,7 @@ use plan::plan;
 use report::foretell;
 
 /// The command `apply`. An error means that nothing was changed.
-pub fn run(host: &Host, scope: Scope<'_>) -> Result<Report> {
+pub fn run(host: &Host, scope: Scope<'_>, may_unseal: bool) -> Result<Report> {
     // The lock would make the folder of a file that is not there.
     Config::load(&host.config)?;
     let _turn = host.lock_config()?;
@@ -38,18 +38,24 @@ pub fn run(host: &Host, scope: Scope<'_>) -> Result<Report> {
         refuse_if_another_file_is_in_use(host, &config)?;
         host.warn(only_by_variable(host));
     }
+    if !may_unseal {
+        check::keeps_seals(host, &config, None)?;
+    }
     let actions = plan(&Machine::survey(host, &config), scope);
     Ok(carry_out(host, &config, &actions))
 }
 
 /// The command `apply --dry-run`. A file that is not in use yet is judged as if it had been copied
 /// over the usual one.
-pub fn dry_run(mut host: Host, scope: Scope<'_>) -> Result<Report> {
+pub fn dry_run(mut host: Host, scope: Scope<'_>, may_unseal: bool) -> Result<Report> {
     Config::load(&host.config)?;
     let _turn = host.lock_config()?;
     let config = check::load(&host)?;
     if !host.has_usual_config && !is_in_use(&host, &config) {
         host.treat_config_as_candidate();
+    }
+    if !may_unseal {
+        check::keeps_seals(&host, &config, None)?;
     }
     let actions = plan(&Machine::survey(&host, &config), scope);
     Ok(foretell(&host, &actions))

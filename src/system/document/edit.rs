@@ -178,8 +178,13 @@ impl<'a> Edit<'a> {
 
     /// With no scope, this is left to `apply`. Returns whether the edit is in force.
     pub fn apply(self, saved: Config, scope: Option<Scope<'_>>) -> Result<bool> {
-        let context = "the edit is saved, but pcscd and the daemon were left as they are";
+        let context = "the edit is saved, but is not in force until `ccid-bridge apply` succeeds";
         let saved = check::flawless(saved).context(context)?;
+        if scope.is_some() {
+            // The whole file is applied, and `--force` speaks only for the edited reader.
+            let excused = self.reader.filter(|_| self.force);
+            check::keeps_seals(self.host, &saved, excused).context(context)?;
+        }
         apply::after_edit(self.host, &saved, scope)
     }
 }

@@ -91,7 +91,8 @@ fn a_dead_reader_fails_check_and_holds_up_no_other() {
     write(CONFIG, sealed().replace("gate.key", "lost.key") + PLAIN);
     let finding = "cannot use the key file /etc/lost.key";
     assert_eq!(bridge("check").exits(1).says(finding).stdout, "");
-    shell(&format!("CCID_BRIDGE_ONLY_MISTAKES=1 {PROGRAM} check"));
+    bridge("check --only-mistakes").exits(0);
+    assert!(!bridge("check --help").stdout.contains("only-mistakes"));
     for line in [
         "apply",
         "set plain baud=9600",

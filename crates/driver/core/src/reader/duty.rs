@@ -13,6 +13,7 @@ use super::history::HistoryFile;
 use super::key_pause::KeyPause;
 use super::monitor::{InForce, Owner};
 use super::status::unix_time;
+use crate::config::applied::Startup;
 use crate::config::{Config, Fingerprint, ReaderConfig, ReaderKey, key_file};
 use crate::link::BlockingCall;
 use crate::proto::KeyId;
@@ -51,17 +52,18 @@ impl Wanted {
         let overdue = format!("reading {} takes too long", path.display());
         let path = path.to_owned();
         let load = move || {
-            let config = Config::load(&path).map_err(std::io::Error::other)?;
-            Ok(Self::new(owner, config))
+            let startup = Startup::load(&path).map_err(std::io::Error::other)?;
+            Ok((Self::new(owner, startup.config), startup.mistakes))
         };
         // Not the call of an earlier reload that hung: it may have read an older file.
         let mut call = BlockingCall::default();
         let loaded = call.run(LOAD_LIMIT, &overdue, load).await;
-        let wanted = loaded.map_err(|error| vec![error.to_string()])?;
-        match &wanted.config.problems[..] {
-            [] => Ok(wanted),
-            problems => Err(problems.iter().map(ToString::to_string).collect()),
+        let (wanted, mut mistakes) = loaded.map_err(|error| vec![error.to_string()])?;
+        mistakes.extend(wanted.config.problems.iter().map(ToString::to_string));
+        if !mistakes.is_empty() {
+            return Err(mistakes);
         }
+        Ok(wanted)
     }
 
     /// `None` if this owner is to run nothing for the reader.
