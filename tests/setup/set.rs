@@ -31,10 +31,11 @@ fn a_key_is_changed_added_and_taken_out_however_the_table_is_written() {
         settings,
         "[reader.a] # gate\n  Device =  \"/dev/new\" # east\n  daemon = true # why\n  slots = 2\n\n# b\n[reader.b]\ndevice = '/dev/b'\nbaud = 9600",
     );
+    // Dotted keys are gathered by reader, in the order in which the readers were first named.
     assert_sets(
         "reader.a.baud = 9600\nreader.b.device = '/dev/b'\nreader.a.device = '/dev/a'",
         settings,
-        "reader.b.device = '/dev/b'\nreader.a.device = \"/dev/new\"\nreader.a.slots = 2",
+        "reader.a.device = \"/dev/new\"\nreader.a.slots = 2\nreader.b.device = '/dev/b'",
     );
     for table in [
         "baud = 9600, device = '/dev/a'",
@@ -46,6 +47,11 @@ fn a_key_is_changed_added_and_taken_out_however_the_table_is_written() {
             "reader = { a = { device = \"/dev/new\", slots = 2 }, b = { device = '/dev/b' } }\n",
         );
     }
+    assert_sets(
+        "reader.a = { device = '/dev/a', baud = 9600 }\n",
+        "baud=",
+        "reader.a = { device = '/dev/a' }\n",
+    );
     assert_sets(
         "[reader.a]\ndevice = '/dev/a'\nlabel = '''\nbaud = 1\n'''\n",
         "baud=9600 LABEL=0123",

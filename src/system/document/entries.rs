@@ -118,7 +118,7 @@ impl Document {
         let table = table_at(&mut toml, path)?;
         let keys: Vec<String> = table.iter().map(|(key, _)| key.into()).collect();
         for key in keys.iter().filter(|key| is_doomed(key)) {
-            table.remove(key);
+            layout::remove_inline_key(table, key);
         }
         self.store(&toml);
         Ok(())

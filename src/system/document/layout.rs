@@ -33,6 +33,17 @@ pub fn push_key(table: &mut dyn TableLike, key: &str, value: Value) {
     table.entry_format(&key).or_insert(Item::Value(value));
 }
 
+/// The space before the closing brace passes to the value that is now the last.
+pub fn remove_inline_key(table: &mut dyn TableLike, key: &str) {
+    if let Some(Item::Value(removed)) = table.remove(key)
+        && text_of(removed.decor().suffix()) == " "
+        && let Some((_, Item::Value(last))) = table.iter_mut().last()
+        && text_of(last.decor().suffix()).is_empty()
+    {
+        last.decor_mut().set_suffix(" ");
+    }
+}
+
 /// A single value stands for a list of one.
 pub fn as_list(value: &mut Value) -> &mut Array {
     if !value.is_array() {
