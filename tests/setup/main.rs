@@ -14,6 +14,7 @@ mod discover;
 mod doctor;
 mod editing;
 mod fleet;
+mod guides;
 mod install;
 mod keys;
 mod manual;
