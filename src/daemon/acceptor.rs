@@ -1,4 +1,8 @@
-//! Lets one admitted client at a time use a reader.
+//! Accepts clients on one reader's socket, and lets one of them at a time use the reader.
+//!
+//! A client is normally the driver in a pcscd. Each connection is checked for its user, and then
+//! goes through `handshake` on a task of its own. The first to ask for a start is *attached*, and
+//! `relay` serves it. When it leaves, its cards are powered off.
 
 use std::collections::VecDeque;
 use std::io;
@@ -19,7 +23,7 @@ use crate::reader::access::Access;
 use crate::reader::{Reader, View};
 use crate::session::{HEARTBEAT, Request, Response};
 
-/// Connections that have not started the coupler yet; the oldest makes room.
+/// How many connections may be open without being attached. The oldest makes room for a new one.
 const MAX_WAITING: usize = 16;
 /// A client that has missed two heartbeats gives way to a new one.
 const STUCK_AFTER: Duration = HEARTBEAT
@@ -27,6 +31,7 @@ const STUCK_AFTER: Duration = HEARTBEAT
     .saturating_add(Duration::from_secs(2));
 
 enum HandshakeEnd {
+    /// The user, whose id this is, may not use the reader.
     Refused(Option<u32>),
     Left,
     Ready(Box<StartingClient>),
@@ -38,15 +43,16 @@ pub struct Acceptor {
     view: watch::Receiver<View>,
     access: Access,
     attached: Arc<AtomicBool>,
+    /// The tasks in `handshakes`, oldest first.
     waiting: VecDeque<AbortHandle>,
     handshakes: JoinSet<HandshakeEnd>,
-    /// At most one.
+    /// The relay of the attached client. It never holds more than one task.
     served: JoinSet<io::Error>,
-    /// When that one last spoke, or was last owed a reply.
+    /// When the attached client last spoke, or was last owed a reply.
     heard: Arc<Mutex<Instant>>,
     /// The last user refused, so that one who retries is logged once.
     refused: Option<u32>,
-    /// For the last client that left. Nobody awaits them, but dropping one withdraws it.
+    /// The power-offs that followed the last client. Nobody awaits them, but dropping one withdraws it.
     power_offs: Vec<Box<dyn Future<Output = Response> + Send>>,
 }
 
@@ -67,7 +73,7 @@ impl Acceptor {
         }
     }
 
-    /// Whether a client is in service.
+    /// Returns a flag that says whether a client is attached.
     pub fn attached(&self) -> Arc<AtomicBool> {
         self.attached.clone()
     }
@@ -75,44 +81,52 @@ impl Acceptor {
     pub async fn run(mut self, listener: UnixListener) {
         loop {
             tokio::select! {
-                biased;
-                Some(ended) = self.served.join_next() => {
-                    self.detach(&ended.unwrap_or_else(io::Error::other).to_string());
-                }
-                Some(arrival) = self.handshakes.join_next() => match arrival {
-                    Ok(HandshakeEnd::Ready(client)) => self.attach(*client).await,
-                    Ok(HandshakeEnd::Refused(uid)) => self.log_refusal(uid),
-                    Ok(HandshakeEnd::Left) | Err(_) => {}
-                },
-                stream = unix::accept(&listener) => self.begin_handshake(stream),
-            }
+                            biased;
+                            Some(ended) = self.served.join_next() => {
+            let why = ended.unwrap_or_else(io::Error::other);
+            self.detach(&why.to_string());
+                            }
+                            Some(arrival) = self.handshakes.join_next() => match arrival {
+                                Ok(HandshakeEnd::Ready(client)) => self.attach(*client).await,
+                                Ok(HandshakeEnd::Refused(uid)) => self.log_refusal(uid),
+                                Ok(HandshakeEnd::Left) | Err(_) => {}
+                            },
+                            stream = unix::accept(&listener) => self.begin_handshake(stream),
+                        }
         }
     }
 
     fn begin_handshake(&mut self, stream: UnixStream) {
-        let (access, view) = (self.access.clone(), self.view.clone());
+        let access = self.access.clone();
+        let view = self.view.clone();
         self.spawn_waiting(async move {
             if let Err(uid) = access.admit(&stream).await {
                 return HandshakeEnd::Refused(uid);
             }
-            let starting = handshake::run(stream, view).await;
-            starting.map_or(HandshakeEnd::Left, |client| {
-                HandshakeEnd::Ready(Box::new(client))
-            })
+            match handshake::run(stream, view).await {
+                Ok(client) => HandshakeEnd::Ready(Box::new(client)),
+                Err(_) => HandshakeEnd::Left,
+            }
         });
     }
 
-    /// Deals with a client that is not in service, on a task of its own.
+    /// Deals with a client that is not attached, on a task of its own.
     fn spawn_waiting(&mut self, task: impl Future<Output = HandshakeEnd> + Send + 'static) {
         self.waiting.retain(|handshake| !handshake.is_finished());
-        if self.waiting.len() == MAX_WAITING {
-            self.waiting.pop_front().inspect(|oldest| oldest.abort());
+        if self.waiting.len() == MAX_WAITING
+            && let Some(oldest) = self.waiting.pop_front()
+        {
+            oldest.abort();
         }
         self.waiting.push_back(self.handshakes.spawn(task));
     }
 
     fn log_refusal(&mut self, uid: Option<u32>) {
-        if let Some(uid) = uid.filter(|_| std::mem::replace(&mut self.refused, uid) != uid) {
+        let Some(uid) = uid else {
+            return;
+        };
+        let last_refused = self.refused.replace(uid);
+        if last_refused != Some(uid) {
             warn!(
                 reader = self.name,
                 "refused user {uid}; to admit it, add it to allow_users"
@@ -120,7 +134,8 @@ impl Acceptor {
         }
     }
 
-    /// Unlike a real coupler, the daemon keeps the client that it has.
+    /// Serves the client, unless another is attached and alive. A real coupler would drop the old
+    /// client instead.
     async fn attach(&mut self, client: StartingClient) {
         if !self.served.is_empty() {
             if self.heard.lock().elapsed() < STUCK_AFTER {
@@ -136,12 +151,12 @@ impl Acceptor {
         info!(reader = self.name, "a client has attached");
         self.attached.store(true, Relaxed);
         *self.heard.lock() = Instant::now();
-        self.served
-            .spawn(relay::run(client, self.reader.clone(), self.heard.clone()));
+        let relay = relay::run(client, self.reader.clone(), self.heard.clone());
+        self.served.spawn(relay);
     }
 
-    /// No authenticated card may pass to the next client. These requests are
-    /// queued now, and so ahead of anything that it sends.
+    /// Powers the cards off, since no authenticated card may pass to the next client. The requests
+    /// are queued now, and so ahead of anything that the next client sends.
     fn detach(&mut self, why: &str) {
         info!(reader = self.name, "the client has left: {why}");
         self.attached.store(false, Relaxed);

@@ -1,4 +1,7 @@
-//! A client's control commands, up to its start.
+//! Answers a new client as a coupler would, until the client asks to start that coupler.
+//!
+//! The answers are the real coupler's descriptors. Whether the client may start is for `acceptor`
+//! to decide, since only one client at a time may.
 
 use std::io;
 use std::sync::Arc;
@@ -15,7 +18,7 @@ use crate::translate::HostSocket;
 pub struct StartingClient {
     pub socket: HostSocket,
     pub view: watch::Receiver<View>,
-    /// The coupler that it was known about.
+    /// The coupler whose descriptors the client was given.
     pub identity: Arc<Identity>,
     pub start: SetConfiguration,
 }
@@ -24,9 +27,13 @@ impl StartingClient {
     /// Refuses every start until the client gives up.
     pub async fn refuse(mut self) {
         loop {
-            let (value, state) = (self.start.value, RunState::Error);
-            self.socket.queue(&Message::Configuration { value, state });
-            match (self.socket.flush(), self.socket.receive().await) {
+            self.socket.queue(&Message::Configuration {
+                value: self.start.value,
+                state: RunState::Error,
+            });
+            let flushed = self.socket.flush();
+            let next = self.socket.receive().await;
+            match (flushed, next) {
                 (Ok(()), Ok(Command::SetConfiguration(start))) => self.start = start,
                 _ => return,
             }
@@ -34,6 +41,8 @@ impl StartingClient {
     }
 }
 
+/// Answers control commands, and returns when the client asks for a start.
+///
 /// While the real coupler is away, this one is silent too: the client shows an
 /// empty slot, and is answered the moment that the coupler is back.
 pub async fn run(
@@ -43,10 +52,11 @@ pub async fn run(
     let mut socket = HostSocket::new(stream)?;
     let mut command = socket.receive().await?;
     let identity = tokio::select! {
-        biased;
-        up = view.wait_for(|view| view.identity.is_some()) => up.ok().and_then(|up| up.identity.clone()),
-        _ = socket.receive() => None,
-    };
+            biased;
+            up = view.wait_for(|view| view.identity.is_some()) => up.ok().and_then(|up| up.identity.clone()),
+    // The client has hung up, or has given up waiting for its answer.
+            _ = socket.receive() => None,
+        };
     let identity = identity.ok_or(io::ErrorKind::NotConnected)?;
     socket.play(&identity);
     loop {

@@ -1,12 +1,16 @@
-//! `ccid-bridge serve`: owns the links of readers with `daemon = true` and
-//! offers each on a Unix socket, where it plays a coupler in the TCP framing.
-//! It opens no network port. This file is its life cycle: start, reload, stop.
+//! The daemon, `ccid-bridge serve`. It owns the links of the readers that have `daemon = true`.
+//!
+//! It offers each reader to the driver on a Unix socket, where it acts as a coupler in the TCP
+//! framing. It opens no network port. This file starts, reloads and stops the daemon.
+//!
+//! Each reader is a `served_reader`. A client of its socket comes in through `acceptor`, learns
+//! about the coupler in `handshake`, and then has its commands passed on by `relay`.
 
 mod acceptor;
 mod handshake;
 mod relay;
 mod served_reader;
-mod status_socket;
+mod sockets;
 mod systemd;
 
 use std::collections::BTreeMap;
@@ -29,11 +33,13 @@ use crate::reader::duty::Wanted;
 use crate::reader::monitor::{Held, InForce, Monitor, Order, Orders, Outcome, Owner, own_build};
 use crate::reader::{Callers, Poller};
 use served_reader::{ServedReader, SharedByReaders};
-use status_socket::StatusSocket;
+use sockets::ControlSocket;
 use systemd::Notifier;
 
-/// Its link, its two sockets and its client, one more for Bluetooth, and three to spare.
+/// A reader takes descriptors for its link, its two sockets, its client and Bluetooth, and has three
+/// to spare.
 const FILES_PER_READER: usize = 8;
+/// The descriptors that are kept for the daemon itself.
 const OWN_FILES: usize = 32;
 
 #[derive(Debug)]
@@ -48,7 +54,7 @@ struct Daemon {
     shared: SharedByReaders,
     /// How many readers the limit on open files has room for.
     capacity: usize,
-    status_socket: Option<StatusSocket>,
+    control_socket: Option<ControlSocket>,
     systemd: Notifier,
 }
 
@@ -75,7 +81,7 @@ pub async fn serve(path: &Path, startup: Startup) -> io::Result<()> {
             poller: Poller::start(Callers::Tasks)?,
         },
         capacity: raise_file_limit().saturating_sub(OWN_FILES) / FILES_PER_READER,
-        status_socket: None,
+        control_socket: None,
         systemd: Notifier::start(),
     };
     let failures = daemon.start_missing(&startup.config);
@@ -88,7 +94,8 @@ pub async fn serve(path: &Path, startup: Startup) -> io::Result<()> {
         // Reading the file may hang, and must not keep the daemon from ending.
         let next_reload = async {
             let reply = daemon.await_reload_request(&mut hangup, &mut orders).await;
-            (reply, Wanted::load(Owner::Daemon, path).await)
+            let loaded = Wanted::load(Owner::Daemon, path).await;
+            (reply, loaded)
         };
         tokio::select! {
             (reply, loaded) = next_reload => {
@@ -108,10 +115,14 @@ pub async fn serve(path: &Path, startup: Startup) -> io::Result<()> {
     Ok(())
 }
 
-/// As far as it may go, since the usual soft limit is 1024. Returns the limit in force.
+/// Raises the limit on open files as far as it may go, since the usual soft limit is 1024.
+/// Returns the limit that is then in force.
 fn raise_file_limit() -> usize {
     let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
-    let limit = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
+    let limit = match setrlimit(Resource::RLIMIT_NOFILE, hard, hard) {
+        Ok(()) => hard,
+        Err(_) => soft,
+    };
     usize::try_from(limit).unwrap_or(usize::MAX)
 }
 
@@ -144,8 +155,9 @@ impl Daemon {
         }
     }
 
-    /// Touches only the readers that differ. A signal also ends each pause after a refused key.
-    async fn change(&mut self, wanted: &Wanted, is_signal: bool) -> Vec<String> {
+    /// Stops, adjusts or starts the readers that differ, and returns what could not be done.
+    /// A signal also ends each pause after a refused key.
+    async fn update_readers(&mut self, wanted: &Wanted, is_signal: bool) -> Vec<String> {
         // All stop before any starts, since two readers may have traded devices.
         let outdated = self.readers.extract_if(.., |name, served| {
             wanted.needs_new_link(name, &served.duty.in_force())
@@ -165,7 +177,8 @@ impl Daemon {
         failures
     }
 
-    /// Returns a line for each reader that could not start. The next reload tries again.
+    /// Puts the global keys in force, and starts the readers that do not run yet.
+    /// Returns a line for each reader that could not start. The next reload tries it again.
     fn start_missing(&mut self, config: &Config) -> Vec<String> {
         self.general = Fingerprint::general(config);
         self.shared.access.allow(&config.allow_users);
@@ -176,24 +189,26 @@ impl Daemon {
                 continue;
             }
             match self.start(config, reader) {
-                Ok(served) => drop(self.readers.insert(reader.name.clone(), served)),
+                Ok(served) => {
+                    self.readers.insert(reader.name.clone(), served);
+                }
                 Err(cause) => {
                     error!(reader = reader.name, "{cause}");
                     failures.push(format!("{}: {cause}", reader.name));
                 }
             }
         }
-        self.offer_status(config);
+        self.open_control_socket(config);
         failures
     }
 
     fn in_force(&self) -> InForce {
         let readers = self.readers.iter().map(|(name, served)| {
-            let held = Held {
+            let in_force = Held {
                 settings: served.duty.in_force(),
                 listing: None,
             };
-            (name.clone(), held)
+            (name.clone(), in_force)
         });
         InForce {
             build: own_build(),
@@ -216,18 +231,21 @@ impl Daemon {
         ServedReader::start(file, reader, &self.shared)
     }
 
-    fn offer_status(&mut self, config: &Config) {
+    /// Opens the control socket if it is not open, and moves it if `runtime_dir` has changed.
+    fn open_control_socket(&mut self, config: &Config) {
         let path = Owner::Daemon.socket_path(config);
-        self.status_socket.take_if(|socket| socket.path != path);
-        if self.status_socket.is_none() {
-            // The readers work without it.
-            let opened = StatusSocket::open(path, self.shared.monitor.clone());
-            self.status_socket = opened.inspect_err(|error| warn!("{error}")).ok();
+        self.control_socket.take_if(|socket| socket.path != path);
+        if self.control_socket.is_none() {
+            match ControlSocket::open(path, self.shared.monitor.clone()) {
+                Ok(socket) => self.control_socket = Some(socket),
+                // The readers work without it.
+                Err(error) => warn!("{error}"),
+            }
         }
     }
 
     fn announce_reload(&self) {
-        // Not sd-notify's `monotonic_usec_now`, which overflows a 32-bit `time_t`.
+        // sd-notify's `monotonic_usec_now` would overflow a 32-bit `time_t`.
         if let Ok(now) = ClockId::CLOCK_MONOTONIC.now() {
             let now = Duration::from(now).as_micros().cast_signed();
             self.systemd
@@ -235,7 +253,7 @@ impl Daemon {
         }
     }
 
-    /// Returns what could not be done.
+    /// Puts a newly read configuration in force, unless it has mistakes. Returns what could not be done.
     async fn reload(
         &mut self,
         loaded: Result<Wanted, Vec<String>>,
@@ -245,12 +263,14 @@ impl Daemon {
             Ok(wanted) => {
                 self.runs_copy = false;
                 logging::set_filter(wanted.config.log);
-                let failures = self.change(&wanted, is_signal).await;
+                let failures = self.update_readers(&wanted, is_signal).await;
                 info!("reloaded the configuration");
                 failures
             }
             Err(mistakes) => {
-                mistakes.iter().for_each(|mistake| error!("{mistake}"));
+                for mistake in &mistakes {
+                    error!("{mistake}");
+                }
                 error!("not reloaded: the old configuration stays in force");
                 mistakes
             }

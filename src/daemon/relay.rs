@@ -1,4 +1,8 @@
 //! Passes the attached client's commands to the reader, and the reader's cards to the client.
+//!
+//! To the client, this is a coupler that takes one bulk command at a time. It sends time extensions
+//! while the real coupler works. It also tracks which card the client believes to be in each slot,
+//! so that a command meant for one card never reaches the next.
 
 use std::convert::Infallible;
 use std::io;
@@ -44,8 +48,10 @@ impl ClientSlot {
     }
 }
 
+/// The client's command that the reader is working on.
 struct Pending {
     command: BulkCommand,
+    /// The card that the client knew in the slot when it sent the command.
     card: Option<CardId>,
     extensions: ExtensionTimer,
     response: Pin<Box<dyn Future<Output = Response> + Send>>,
@@ -53,9 +59,11 @@ struct Pending {
 
 struct Relay {
     socket: HostSocket,
+    /// The reader's state, as it is now.
     view: watch::Receiver<View>,
     identity: Arc<Identity>,
     reader: Reader,
+    /// The slots and the tamper switches, as the client was last told of them.
     slots: Vec<ClientSlot>,
     tamper: u8,
     pending: Option<Pending>,
@@ -64,26 +72,26 @@ struct Relay {
 /// Serves the client, and returns why that ended. `heard` tracks its signs of life.
 pub async fn run(client: StartingClient, reader: Reader, heard: Arc<Mutex<Instant>>) -> io::Error {
     let cards = client.view.borrow().cards;
-    let cards = cards
+    let slot_count = usize::from(client.identity.capabilities.slots);
+    let slots = cards
         .into_iter()
-        .take(client.identity.capabilities.slots.into());
+        .take(slot_count)
+        .map(|card| ClientSlot {
+            card,
+            powered: false,
+        })
+        .collect();
     let mut relay = Relay {
         socket: client.socket,
         view: client.view,
         identity: client.identity,
         reader,
-        slots: cards
-            .map(|card| ClientSlot {
-                card,
-                powered: false,
-            })
-            .collect(),
+        slots,
         tamper: 0,
         pending: None,
     };
-    let Err(error) = relay
-        .serve(Command::SetConfiguration(client.start), &heard)
-        .await;
+    let start = Command::SetConfiguration(client.start);
+    let Err(error) = relay.serve(start, &heard).await;
     error
 }
 
@@ -91,34 +99,39 @@ impl Relay {
     async fn serve(&mut self, start: Command, heard: &Mutex<Instant>) -> io::Result<Infallible> {
         self.on_command(start)?;
         self.catch_up()?;
-        // Setting it for each quick command would cost time, so it may ring early.
+        // This timer is for time extensions. Setting it for each quick command would cost time, so
+        // it is set again only once it has expired, and may expire early.
         let mut alarm = pin!(tokio::time::sleep_until(Instant::now().into()));
         let mut change = pin!(next_change(self.view.clone()));
         loop {
             self.socket.flush()?;
-            let due = self.pending.as_ref().and_then(|it| it.extensions.due_at());
+            let due = self
+                .pending
+                .as_ref()
+                .and_then(|pending| pending.extensions.due_at());
             if let Some(due) = due
                 && alarm.is_elapsed()
             {
                 alarm.as_mut().reset(due.into());
             }
             tokio::select! {
-                biased;
-                response = response_to(&mut self.pending) => self.on_response(response)?,
-                view = &mut change => {
-                    change.set(next_change(view?));
-                    self.catch_up()?;
-                }
-                command = self.socket.receive() => {
-                    *heard.lock() = Instant::now();
-                    self.on_command(command?)?;
-                }
-                () = &mut alarm, if due.is_some() => self.extend(heard),
-            }
+                            biased;
+                            response = response_to(&mut self.pending) => self.on_response(response)?,
+                            view = &mut change => {
+                                change.set(next_change(view?));
+                                self.catch_up()?;
+                            }
+                            command = self.socket.receive() => {
+                                *heard.lock() = Instant::now();
+                                self.on_command(command?)?;
+                            }
+            () = &mut alarm, if due.is_some() => self.send_time_extension(heard),
+                        }
         }
     }
 
-    fn extend(&mut self, heard: &Mutex<Instant>) {
+    /// Asks the client for more time, if that is due. A client that is waiting for us is not stuck.
+    fn send_time_extension(&mut self, heard: &Mutex<Instant>) {
         let now = Instant::now();
         if let Some(pending) = &mut self.pending
             && pending.extensions.take_due(now)
@@ -133,32 +146,41 @@ impl Relay {
     /// briefly, the client's session must end too.
     fn catch_up(&mut self) -> io::Result<()> {
         let view = self.view.borrow().clone();
-        if !view
+        let is_same_link = view
             .identity
-            .is_some_and(|identity| Arc::ptr_eq(&identity, &self.identity))
-        {
+            .is_some_and(|identity| Arc::ptr_eq(&identity, &self.identity));
+        if !is_same_link {
             return Err(io::Error::other("the link to the coupler went down"));
         }
         // Removals go first, so that a swap is never taken for a repeated notice.
-        let staying =
-            |(known, now): (&ClientSlot, Option<CardId>)| now.filter(|_| known.card == now);
-        let staying: Vec<_> = self.slots.iter().zip(view.cards).map(staying).collect();
-        self.tell(&staying, view.tamper);
-        self.tell(&view.cards, view.tamper);
+        let mut staying = Vec::with_capacity(self.slots.len());
+        for (known, card) in self.slots.iter().zip(view.cards) {
+            staying.push(if known.card == card { card } else { None });
+        }
+        self.notify(&staying, view.tamper);
+        self.notify(&view.cards, view.tamper);
         Ok(())
     }
 
-    fn tell(&mut self, cards: &[Option<CardId>], tamper: u8) {
-        let update = |(known, &card): (&mut ClientSlot, &Option<CardId>)| {
+    /// Sends a notification if the cards or the tamper switches differ from what the client knows.
+    fn notify(&mut self, cards: &[Option<CardId>], tamper: u8) {
+        let mut changes = Vec::with_capacity(self.slots.len());
+        for (known, &card) in self.slots.iter_mut().zip(cards) {
             let changed = known.card != card;
-            let powered = known.powered && !changed;
-            *known = ClientSlot { card, powered };
-            let present = card.is_some();
-            SlotChange { present, changed }
-        };
-        let changes: Vec<SlotChange> = self.slots.iter_mut().zip(cards).map(update).collect();
-        let tampered = std::mem::replace(&mut self.tamper, tamper) != tamper;
-        if tampered || changes.iter().any(|slot| slot.changed) {
+            if changed {
+                *known = ClientSlot {
+                    card,
+                    powered: false,
+                };
+            }
+            changes.push(SlotChange {
+                present: card.is_some(),
+                changed,
+            });
+        }
+        let has_tamper_changed = self.tamper != tamper;
+        self.tamper = tamper;
+        if has_tamper_changed || changes.iter().any(|slot| slot.changed) {
             self.socket
                 .queue(&Message::Notify(Notification::new(tamper, &changes)));
         }
@@ -183,7 +205,8 @@ impl Relay {
     }
 
     fn on_bulk(&mut self, command: BulkCommand) {
-        let (slot, data) = (command.tag.slot, command.data.clone());
+        let slot = command.tag.slot;
+        let data = command.data.clone();
         let Some(&known) = self.slots.get(usize::from(slot)) else {
             let reply = command.failed(CardStatus::Absent, SlotError::BAD_SLOT);
             return self.socket.queue(&Message::Bulk(reply));
@@ -241,12 +264,13 @@ impl Relay {
     }
 }
 
-/// Owns its receiver, so that one wait can last through many commands.
+/// Waits for the view to change. It owns its receiver, so that one wait can last through many commands.
 async fn next_change(mut view: watch::Receiver<View>) -> io::Result<watch::Receiver<View>> {
     view.changed().await.map_err(io::Error::other)?;
     Ok(view)
 }
 
+/// Waits for the pending command's response, or for ever if there is no such command.
 async fn response_to(pending: &mut Option<Pending>) -> Response {
     match pending {
         Some(pending) => pending.response.as_mut().await,

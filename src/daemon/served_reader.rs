@@ -1,19 +1,19 @@
-//! One reader in the daemon: its link, its socket and its status.
+//! Starts and stops one reader in the daemon.
+//!
+//! One task runs the reader's link. For as long as it does, the reader's socket accepts clients
+//! and the control socket answers for the reader.
 
-use std::fs::{self, Permissions};
+use std::fs;
 use std::io;
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tokio::net::UnixListener;
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
 use super::acceptor::Acceptor;
+use super::sockets::listen;
 use crate::ble::connector_of;
 use crate::config::{Config, ReaderConfig};
-use crate::link::unix;
 use crate::reader::access::Access;
 use crate::reader::duty::Duty;
 use crate::reader::monitor::{Monitor, Owner};
@@ -21,7 +21,7 @@ use crate::reader::{Poller, Reader, Status, View};
 
 #[derive(Debug)]
 pub struct SharedByReaders {
-    /// Who may use their sockets.
+    /// Who may use the readers' sockets.
     pub access: Access,
     pub monitor: Monitor,
     pub poller: Poller,
@@ -43,8 +43,10 @@ impl ServedReader {
         let socket = file.socket_path(&config.name);
         let listener = listen(&socket)?;
         let (publish, view) = watch::channel(View::default());
-        let observer = move |view: &View| drop(publish.send_replace(view.clone()));
-        let (reader, link) = Reader::new(
+        let observer = move |view: &View| {
+            publish.send_replace(view.clone());
+        };
+        let (reader, link_task) = Reader::new(
             &shared.poller,
             &config.name,
             config.settings(),
@@ -53,18 +55,19 @@ impl ServedReader {
         );
 
         let acceptor = Acceptor::new(&config.name, reader.clone(), view, shared.access.clone());
-        let (watched, attached) = (reader.clone(), acceptor.attached());
+        let watched = reader.clone();
+        let attached = acceptor.attached();
         let status = move || Status {
             client_attached: Some(attached.load(Relaxed)),
             ..watched.status()
         };
         let publication = shared.monitor.publish(config, reader.clone(), status);
         let duty = Duty::new(Owner::Daemon, file, config, reader);
-        let link = duty.run(link);
+        let link_task = duty.run(link_task);
         let task = tokio::spawn(async move {
             let mut helpers = JoinSet::new();
             helpers.spawn(acceptor.run(listener));
-            link.await;
+            link_task.await;
             helpers.shutdown().await;
             drop(publication);
             let _ = fs::remove_file(socket);
@@ -73,26 +76,14 @@ impl ServedReader {
     }
 }
 
-/// Powers their cards down and stops their couplers, all at once.
+/// Powers the readers' cards down and stops their couplers, all at once.
 pub async fn stop_all(readers: impl Iterator<Item = ServedReader>) {
-    let readers: Vec<ServedReader> = readers
-        .inspect(|served| served.duty.reader.close())
-        .collect();
+    let mut closing = Vec::new();
     for served in readers {
+        served.duty.reader.close();
+        closing.push(served);
+    }
+    for served in closing {
         let _ = served.task.await;
     }
-}
-
-pub fn listen(path: &Path) -> io::Result<UnixListener> {
-    let listening = || {
-        if let Some(folder) = path.parent().filter(|folder| !folder.exists()) {
-            fs::create_dir_all(folder)?;
-            fs::set_permissions(folder, Permissions::from_mode(0o755))?;
-        }
-        unix::listen(path)
-    };
-    listening().map_err(|error| {
-        let path = path.display();
-        io::Error::new(error.kind(), format!("cannot listen on {path}: {error}"))
-    })
 }

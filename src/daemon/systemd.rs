@@ -1,4 +1,7 @@
-//! Keeps systemd informed. Its socket can be full, and no reader may wait for that.
+//! Tells systemd when the daemon is ready, reloading or stopping, and feeds its watchdog.
+//!
+//! The sd-notify crate formats the messages, but does not send them. It would block while systemd's
+//! socket is full, and all readers share this thread.
 
 use std::io;
 use std::os::linux::net::SocketAddrExt;
@@ -15,7 +18,7 @@ use tokio::task::JoinHandle;
 const BACKLOG: usize = 8;
 const FINISH_LIMIT: Duration = Duration::from_millis(100);
 
-/// Does nothing outside systemd.
+/// Sends states to systemd in order, from a task of its own. Outside systemd it does nothing.
 #[derive(Debug)]
 pub struct Notifier {
     messages: broadcast::Sender<String>,
@@ -48,7 +51,7 @@ impl Notifier {
     }
 }
 
-/// All readers share this task's thread, so it stalls if any of them does.
+/// Feeds the watchdog for ever. All readers share this task's thread, so it stalls if any of them does.
 pub async fn feed_watchdog() {
     while let Some(limit) = sd_notify::watchdog_enabled() {
         deliver(&message(&[NotifyState::Watchdog])).await;
@@ -66,7 +69,7 @@ async fn deliver(message: &str) {
     }
 }
 
-/// `sd_notify::notify` would block the thread.
+/// Sends one message, as `sd_notify::notify` does, but without blocking the thread.
 async fn send(message: &str) -> io::Result<()> {
     let Some(name) = std::env::var_os("NOTIFY_SOCKET") else {
         return Ok(());

@@ -6,8 +6,8 @@ use super::{stop_waiting, wait_for_event};
 use crate::config::Device;
 use crate::config::MAX_READERS;
 
-/// `TAG_IFD_POLLING_THREAD_KILLABLE` is not among them: pcscd would cancel a
-/// thread that is inside Rust code.
+/// Returns an attribute of the driver as a whole. `TAG_IFD_POLLING_THREAD_KILLABLE` is not among
+/// them, since pcscd would then cancel a thread that is inside Rust code.
 pub fn of_driver(tag: Dword) -> Option<Vec<u8>> {
     match tag {
         TAG_THREAD_SAFE | TAG_SLOT_THREAD_SAFE => Some(vec![1]),
@@ -40,17 +40,15 @@ pub fn of_slot(slot: &Slot, tag: Dword) -> Option<Vec<u8>> {
     })
 }
 
-/// 0xDDDDCCCC of PC/SC part 3: the kind of channel, where 01 is serial and F0
-/// and up are the vendor's, and its number.
+/// Returns the channel id of PC/SC part 3, which is 0xDDDDCCCC. DDDD is the kind of channel, where
+/// 01 is serial and F0 and up are the vendor's. CCCC is its number.
 fn channel_id(device: &Device) -> u32 {
     let (kind, number): (u32, u16) = match device {
         Device::Serial(path) => {
             let path = path.to_string_lossy();
             let digits = path.rsplit(|c: char| !c.is_ascii_digit()).next();
-            (
-                0x01,
-                digits.and_then(|digits| digits.parse().ok()).unwrap_or(0),
-            )
+            let number = digits.and_then(|digits| digits.parse().ok());
+            (0x01, number.unwrap_or(0))
         }
         Device::Tcp { port, .. } => (0xF0, *port),
         Device::Ble(_) => (0xF1, 0),

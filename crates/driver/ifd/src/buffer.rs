@@ -1,9 +1,12 @@
-//! C pointers and lengths as checked slices.
+//! Turns the pointers and lengths that pcscd passes into checked buffers, so that the code behind
+//! the C ABI handles only slices.
 
 use std::slice;
 
 use super::codes::{Code, Dword};
 
+/// Returns a caller's input as a slice.
+///
 /// # Safety
 /// `data` is null, or readable for `length` bytes during `'a`.
 pub unsafe fn input<'a>(data: *const u8, length: Dword) -> Result<&'a [u8], Code> {
@@ -48,11 +51,12 @@ impl Output<'_> {
         })
     }
 
+    /// Copies `bytes` to the buffer and sets the length, or fails if they do not fit.
     pub fn fill(self, bytes: &[u8]) -> Result<Code, Code> {
-        let needed = Dword::try_from(bytes.len()).ok();
-        *self.length = needed
-            .filter(|n| *n <= self.capacity)
-            .ok_or(Code::InsufficientBuffer)?;
+        *self.length = match Dword::try_from(bytes.len()) {
+            Ok(needed) if needed <= self.capacity => needed,
+            _ => return Err(Code::InsufficientBuffer),
+        };
         if !bytes.is_empty() {
             // SAFETY: the capacity is not zero, so `new` has checked the pointer,
             // and `bytes` fits. It is our own memory, so the two cannot overlap.

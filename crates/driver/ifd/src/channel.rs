@@ -1,11 +1,14 @@
-//! One reader that pcscd has opened. It outlasts its links.
+//! A *channel* is one reader that pcscd has opened, with all its slots.
+//!
+//! pcscd's list of readers is fixed while it runs, but `apply` may disable a reader or change its
+//! device. So a channel outlasts its links, and shows empty slots while it has none.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::link::Link;
+use super::link::ChannelLink;
 use super::observed::Observed;
 use super::slot_state::SlotState;
 use super::startup::StartupBudget;
@@ -19,15 +22,15 @@ use crate::session::{CardId, Request, RequestError, Response};
 
 #[derive(Debug, Default)]
 struct State {
-    /// None while the reader is disabled, or between two links.
-    link: Option<Arc<Link>>,
+    /// This is `None` while the reader is disabled, or between two links.
+    link: Option<Arc<ChannelLink>>,
     /// Whether pcscd has closed the channel, which then gets no other link.
     is_closed: bool,
 }
 
 #[derive(Debug)]
 pub struct Channel {
-    /// As it was when pcscd opened it.
+    /// The reader's configuration as it was when pcscd opened the channel.
     pub config: ReaderConfig,
     /// Whether its DEVICENAME names a reader of the configuration.
     pub is_configured: bool,
@@ -47,15 +50,15 @@ impl Channel {
         }
     }
 
-    pub fn link(&self) -> Option<Arc<Link>> {
+    pub fn link(&self) -> Option<Arc<ChannelLink>> {
         self.state.lock().link.clone()
     }
 
-    /// For a channel without one.
+    /// Starts a link for a channel that has none, unless pcscd has closed the channel.
     pub fn start_link(&self, file: &Config, target: Target) {
         let mut state = self.state.lock();
         if !state.is_closed {
-            let link = Link::start(
+            let link = ChannelLink::start(
                 &self.worker,
                 &self.observed,
                 self.config.pcsc_name(),
@@ -66,7 +69,7 @@ impl Channel {
         }
     }
 
-    /// Waits for a link that is closing. Its slots are empty after that.
+    /// Waits for a link that is closing. The channel's slots are empty after that.
     pub fn join(&self) {
         if let Some(link) = self.link() {
             link.join();
@@ -74,7 +77,7 @@ impl Channel {
         }
     }
 
-    /// For good. `join` waits for it.
+    /// Starts to close the link, and lets no other take its place. `join` waits for the end.
     pub fn close(&self) {
         self.state.lock().is_closed = true;
         if let Some(link) = self.link() {
@@ -82,6 +85,7 @@ impl Channel {
         }
     }
 
+    /// Waits for the coupler to begin answering, and then for its link to come up, within the budget.
     pub fn await_first_contact(&self, budget: &mut StartupBudget) {
         for answering in [false, true] {
             budget.spend(answering, |limit| {
@@ -90,10 +94,12 @@ impl Channel {
         }
     }
 
+    /// Wakes the task that powers new cards.
     pub fn power_new_cards(&self) {
         self.observed.has_card_to_power.notify_one();
     }
 
+    /// Makes a request, and blocks until its response comes.
     pub fn request(&self, request: Request) -> Response {
         match (self.link(), &request) {
             (Some(link), _) => link.duty.reader.request_blocking(request),
@@ -102,7 +108,7 @@ impl Channel {
         }
     }
 
-    /// For a thread that has no use for the result. Later requests queue behind it.
+    /// Queues a power-off, and does not wait for it. Later requests queue behind it.
     pub fn power_off_soon(&self, card: CardId) {
         if let Some(link) = self.link() {
             let response = link.duty.reader.request(Request::PowerOff(card));
@@ -110,8 +116,10 @@ impl Channel {
         }
     }
 
+    /// Gives `wait` its limit for a card at pcscd's start, and charges the time that it takes.
     pub fn within_card_budget<T>(&self, wait: impl FnOnce(Duration) -> T) -> T {
-        let (began, limit) = (Instant::now(), self.worker.card_budget.lock().limit());
+        let began = Instant::now();
+        let limit = self.worker.card_budget.lock().limit();
         let result = wait(limit);
         self.worker.card_budget.lock().spend(began.elapsed());
         result
@@ -122,20 +130,22 @@ impl Channel {
     }
 
     pub fn device(&self) -> Device {
-        let link = self.link();
-        link.map_or_else(|| self.config.device.clone(), |it| it.device.clone())
+        match self.link() {
+            Some(link) => link.device.clone(),
+            None => self.config.device.clone(),
+        }
     }
 
     fn coupler(&self) -> Option<Arc<Identity>> {
         self.link()?.duty.reader.status().identity
     }
 
-    /// The coupler that answered last, or blanks if none has on this link.
+    /// Returns the coupler that answered last, or blanks if none has on this link.
     pub fn identity(&self) -> Arc<Identity> {
         self.coupler().unwrap_or_default()
     }
 
-    /// pcscd asks once, and lists that many until it ends.
+    /// Returns the number of slots, which never changes. pcscd asks once, and lists that many until it ends.
     pub fn slot_count(&self) -> u8 {
         *self.observed.listed_slots.get_or_init(|| {
             let declared = self.identity().capabilities.slots;
@@ -150,20 +160,21 @@ impl Channel {
         })
     }
 
-    pub fn held(&self) -> Held {
+    /// Returns what runs for this reader, for `apply` to compare with the configuration.
+    pub fn in_force(&self) -> Held {
         let listing = self.observed.listed_slots.get().map(|&slots| Listing {
             label: self.config.pcsc_name(),
             slots,
-            // Only taking the key out may call for a restart, and no coupler that comes later.
+            // Only removing `slots` from the file may call for a restart. A coupler that comes later may not.
             usual_slots: match (self.config.slots, self.coupler()) {
                 (Some(_), Some(coupler)) => coupler.capabilities.slots,
                 _ => slots,
             },
         });
-        let link = self.link();
-        Held {
-            settings: link.map_or_else(off_duty, |it| it.duty.in_force()),
-            listing,
-        }
+        let settings = match self.link() {
+            Some(link) => link.duty.in_force(),
+            None => off_duty(),
+        };
+        Held { settings, listing }
     }
 }

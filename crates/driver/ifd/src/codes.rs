@@ -4,10 +4,11 @@ use std::ffi::{c_long, c_ulong};
 
 use crate::session::{Fault, RequestError};
 
-/// 32 bits on 32-bit hosts, 64 on 64-bit ones.
+/// pcsc-lite's `DWORD` has 32 bits on 32-bit hosts, and 64 on 64-bit ones.
 pub type Dword = c_ulong;
 pub type ResponseCode = c_long;
 
+/// An `SCARD_IO_HEADER`.
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct IoHeader {
@@ -49,7 +50,7 @@ pub const POWER_UP: Dword = 500;
 pub const POWER_DOWN: Dword = 501;
 pub const RESET: Dword = 502;
 
-/// As `IFDHSetProtocolParameters` takes them; a transmit header has 0 and 1.
+/// The protocols as `IFDHSetProtocolParameters` takes them. A transmit header has 0 and 1 instead.
 pub const PROTOCOL_T0: Dword = 1;
 pub const PROTOCOL_T1: Dword = 2;
 

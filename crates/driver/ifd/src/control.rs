@@ -1,4 +1,5 @@
-//! The control codes of `SCardControl`: escapes, PC/SC part 10, and one for our own program.
+//! Answers `SCardControl`. Its codes are escapes to the coupler, the features of PC/SC part 10, and
+//! one by which our own program finds a reader's control socket.
 
 use bytes::{BufMut, Bytes};
 
@@ -7,6 +8,7 @@ use super::slot::Slot;
 use crate::proto::Identity;
 use crate::reader::monitor::GET_ADDRESS;
 
+/// This is pcsc-lite's `SCARD_CTL_CODE`.
 const fn ctl_code(code: u32) -> u32 {
     0x4200_0000 + code
 }
@@ -14,7 +16,7 @@ const fn ctl_code(code: u32) -> u32 {
 /// The codes of libccid, SpringCard's Windows driver and Microsoft's CCID driver.
 const ESCAPES: [u32; 3] = [ctl_code(1), ctl_code(2048), ctl_code(3500)];
 const GET_FEATURE_REQUEST: u32 = ctl_code(3400);
-/// The same on Windows, which is what applications send through a remote desktop.
+/// The same request's code on Windows, which is what applications send through a remote desktop.
 const WINDOWS_GET_FEATURE_REQUEST: u32 = 0x31_3520;
 /// The code that libccid uses, for applications that do not ask.
 const GET_TLV_PROPERTIES: u32 = ctl_code(0x33_0012);
@@ -48,7 +50,7 @@ pub fn run(slot: &Slot, code: Dword, data: &[u8]) -> Result<Bytes, Code> {
         Ok(properties(&slot.channel.identity()))
     } else if is(ctl_code(GET_ADDRESS)) {
         let link = slot.channel.link().ok_or(Code::CommunicationError)?;
-        let json = serde_json::to_vec(&link.owner).map_err(|_| Code::CommunicationError)?;
+        let json = serde_json::to_vec(&link.owner_address).map_err(|_| Code::CommunicationError)?;
         Ok(json.into())
     } else {
         Err(Code::ErrorNotSupported)
@@ -76,11 +78,12 @@ fn properties(identity: &Identity) -> Bytes {
     ])
 }
 
-/// Every value here is a few bytes long.
+/// Encodes each item as a tag, a length and a value. Every value here is only a few bytes long.
 fn tlv(items: &[(u8, &[u8])]) -> Bytes {
     let mut out = Vec::new();
     for (tag, value) in items {
-        out.put_slice(&[*tag, u8::try_from(value.len()).unwrap_or(u8::MAX)]);
+        let length = u8::try_from(value.len()).unwrap_or(u8::MAX);
+        out.put_slice(&[*tag, length]);
         out.put_slice(value);
     }
     out.into()

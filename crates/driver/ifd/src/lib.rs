@@ -1,5 +1,7 @@
-//! The IFDHandler 3.0 C ABI that pcscd loads: pointers and codes in, `Reader`
-//! calls out. This file only checks pointers and stops panics.
+//! The IFDHandler 3.0 C ABI that pcscd loads. This file only checks pointers and stops panics.
+//!
+//! `registry` finds the `slot` that a call is for, and the slot decides it with `presence`. A slot
+//! belongs to a `channel`, which is one reader. The channel's `link` runs on the `worker` thread.
 //!
 //! Every function needs what ifdhandler.h promises: each pointer is null or
 //! valid for its length during the call, and a name ends in a zero byte.
@@ -11,7 +13,6 @@ mod buffer;
 mod channel;
 mod codes;
 mod control;
-mod descriptors;
 mod link;
 mod log;
 mod observed;
@@ -39,7 +40,8 @@ use codes::{Code, Dword, IoHeader, ResponseCode};
 use presence::PowerAction;
 use registry::Lun;
 
-/// A panic that unwound into C would abort pcscd, and every reader with it.
+/// Runs the body of an entry point, and turns a panic into an error code. A panic that unwound
+/// into C would abort pcscd, and every reader with it.
 fn guarded(call: impl FnOnce() -> Result<Code, Code>) -> ResponseCode {
     let code = match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(code) | Err(code)) => code,
@@ -96,7 +98,8 @@ unsafe extern "C" fn IFDHGetCapabilities(
     })
 }
 
-/// pcscd makes SCARD_E_UNSUPPORTED_FEATURE of this code alone.
+/// No attribute can be set. pcscd turns `IFD_ERROR_TAG`, and no other code, into
+/// SCARD_E_UNSUPPORTED_FEATURE.
 #[unsafe(no_mangle)]
 extern "C" fn IFDHSetCapabilities(
     lun: Dword,
@@ -104,7 +107,10 @@ extern "C" fn IFDHSetCapabilities(
     _length: Dword,
     _value: *const u8,
 ) -> ResponseCode {
-    guarded(|| registry::find(lun).and(Err(Code::ErrorTag)))
+    guarded(|| {
+        registry::find(lun)?;
+        Err(Code::ErrorTag)
+    })
 }
 
 /// The coupler picks the card's protocol itself, and takes whole APDUs in either.
@@ -157,14 +163,20 @@ unsafe extern "C" fn IFDHTransmitToICC(
     recv_pci: *mut IoHeader,
 ) -> ResponseCode {
     guarded(|| {
+        // SAFETY: see the module's contract.
+        let output = unsafe { Output::new(rx, None, rx_length) }?;
         // SAFETY: see the module's contract. `apdu` is not used once `rx` is written.
-        let (output, apdu) = unsafe { (Output::new(rx, None, rx_length)?, input(tx, tx_length)?) };
+        let apdu = unsafe { input(tx, tx_length) }?;
         let response = registry::find(lun)?.transmit(apdu)?;
         // SAFETY: see the module's contract.
         if let Some(recv_pci) = unsafe { recv_pci.as_mut() } {
             // pcscd hands this to the application, which expects SCARD_PROTOCOL_*.
             // T=0 and T=1 come as 0 and 1, and RAW as itself.
-            recv_pci.protocol = send_pci.protocol + Dword::from(send_pci.protocol < 2);
+            recv_pci.protocol = match send_pci.protocol {
+                0 => codes::PROTOCOL_T0,
+                1 => codes::PROTOCOL_T1,
+                other => other,
+            };
         }
         output.fill(&response)
     })
@@ -181,14 +193,13 @@ unsafe extern "C" fn IFDHControl(
     returned: *mut Dword,
 ) -> ResponseCode {
     guarded(|| {
+        // SAFETY: see the module's contract.
+        let output = unsafe { Output::new(rx, Some(rx_length), returned) }?;
         // SAFETY: see the module's contract. `data` is not used once `rx` is written.
-        let (output, data) = unsafe {
-            (
-                Output::new(rx, Some(rx_length), returned)?,
-                input(tx, tx_length)?,
-            )
-        };
-        output.fill(&control::run(&registry::find(lun)?, code, data)?)
+        let data = unsafe { input(tx, tx_length) }?;
+        let slot = registry::find(lun)?;
+        let response = control::run(&slot, code, data)?;
+        output.fill(&response)
     })
 }
 
@@ -204,16 +215,17 @@ extern "C" fn IFDHICCPresence(lun: Dword) -> ResponseCode {
     })
 }
 
-/// Handed out under `TAG_IFD_POLLING_THREAD_WITH_TIMEOUT`.
+/// Blocks until the slot changes. pcscd gets this function under `TAG_IFD_POLLING_THREAD_WITH_TIMEOUT`.
 extern "C" fn wait_for_event(lun: Dword, timeout_ms: c_int) -> ResponseCode {
     guarded(|| {
-        let timeout = Duration::from_millis(u32::try_from(timeout_ms).unwrap_or(u32::MAX).into());
+        let timeout_ms = u32::try_from(timeout_ms).unwrap_or(u32::MAX);
+        let timeout = Duration::from_millis(timeout_ms.into());
         registry::find(lun)?.wait(timeout);
         Ok(Code::Success)
     })
 }
 
-/// Handed out under `TAG_IFD_STOP_POLLING_THREAD`.
+/// Makes `wait_for_event` return. pcscd gets this function under `TAG_IFD_STOP_POLLING_THREAD`.
 extern "C" fn stop_waiting(lun: Dword) -> ResponseCode {
     guarded(|| {
         registry::find(lun)?.interrupt_wait();

@@ -1,4 +1,6 @@
-//! One link of a channel, from its start to its end. `apply` may give the channel another.
+//! Starts a reader for a channel on the worker thread, and lets pcscd's threads wait for its end.
+//!
+//! The reader reconnects by itself after an outage. Only `apply` gives a channel another one.
 
 use std::sync::{Arc, mpsc};
 
@@ -14,10 +16,11 @@ use crate::reader::monitor::{Address, Owner, ShownCards};
 use crate::reader::{Reader, Status, View};
 
 #[derive(Debug)]
-pub struct Link {
+pub struct ChannelLink {
     pub duty: Duty,
     pub device: Device,
-    pub owner: Address,
+    /// Where the program can reach the process that has the coupler's link.
+    pub owner_address: Address,
     /// Its sender is dropped when the reader's task has ended.
     ended: Mutex<mpsc::Receiver<()>>,
 }
@@ -25,6 +28,7 @@ pub struct Link {
 /// Logs once that a coupler has come too late for pcscd to count its slots.
 struct SlotCheck {
     reader_name: String,
+    /// Whether the warning may still be given. It never is if the configuration sets `slots`.
     is_due: bool,
 }
 
@@ -43,8 +47,9 @@ impl SlotCheck {
             .map(|coupler| coupler.capabilities.slots);
         if let (Some(listed), Some(declared)) = (listed, declared)
             && listed < declared
-            && std::mem::take(&mut self.is_due)
+            && self.is_due
         {
+            self.is_due = false;
             tracing::warn!(
                 reader = self.reader_name,
                 "pcscd lists {listed} of the coupler's {declared} slots, since it counts them only \
@@ -54,8 +59,8 @@ impl SlotCheck {
     }
 }
 
-impl Link {
-    /// `label` is the one that pcscd lists.
+impl ChannelLink {
+    /// Starts the reader, and has the control socket answer for it. `label` is the one that pcscd lists.
     pub fn start(
         worker: &Worker,
         observed: &Arc<Observed>,
@@ -63,7 +68,8 @@ impl Link {
         file: &Config,
         target: Target,
     ) -> Self {
-        let (config, observer) = (target.config, observed.clone());
+        let config = target.config;
+        let observer = observed.clone();
         let mut slot_check = SlotCheck::new(&config);
         let (reader, task) = Reader::new(
             &worker.poller,
@@ -77,6 +83,7 @@ impl Link {
         );
         let duty = Duty::new(Owner::Driver, file, &config, reader.clone());
         let task = duty.run(task);
+
         let watched = reader.clone();
         let listing = observed.clone();
         let status = move || Status {
@@ -85,13 +92,14 @@ impl Link {
             ..watched.status()
         };
         let publication = worker.monitor.publish(&config, reader.clone(), status);
-        let slots = observed.clone();
+        let shown = observed.clone();
         publication.offer_uids(ShownCards {
             label,
             contactless: Box::new(move |slot| {
-                slots.slots.get(usize::from(slot))?.shown_contactless_card()
+                shown.slots.get(usize::from(slot))?.shown_contactless_card()
             }),
         });
+
         let powering = observed.clone().power_new_cards(reader);
         let (running, ended) = mpsc::channel();
         worker.runtime.spawn(async move {
@@ -105,7 +113,7 @@ impl Link {
         });
         Self {
             duty,
-            owner: Address::of(file, &config),
+            owner_address: Address::of(file, &config),
             device: config.device,
             ended: Mutex::new(ended),
         }

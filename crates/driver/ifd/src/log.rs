@@ -21,10 +21,10 @@ use crate::logging::{self, Line};
 
 type LogMsg = unsafe extern "C" fn(priority: c_int, format: *const c_char, ...);
 
-/// As for a port that will not close: no host uses it, and by default it is ignored.
+/// The signal that frees a stuck writer. No host uses it, and by default it is ignored.
 const INTERRUPTION: Signal = Signal::SIGURG;
 
-/// Looked up rather than linked, so that a host without it can load the library.
+/// pcscd's `log_msg` is looked up rather than linked, so that a host without it can load the library.
 static LOG_MSG: LazyLock<Option<LogMsg>> = LazyLock::new(|| {
     // SAFETY: the name is a C string. pcsc-lite's debuglog.h declares the symbol
     // with this signature, and a null pointer is `None`.
@@ -40,7 +40,7 @@ static WRITER: Mutex<Option<libc::pthread_t>> = Mutex::new(None);
 pub fn start() {
     static START: Once = Once::new();
     START.call_once(|| {
-        // Both are private to this library's copy of tracing and of std.
+        // The subscriber and the hook are private to this library's copies of tracing and std.
         logging::start(write);
         std::panic::set_hook(Box::new(|panic| tracing::error!("internal error: {panic}")));
         // SAFETY: `finish` cannot unwind, and the library is never unmapped. It is
@@ -51,7 +51,8 @@ pub fn start() {
 
 fn write(line: &Line) {
     let text = format!("ccid-bridge: {}", line.text);
-    let (Some(log_msg), Ok(c_text)) = (*LOG_MSG, CString::new(text.as_str())) else {
+    let c_text = CString::new(text.as_str());
+    let (Some(log_msg), Ok(c_text)) = (*LOG_MSG, c_text) else {
         let _ = writeln!(io::stderr(), "{text}");
         return;
     };
@@ -70,13 +71,15 @@ fn write(line: &Line) {
     *WRITER.lock() = None;
 }
 
-/// pcscd cuts a line at 2 KiB, which a pipe or socket that has any room takes at once.
+/// Waits until standard output has room. pcscd cuts a line at 2 KiB, which a pipe or socket that
+/// has any room takes at once.
 fn await_room() {
     let stdout = io::stdout();
     let mut output = [PollFd::new(stdout.as_fd(), PollFlags::POLLOUT)];
     while poll(&mut output, PollTimeout::NONE) == Err(Errno::EINTR) {}
 }
 
+/// Writes the last lines at exit, and makes sure that the writer cannot keep pcscd from ending.
 extern "C" fn finish() {
     extern "C" fn do_nothing(_: c_int) {}
     logging::finish(None);

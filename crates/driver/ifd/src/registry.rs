@@ -1,4 +1,7 @@
-//! Maps pcscd's logical unit numbers to open couplers and their slots.
+//! Opens and closes readers for pcscd, and finds the slot that a logical unit number names.
+//!
+//! The C ABI passes no context, so the table of open readers is global. `apply`'s orders concern
+//! all of those readers, so they are received here too, and `reload` carries them out.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,8 +25,8 @@ use crate::reader::duty::Wanted;
 use crate::reader::monitor::{Monitor, Order, Orders, Outcome, Owner};
 use crate::text::printable;
 
-/// pcscd opens each slot of a reader in turn, with the same device name.
-/// Never held across a wait, so that no reader can hold up another.
+/// The channel of each open slot. pcscd opens a reader's slots in turn, with the same device name.
+/// The lock is never held across a wait, so that no reader can hold up another.
 static OPEN: Mutex<BTreeMap<Lun, Arc<Channel>>> = Mutex::new(BTreeMap::new());
 /// Its lock also lets only one reader open, or one reload run, at a time.
 static STARTUP_BUDGET: Mutex<StartupBudget> = Mutex::new(StartupBudget::FULL);
@@ -42,19 +45,20 @@ pub struct Lun {
 
 impl Lun {
     pub fn new(lun: Dword) -> Result<Self, Code> {
-        let slot = u8::try_from(lun & 0xFFFF)
-            .ok()
-            .filter(|slot| usize::from(*slot) < MAX_SLOTS);
+        let slot = u8::try_from(lun & 0xFFFF).map_err(|_| Code::CommunicationError)?;
+        if usize::from(slot) >= MAX_SLOTS {
+            return Err(Code::CommunicationError);
+        }
         Ok(Self {
             reader: lun >> 16,
-            slot: slot.ok_or(Code::CommunicationError)?,
+            slot,
         })
     }
 }
 
 /// Returns each open channel once, however many slots it has.
 fn channels() -> Vec<Arc<Channel>> {
-    let mut channels = Vec::from_iter(OPEN.lock().values().cloned());
+    let mut channels: Vec<Arc<Channel>> = OPEN.lock().values().cloned().collect();
     channels.dedup_by(|a, b| Arc::ptr_eq(a, b));
     channels
 }
@@ -67,17 +71,14 @@ fn channel_of(reader: Dword) -> Option<Arc<Channel>> {
 
 pub fn find(lun: Dword) -> Result<Slot, Code> {
     let lun = Lun::new(lun)?;
+    let channel = OPEN.lock().get(&lun).cloned();
     Ok(Slot {
-        channel: OPEN
-            .lock()
-            .get(&lun)
-            .cloned()
-            .ok_or(Code::CommunicationError)?,
+        channel: channel.ok_or(Code::CommunicationError)?,
         index: lun.slot,
     })
 }
 
-/// Succeeds whether or not the coupler is there: pcscd never tries again.
+/// Opens one slot. It succeeds whether or not the coupler is there, since pcscd never tries again.
 pub fn open(lun: Lun, device_name: &str) -> Result<Code, Code> {
     threads::serves_no_client();
     let mut budget = STARTUP_BUDGET.lock();
@@ -89,10 +90,8 @@ pub fn open(lun: Lun, device_name: &str) -> Result<Code, Code> {
         None => {
             let channel = start(device_name).map_err(|problems| {
                 for problem in problems {
-                    error!(
-                        "{}",
-                        printable(&format!("cannot use {device_name}: {problem}"))
-                    );
+                    let line = format!("cannot use {device_name}: {problem}");
+                    error!("{}", printable(&line));
                 }
                 Code::CommunicationError
             })?;
@@ -114,11 +113,11 @@ fn start(device_name: &str) -> Result<Channel, Vec<String>> {
     let is_configured = file.is_some();
     let file = file.unwrap_or_default();
     let target = Target::new(&file, &config).map_err(|fix| vec![fix])?;
-    let worker = Worker::shared(obey).map_err(|error| vec![error.to_string()])?;
+    let worker = Worker::shared(serve_orders).map_err(|error| vec![error.to_string()])?;
     let open = channels();
     let is_open = open.iter().any(|other| other.config.name == config.name);
     if is_open && std::env::var_os(NAME_SUFFIX_VARIABLE).is_some() {
-        return Ok(empty_double(config, worker));
+        return Ok(empty_duplicate(config, worker));
     }
     if is_configured {
         set_general(&worker.monitor, &file);
@@ -162,7 +161,7 @@ fn check_room(config: &ReaderConfig, open: &[Arc<Channel>], capacity: usize) -> 
 /// When pcscd rescans reader.conf, it does not recognise a name that it has lengthened, and opens
 /// that reader again. If this failed, pcscd would remove the working reader too. So the second
 /// one gets a slot that stays empty.
-fn empty_double(config: ReaderConfig, worker: Arc<Worker>) -> Channel {
+fn empty_duplicate(config: ReaderConfig, worker: Arc<Worker>) -> Channel {
     warn!(
         reader = config.name,
         "pcscd has opened it again, as it does on a rescan with {NAME_SUFFIX_VARIABLE}; \
@@ -176,6 +175,7 @@ fn empty_double(config: ReaderConfig, worker: Arc<Worker>) -> Channel {
     Channel::new(config, false, worker)
 }
 
+/// Closes one slot. The reader's link is closed with its last slot.
 pub fn close(lun: Lun) -> Result<Code, Code> {
     let mut open = OPEN.lock();
     let channel = open.remove(&lun).ok_or(Code::CommunicationError)?;
@@ -204,26 +204,34 @@ pub fn close(lun: Lun) -> Result<Code, Code> {
 /// thread of pcscd that is still running.
 pub fn close_all() {
     let channels = channels();
-    channels.iter().for_each(|channel| channel.close());
-    channels.iter().for_each(|channel| channel.join());
+    for channel in &channels {
+        channel.close();
+    }
+    for channel in &channels {
+        channel.join();
+    }
 }
 
 /// Answers `apply`'s orders. It touches the channels only on helper threads, since that may wait,
 /// and may drop the last reference to the worker on whose thread this runs.
-async fn obey(monitor: Monitor, mut orders: Orders) {
+async fn serve_orders(monitor: Monitor, mut orders: Orders) {
     while let Some((order, reply)) = orders.recv().await {
         let outcome = match order {
             Order::Tell => spawn_blocking(|| {
                 let general = GENERAL.lock().clone().unwrap_or_default();
                 Outcome::InForce(reload::in_force(&channels(), general))
             }),
-            _ => {
+            Order::Release | Order::Reload => {
                 let loaded = Wanted::load(Owner::Driver, &config::default_path()).await;
                 let monitor = monitor.clone();
                 spawn_blocking(move || {
-                    let failures = loaded.map(|wanted| follow(order, &monitor, &wanted));
-                    let failures = failures.unwrap_or_else(|mistakes| mistakes);
-                    failures.iter().for_each(|failure| error!("{failure}"));
+                    let failures = match loaded {
+                        Ok(wanted) => carry_out(order, &monitor, &wanted),
+                        Err(mistakes) => mistakes,
+                    };
+                    for failure in &failures {
+                        error!("{failure}");
+                    }
                     Outcome::Done(failures)
                 })
             }
@@ -235,8 +243,9 @@ async fn obey(monitor: Monitor, mut orders: Orders) {
 }
 
 /// Carries out a release or a reload, and returns what could not be done.
-fn follow(order: Order, monitor: &Monitor, wanted: &Wanted) -> Vec<String> {
-    let _turn = STARTUP_BUDGET.lock();
+fn carry_out(order: Order, monitor: &Monitor, wanted: &Wanted) -> Vec<String> {
+    // This lock keeps pcscd from opening a reader meanwhile.
+    let _guard = STARTUP_BUDGET.lock();
     let channels = channels();
     reload::release(&channels, wanted);
     if order == Order::Release {

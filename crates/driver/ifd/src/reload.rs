@@ -13,11 +13,12 @@ use crate::config;
 use crate::reader::duty::Wanted;
 use crate::reader::monitor::{InForce, own_build};
 
+/// Returns what the driver is running, which is its answer to `Order::Tell`.
 pub fn in_force(channels: &[Arc<Channel>], general: config::Fingerprint) -> InForce {
     let readers = channels
         .iter()
         .filter(|channel| channel.is_configured)
-        .map(|channel| (channel.config.name.clone(), channel.held()));
+        .map(|channel| (channel.config.name.clone(), channel.in_force()));
     InForce {
         build: own_build(),
         path: config::default_path(),
@@ -39,7 +40,9 @@ pub fn release(channels: &[Arc<Channel>], wanted: &Wanted) {
             closing.push(channel);
         }
     }
-    closing.into_iter().for_each(|channel| channel.join());
+    for channel in closing {
+        channel.join();
+    }
 }
 
 /// Adjusts the links that stayed and opens the missing ones. Returns what could not be done.
@@ -51,7 +54,7 @@ pub fn renew(channels: &[Arc<Channel>], wanted: &Wanted) -> Vec<String> {
         .filter(|channel| !channel.is_configured && channel.config.enabled)
         .map(|channel| (channel.config.device.canonical(), &channel.config.name))
         .collect();
-    let renew = |channel: &Channel| {
+    let renew_one = |channel: &Channel| -> Result<(), String> {
         let Some(reader) = wanted.reader(&channel.config.name) else {
             return Ok(());
         };
@@ -65,15 +68,17 @@ pub fn renew(channels: &[Arc<Channel>], wanted: &Wanted) -> Vec<String> {
         }
         Ok(())
     };
-    let configured = channels.iter().filter(|channel| channel.is_configured);
-    let failures = configured.filter_map(|channel| {
-        let error: String = renew(channel).err()?;
-        Some(format!("{}: {error}", channel.config.name))
-    });
-    failures.collect()
+    let mut failures = Vec::new();
+    for channel in channels.iter().filter(|channel| channel.is_configured) {
+        if let Err(error) = renew_one(channel) {
+            failures.push(format!("{}: {error}", channel.config.name));
+        }
+    }
+    failures
 }
 
-/// Two sessions on one coupler would throw each other off for ever.
+/// Returns the message that refuses a second reader on a device. Two sessions on one coupler would
+/// throw each other off for ever.
 pub fn in_use(other: &str, device: &config::Device) -> String {
     format!("reader {other} already uses {device}: remove one from reader.conf")
 }

@@ -1,40 +1,49 @@
-//! How long pcscd's start may wait for couplers and their cards.
+//! Limits how long pcscd's start waits for couplers and their cards.
+//!
+//! pcscd opens its readers in turn, and serves no one meanwhile. Yet it asks for a reader's slot
+//! count just once, so a coupler that is there is worth a short wait. The budgets here are shared
+//! by all readers, so that many dead couplers cannot add up to a long delay.
 
 use std::time::Duration;
 
-/// pcscd opens its readers in turn and
-/// serves no one meanwhile, yet it asks for the slot count just once. So each
-/// coupler gets a moment to show life, and all share an allowance beyond that.
+/// Each coupler gets a short grace period to show life. A wait beyond that is taken from an
+/// allowance that all couplers share.
 #[derive(Debug)]
 pub struct StartupBudget {
-    /// Once this is spent, the moments are brief.
-    for_moments: Duration,
+    /// What is left for the grace periods of silent couplers. Once it is spent, they are brief.
+    for_grace: Duration,
+    /// The allowance for couplers that have not answered yet.
     for_silent: Duration,
+    /// The allowance for couplers that answer, but whose links are not up yet.
     for_answering: Duration,
 }
 
 impl StartupBudget {
-    const MOMENT: Duration = Duration::from_millis(60);
-    const BRIEF_MOMENT: Duration = Duration::from_millis(4);
+    const GRACE: Duration = Duration::from_millis(60);
+    const BRIEF_GRACE: Duration = Duration::from_millis(4);
     pub const FULL: Self = Self {
-        for_moments: Duration::from_secs(1),
+        for_grace: Duration::from_secs(1),
         for_silent: Duration::from_millis(500),
         for_answering: Duration::from_millis(1500),
     };
 
-    /// `wait` is given its limit, and returns how long it took.
+    /// Calls `wait` with its limit, and charges the time that it returns.
     pub fn spend(&mut self, answering: bool, wait: impl FnOnce(Duration) -> Duration) {
-        let (moment, allowance) = match answering {
-            true => (Self::MOMENT, &mut self.for_answering),
-            false => {
-                let moment = self.for_moments.clamp(Self::BRIEF_MOMENT, Self::MOMENT);
-                (moment, &mut self.for_silent)
-            }
+        let grace = if answering {
+            Self::GRACE
+        } else {
+            self.for_grace.clamp(Self::BRIEF_GRACE, Self::GRACE)
         };
-        let took = wait(moment + *allowance);
-        *allowance = allowance.saturating_sub(took.saturating_sub(moment));
-        if !answering && took >= moment {
-            self.for_moments = self.for_moments.saturating_sub(moment);
+        let allowance = if answering {
+            &mut self.for_answering
+        } else {
+            &mut self.for_silent
+        };
+        let took = wait(grace + *allowance);
+        let beyond_grace = took.saturating_sub(grace);
+        *allowance = allowance.saturating_sub(beyond_grace);
+        if !answering && took >= grace {
+            self.for_grace = self.for_grace.saturating_sub(grace);
         }
     }
 }
@@ -45,12 +54,12 @@ impl StartupBudget {
 pub struct CardBudget(Duration);
 
 impl CardBudget {
-    /// Less than the allowance, so that one bad card leaves enough for the good ones.
-    const MOST: Duration = Duration::from_millis(600);
+    /// One card gets less than the allowance, so that a bad one leaves enough for the good ones.
+    const PER_CARD: Duration = Duration::from_millis(600);
     pub const FULL: Self = Self(Duration::from_millis(900));
 
     pub fn limit(&self) -> Duration {
-        self.0.min(Self::MOST)
+        self.0.min(Self::PER_CARD)
     }
 
     pub fn spend(&mut self, time: Duration) {
@@ -64,9 +73,12 @@ mod tests {
 
     #[test]
     fn bad_cards_delay_the_start_by_under_a_second_however_many_there_are() {
-        let (mut budget, mut waits) = (CardBudget::FULL, Vec::new());
+        let mut budget = CardBudget::FULL;
+        let mut waits = Vec::new();
         for _ in 0..255 {
-            budget.spend(*waits.push_mut(budget.limit()));
+            let limit = budget.limit();
+            waits.push(limit);
+            budget.spend(limit);
         }
         assert_eq!(waits[..3], [600, 300, 0].map(Duration::from_millis));
         assert_eq!(waits.iter().sum::<Duration>(), Duration::from_millis(900));
@@ -74,11 +86,15 @@ mod tests {
 
     #[test]
     fn silent_couplers_delay_the_start_by_under_3_s_however_many_there_are() {
-        let (mut budget, mut waits) = (StartupBudget::FULL, Vec::new());
+        let mut budget = StartupBudget::FULL;
+        let mut waits = Vec::new();
         for _ in 0..255 {
-            budget.spend(false, |limit| *waits.push_mut(limit));
+            budget.spend(false, |limit| {
+                waits.push(limit);
+                limit
+            });
         }
-        assert_eq!(waits[15], StartupBudget::MOMENT);
+        assert_eq!(waits[15], StartupBudget::GRACE);
         assert!(waits.iter().sum::<Duration>() < Duration::from_secs(3));
     }
 }

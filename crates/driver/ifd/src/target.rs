@@ -1,4 +1,7 @@
-//! Works out from a DEVICENAME what to connect to, and how.
+//! Works out from a DEVICENAME in reader.conf what to connect to, and how.
+//!
+//! A DEVICENAME either names a reader of the configuration, or is a device string, which gets the
+//! default settings and needs no configuration.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -31,7 +34,8 @@ pub struct Target {
     pub connector: Connector,
 }
 
-/// The reader, and the configuration unless the DEVICENAME needs none. The errors are lines for the log.
+/// Returns the reader, and the configuration unless the DEVICENAME needs none. The errors are lines
+/// for the log.
 pub fn find(device_name: &str) -> Result<(ReaderConfig, Option<Config>), Vec<String>> {
     // pcscd leaves quotes in place, and an IPv6 address needs them.
     let device_name = device_name.trim().trim_matches(['"', '\'']);
@@ -43,7 +47,11 @@ pub fn find(device_name: &str) -> Result<(ReaderConfig, Option<Config>), Vec<Str
         })?;
         return Ok((ReaderConfig::new(&device.to_string(), device), None));
     };
-    configured(name).inspect_err(|_| _ = UNUSABLE.lock().insert(name.into()))
+    let found = configured(name);
+    if found.is_err() {
+        UNUSABLE.lock().insert(name.into());
+    }
+    found
 }
 
 fn configured(name: &str) -> Result<(ReaderConfig, Option<Config>), Vec<String>> {
@@ -73,10 +81,8 @@ impl Target {
                 command_limit: 2 * config.settings().command_limit + DAEMON_MARGIN,
                 ..Settings::new(Medium::DAEMON, Framing::Tcp, Duplex::Full)
             };
-            (
-                settings,
-                Connector::Direct(Opener::Daemon(file.socket_path(&config.name))),
-            )
+            let opener = Opener::Daemon(file.socket_path(&config.name));
+            (settings, Connector::Direct(opener))
         } else {
             let fix = "only the daemon speaks Bluetooth; configure the reader with daemon = true";
             match (config.wired_connector(), config.conflict()) {

@@ -1,19 +1,29 @@
-//! The one thread that the driver adds to pcscd. It lasts as long as any reader is open.
+//! The thread that runs all readers and the control socket inside pcscd.
+//!
+//! Each channel holds a reference to it, so it lasts as long as any reader is open. It also knows
+//! how many readers fit into pcscd without taking the descriptors that pcscd needs itself.
 
 use std::io;
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 
+use nix::libc::FD_SETSIZE;
+use nix::sys::resource::{Resource, getrlimit};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use super::descriptors;
 use super::startup::CardBudget;
 use crate::reader::monitor::{Monitor, Orders, driver_socket};
 use crate::reader::runtime::{ReaderRuntime, THREAD_NAME};
 use crate::reader::{Callers, Poller};
 use ccid_bridge_core::link::unix;
+
+/// A reader takes a descriptor for its link, and two that a lookup, a key file or a query may need
+/// for a moment.
+const DESCRIPTORS_PER_READER: usize = 3;
+/// pcscd serves up to 200 clients, and opens its own socket only after its readers.
+const DESCRIPTORS_FOR_CLIENTS: usize = 224;
 
 static CURRENT: Mutex<Weak<Worker>> = Mutex::new(Weak::new());
 
@@ -30,8 +40,9 @@ pub struct Worker {
 }
 
 impl Worker {
-    /// A new one runs `obey` for as long as it lasts.
-    pub fn shared<F>(obey: fn(Monitor, Orders) -> F) -> io::Result<Arc<Self>>
+    /// Returns the worker, and starts it if there is none. A new one runs `serve_orders` for as long
+    /// as it lasts.
+    pub fn shared<F>(serve_orders: fn(Monitor, Orders) -> F) -> io::Result<Arc<Self>>
     where
         F: Future<Output = ()> + Send + 'static,
     {
@@ -41,7 +52,7 @@ impl Worker {
         }
         let (monitor, orders) = Monitor::new();
         let worker = Arc::new(Self::start(monitor.clone())?);
-        worker.runtime.spawn(obey(monitor, orders));
+        worker.runtime.spawn(serve_orders(monitor, orders));
         *current = Arc::downgrade(&worker);
         Ok(worker)
     }
@@ -54,7 +65,9 @@ impl Worker {
         // The file is left behind, as a sign to `status` that it would see a pcscd that was running.
         let socket = driver_socket();
         match unix::listen(&socket) {
-            Ok(listener) => drop(handle.spawn(monitor.clone().serve(listener))),
+            Ok(listener) => {
+                handle.spawn(monitor.clone().serve(listener));
+            }
             Err(error) => tracing::warn!(
                 "cannot listen on {}, so `status` and `apply` cannot reach this pcscd: {error}",
                 socket.display()
@@ -68,7 +81,7 @@ impl Worker {
             runtime: handle.clone(),
             monitor,
             poller,
-            capacity: descriptors::room_for_readers(),
+            capacity: room_for_readers(),
             card_budget: Mutex::new(CardBudget::FULL),
             thread: Some((stop, thread)),
         })
@@ -83,5 +96,32 @@ impl Drop for Worker {
             let _ = thread.join();
         }
         crate::logging::release();
+    }
+}
+
+fn room_for_readers() -> usize {
+    let limit = getrlimit(Resource::RLIMIT_NOFILE).ok();
+    let limit = limit.and_then(|(soft, _)| usize::try_from(soft).ok());
+    let in_use = std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
+    room(limit.unwrap_or(FD_SETSIZE), in_use)
+}
+
+/// Returns how many readers fit under a limit on descriptors, of which some are in use.
+fn room(limit: usize, in_use: usize) -> usize {
+    // pcscd waits with select(), which crashes on a descriptor beyond this.
+    let usable = limit.min(FD_SETSIZE);
+    let for_clients = DESCRIPTORS_FOR_CLIENTS.min(usable / 2);
+    usable.saturating_sub(in_use + for_clients) / DESCRIPTORS_PER_READER
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_usual_limit_holds_all_that_pcscd_allows_and_a_higher_one_no_more() {
+        assert!(room(1024, 30) >= 255);
+        assert_eq!(room(524_288, 30), room(1024, 30));
+        assert_eq!([room(64, 14), room(64, 60)], [6, 0]);
     }
 }

@@ -1,4 +1,7 @@
-//! System calls that can hang and cannot be cancelled, kept off the thread that readers share.
+//! Runs a system call that can hang on a helper thread, so that the thread that readers share goes on.
+//!
+//! This is tokio's `spawn_blocking` with a timeout. Such a call cannot be cancelled, and tokio alone
+//! would start one more thread for each retry, so the call that is still running is remembered.
 
 use std::io;
 use std::time::Duration;
@@ -7,8 +10,7 @@ use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::timeout;
 
-/// Runs one call at a time. One that hangs is awaited again, rather than joined
-/// by another thread at each attempt.
+/// Runs one call at a time. If that call hangs, the next attempt waits for it again.
 #[derive(Debug)]
 pub struct BlockingCall<T: Send + 'static>(Option<JoinHandle<io::Result<T>>>);
 
@@ -24,7 +26,8 @@ impl<T: Send + 'static> BlockingCall<T> {
         self.0.is_some()
     }
 
-    /// After `limit` it fails with the text `overdue`, and the call goes on.
+    /// Fails with the text `overdue` after `limit`, while the call goes on.
+    /// If an earlier call is still under way, this returns its result and `call` is not made.
     pub async fn run(
         &mut self,
         limit: Duration,
@@ -40,13 +43,15 @@ impl<T: Send + 'static> BlockingCall<T> {
 }
 
 impl<T: Send + 'static> Drop for BlockingCall<T> {
-    /// A result that nobody has fetched may be an open port.
+    /// Drops the result on a helper thread, since it may be an open port.
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(drop_elsewhere);
+        if let Some(call) = self.0.take() {
+            drop_elsewhere(call);
+        }
     }
 }
 
-/// For a value whose drop may block.
+/// Drops a value on a helper thread, since its drop may block. Outside a runtime it is dropped here.
 pub fn drop_elsewhere(value: impl Send + 'static) {
     if let Ok(runtime) = Handle::try_current() {
         runtime.spawn_blocking(|| drop(value));

@@ -1,4 +1,8 @@
-//! A byte stream within this process. Unlike a pair of sockets, it takes none of pcscd's descriptors.
+//! An in-memory byte stream between a reader and a translator in the same process.
+//!
+//! Unlike a pair of sockets, it takes none of pcscd's descriptors. `tokio::io::duplex` does not
+//! serve, since it can only be polled through `&mut`. A link is shared, and threads outside the
+//! runtime read and write it too.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -7,13 +11,14 @@ use std::task::{Context, Poll, Waker};
 use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
 
-/// Several of the longest reply, so that only a flood fills it.
+/// Each direction has room for several of the longest reply, so that only a flood fills it.
 const CAPACITY: usize = 256 * 1024;
 
+/// The bytes that are on their way to one end.
 #[derive(Debug, Default)]
 struct Inbox {
     bytes: BytesMut,
-    /// Of whoever reads them.
+    /// Wakes the task that has this end.
     waker: Option<Waker>,
     /// Whether the other end has been dropped.
     is_closed: bool,
@@ -21,11 +26,13 @@ struct Inbox {
 
 impl Inbox {
     fn wake(&self) {
-        self.waker.iter().for_each(Waker::wake_by_ref);
+        if let Some(waker) = &self.waker {
+            waker.wake_by_ref();
+        }
     }
 }
 
-/// One end. It reads and writes as a non-blocking socket does.
+/// One end of the stream. It reads and writes as a non-blocking socket does.
 #[derive(Debug)]
 pub struct MemoryPipe {
     ours: Arc<Mutex<Inbox>>,
@@ -34,17 +41,25 @@ pub struct MemoryPipe {
 
 impl MemoryPipe {
     pub fn pair() -> [Self; 2] {
-        let (first, second) = <(Arc<Mutex<Inbox>>, Arc<Mutex<Inbox>>)>::default();
-        [(first.clone(), second.clone()), (second, first)]
-            .map(|(ours, theirs)| Self { ours, theirs })
+        let first = Arc::<Mutex<Inbox>>::default();
+        let second = Arc::<Mutex<Inbox>>::default();
+        let near = Self {
+            ours: first.clone(),
+            theirs: second.clone(),
+        };
+        let far = Self {
+            ours: second,
+            theirs: first,
+        };
+        [near, far]
     }
 
-    /// It is woken now, and then whenever a read or a write may get further than the last.
+    /// Wakes `waker` now, and then whenever a read or a write may get further than the last.
     pub fn set_waker(&self, waker: Waker) {
         self.ours.lock().waker.insert(waker).wake_by_ref();
     }
 
-    /// Ready when a read would not block, with whether the other end has been dropped.
+    /// Is ready when a read would not block. The value says whether the other end has been dropped.
     pub fn poll_input(&self, context: &Context<'_>) -> Poll<bool> {
         let mut inbox = self.ours.lock();
         if inbox.is_closed || !inbox.bytes.is_empty() {
@@ -57,17 +72,19 @@ impl MemoryPipe {
     /// Gives zero once the other end has been dropped, and all that it wrote has been read.
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut inbox = self.ours.lock();
-        let held = inbox.bytes.len();
-        if held == 0 && !inbox.is_closed {
+        let available = inbox.bytes.len();
+        if available == 0 && !inbox.is_closed {
             return Err(ErrorKind::WouldBlock.into());
         }
-        let count = held.min(buffer.len());
+        let count = available.min(buffer.len());
         inbox.bytes.copy_to_slice(&mut buffer[..count]);
-        if count < held || (count > 0 && inbox.is_closed) {
+        // The task reads once for each wake-up, so it needs another for the rest, or for the end.
+        if count < available || (count > 0 && inbox.is_closed) {
             inbox.wake();
         }
         drop(inbox);
-        if held == CAPACITY {
+        // The writer may be waiting for the room that this has made.
+        if available == CAPACITY {
             self.theirs.lock().wake();
         }
         Ok(count)
@@ -125,7 +142,9 @@ mod tests {
         let [near, far] = MemoryPipe::pair();
         far.write(b"abcde").unwrap();
         drop(far);
-        let (is_woken, mut buffer, mut pieces) = (watch(&near), [0; 3], Vec::new());
+        let is_woken = watch(&near);
+        let mut buffer = [0; 3];
+        let mut pieces = Vec::new();
         while is_woken() {
             let count = near.read(&mut buffer).unwrap();
             pieces.push(buffer[..count].to_vec());

@@ -1,5 +1,8 @@
-//! Opens links and moves bytes. A link knows no framing and no timeout of the
-//! protocol, and takes at most one file descriptor.
+//! Opens links, and moves bytes over them.
+//!
+//! A [`Link`] is a serial port, a TCP connection, a Unix socket or an in-memory pipe, behind one
+//! non-blocking interface. An [`Opener`] makes a new one after each outage. A link knows nothing of
+//! the protocol's framing or timeouts. It takes at most one file descriptor, since pcscd has few.
 
 mod blocking;
 mod memory;
@@ -9,7 +12,6 @@ mod tcp;
 pub mod tty;
 pub mod unix;
 mod watched;
-mod wiring;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -25,10 +27,12 @@ use crate::cause::{Cause, Trouble};
 pub use blocking::{BlockingCall, drop_elsewhere};
 pub use memory::MemoryPipe;
 pub use port::Port;
-pub use serial::{PORT_LIMIT, SerialOpener, SerialPort, close_port, port_call, port_trouble};
+pub use serial::{
+    ModemLine, PORT_LIMIT, ResetLine, Rs485, SerialOpener, SerialPort, close_port, port_call,
+    port_trouble,
+};
 pub use tcp::TcpOpener;
 pub use watched::WatchedLink;
-pub use wiring::{ModemLine, ResetLine, Rs485};
 
 /// How long `Link::read_waiting` waits.
 pub const WAIT_MS: u8 = 20;
@@ -38,13 +42,14 @@ pub const WAIT_MS: u8 = 20;
 pub enum Opener {
     Serial(SerialOpener),
     Tcp(TcpOpener),
+    /// The path of the socket on which the daemon offers the reader.
     Daemon(PathBuf),
-    /// A link that is open already, and can be had once.
+    /// A link that is open already. Only the first `open` succeeds.
     Given(Option<Link>),
 }
 
 impl Opener {
-    /// For when the last link never came up: a host name may have a better address.
+    /// Says that the last link never came up, so that a host name's other addresses are tried first.
     pub fn pass_over_address(&mut self) {
         if let Self::Tcp(opener) = self {
             opener.pass_over_address();
@@ -58,18 +63,21 @@ impl Opener {
             Self::Tcp(opener) => opener.connect().await,
             Self::Daemon(path) => {
                 let stream = tokio::net::UnixStream::connect(&*path).await;
-                let stream = stream.and_then(|it| it.into_std()).map_err(|error| {
-                    let finding = format!("cannot reach the daemon at {}: {error}", path.display());
-                    Trouble::new(Cause::Stopped, finding)
-                        .with_fix("is ccid-bridge.service running?")
-                })?;
+                let stream = stream
+                    .and_then(|stream| stream.into_std())
+                    .map_err(|error| {
+                        let finding =
+                            format!("cannot reach the daemon at {}: {error}", path.display());
+                        Trouble::new(Cause::Stopped, finding)
+                            .with_fix("is ccid-bridge.service running?")
+                    })?;
                 Ok(Link::socket(stream))
             }
         }
     }
 }
 
-/// For an error of a link that is open.
+/// Describes an I/O error on a link that was open.
 pub fn broke(error: io::Error) -> Trouble {
     Trouble::new(Cause::LinkLost, format_args!("the link broke: {error}"))
 }
@@ -82,7 +90,7 @@ pub enum Link {
     /// A Unix socket between the driver and the daemon.
     Socket(Arc<OwnedFd>),
     Serial(Arc<Port>),
-    /// To a translator in this process, which has the real link.
+    /// A pipe to a translator in this process, which has the real link.
     Relayed(Arc<MemoryPipe>),
 }
 
@@ -120,7 +128,7 @@ impl Link {
         self.read_with(buffer, MsgFlags::MSG_DONTWAIT)
     }
 
-    /// As `read`, but first waits up to `WAIT_MS` for input.
+    /// Reads as `read` does, but first waits up to `WAIT_MS` for input.
     pub fn read_waiting(&self, buffer: &mut [u8]) -> io::Result<usize> {
         // A blocking read saves a system call. On a Unix socket it would cost more than that,
         // since the kernel also wakes it when the other end reads.

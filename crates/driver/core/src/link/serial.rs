@@ -1,4 +1,7 @@
-//! Opens a serial port: 8N1, no flow control (§2.2), and ours alone.
+//! Opens a serial port for this process alone, as 8N1 with no flow control (§2.2).
+//!
+//! Any call to a USB adapter can hang. So the readers' thread makes such calls only through
+//! [`SerialOpener`], [`port_call`] and [`close_port`], which use a helper thread and a time limit.
 
 use std::fs::{self, File};
 use std::io;
@@ -15,7 +18,7 @@ use tokio_serial::ErrorKind;
 
 use super::blocking::BlockingCall;
 use super::port::exclusive;
-use super::{Port, ResetLine, Rs485, tty};
+use super::{Port, tty};
 use crate::cause::{Cause, Trouble};
 
 /// The longest that anything waits for a port. A USB adapter that has hung
@@ -27,6 +30,28 @@ const RATE_TOLERANCE: u32 = 33;
 const LOCKS_LIMIT: Duration = Duration::from_secs(10);
 const PORT_HANGS: &str = "the serial port hangs";
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ModemLine {
+    Dtr,
+    Rts,
+}
+
+/// The modem line that is wired to the coupler's /RESET pin. Asserting it resets the coupler, as it
+/// does through a TTL adapter, unless it is `inverted`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ResetLine {
+    pub line: ModemLine,
+    pub inverted: bool,
+}
+
+/// When the kernel raises RTS, with which it switches an RS-485 transceiver.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rs485 {
+    RtsOnSend,
+    RtsAfterSend,
+}
+
+/// The path and the settings of a serial port. Opening it gives a [`Port`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SerialPort {
     pub path: PathBuf,
@@ -38,10 +63,13 @@ pub struct SerialPort {
 }
 
 impl SerialPort {
-    /// Opens by path every time: an adapter may come back under another number.
+    /// Opens the port, and may block. It goes by the path every time, since an adapter may come back
+    /// under another number.
     pub fn open(&self) -> Result<Port, Trouble> {
         let path = self.path.display();
-        let port = self.open_locked().map_err(|error| self.unopened(&error))?;
+        let port = self
+            .open_locked()
+            .map_err(|error| self.open_failure(&error))?;
         if let Some(mode) = self.rs485 {
             tty::enable_rs485(port.as_fd(), mode).map_err(|error| {
                 let finding = format!("{path} has no RS-485 mode: {error}");
@@ -57,7 +85,7 @@ impl SerialPort {
         Ok(port)
     }
 
-    fn unopened(&self, error: &io::Error) -> Trouble {
+    fn open_failure(&self, error: &io::Error) -> Trouble {
         let (cause, fix) = match error.kind() {
             _ if error.raw_os_error() == Some(Errno::EPERM as i32) => (
                 Cause::Blocked,
@@ -76,7 +104,8 @@ impl SerialPort {
         Trouble::new(cause, format_args!("cannot open {path}: {error}")).with_fix(fix)
     }
 
-    /// Before the coupler is switched up, since nothing could then call it back.
+    /// Checks that the port can run at `baud`. That must be known before the coupler is switched to
+    /// that rate, since nothing could then switch it back.
     fn try_rate(&self, port: &Port, baud: u32) -> Result<(), Trouble> {
         // A driver takes the nearest rate that it has, and still succeeds.
         let taken = port
@@ -90,9 +119,10 @@ impl SerialPort {
         Err(Trouble::new(Cause::Configuration, finding).with_fix("lower fast_baud"))
     }
 
+    /// Opens the port, and takes both its `flock` and the terminal's exclusive mode.
     fn open_locked(&self) -> io::Result<Port> {
         let busy = exclusive::busy;
-        // Native, not a `SerialStream`: the reader registers the port itself.
+        // This is no `SerialStream`, since the reader registers the port with its own poller.
         let builder = tokio_serial::new(self.path.to_string_lossy(), self.baud).exclusive(false);
         // The crate has no kind of error for EPERM, but leaves it in `errno`.
         let open_native = || {
@@ -106,9 +136,9 @@ impl SerialPort {
         };
         let open = || exclusive::respecting_locks(&self.path, open_native);
         // `SerialOpener` has just looked for a lock, under a limit of its own.
-        let unlock = || exclusive::end_abandoned(&self.path).unwrap_or(false);
+        let end_abandoned = || exclusive::end_abandoned(&self.path).unwrap_or(false);
         let native = match open() {
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy && unlock() => open(),
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy && end_abandoned() => open(),
             opened => opened,
         }?;
         let port = File::from(tty::into_owned(native));
@@ -132,10 +162,13 @@ impl SerialPort {
 /// Whether the kernel lists a lock on the port. Trying the lock would take
 /// opening the port, which raises DTR and RTS and so may reset a working coupler.
 fn is_locked(path: &Path) -> bool {
-    let (Ok(file), Ok(locks)) = (fs::metadata(path), fs::read_to_string("/proc/locks")) else {
+    let file = fs::metadata(path);
+    let locks = fs::read_to_string("/proc/locks");
+    let (Ok(file), Ok(locks)) = (file, locks) else {
         return false;
     };
-    let (device, inode) = (file.dev(), file.ino());
+    let device = file.dev();
+    let inode = file.ino();
     let id = format!(" {:02x}:{:02x}:{inode} ", major(device), minor(device));
     locks
         .lines()
@@ -151,7 +184,7 @@ pub async fn port_call<T: Send + 'static>(
         .await
 }
 
-/// For an error of `port_call`.
+/// Describes an error of `port_call`.
 pub fn port_trouble(error: io::Error) -> Trouble {
     match error.kind() {
         io::ErrorKind::TimedOut => Trouble::new(Cause::PortHangs, error)
@@ -160,15 +193,17 @@ pub fn port_trouble(error: io::Error) -> Trouble {
     }
 }
 
-/// If it hangs, so will the next attempt to open the port, which says so.
+/// Drops the port on a helper thread, and waits for that no longer than `limit`.
+/// A close that hangs is not reported, since the next attempt to open the port will hang and say so.
 pub async fn close_port(port: Arc<Port>, limit: Duration) {
     let _ = tokio::time::timeout(limit, tokio::task::spawn_blocking(|| drop(port))).await;
 }
 
+/// Opens one serial port again and again, without blocking the readers' thread.
 #[derive(Debug)]
 pub struct SerialOpener {
     port: SerialPort,
-    looking: BlockingCall<bool>,
+    lock_check: BlockingCall<bool>,
     opening: BlockingCall<Result<Port, Trouble>>,
 }
 
@@ -176,22 +211,26 @@ impl SerialOpener {
     pub fn new(port: SerialPort) -> Self {
         Self {
             port,
-            looking: BlockingCall::default(),
+            lock_check: BlockingCall::default(),
             opening: BlockingCall::default(),
         }
     }
 
     pub async fn open(&mut self) -> Result<Arc<Port>, Trouble> {
-        // The lock of an earlier attempt that was slow would be our own.
+        // While an earlier attempt is still under way, a lock on the port would be our own.
         if !self.opening.is_under_way() {
-            let (path, overdue) = (self.port.path.clone(), "/proc/locks takes too long to read");
-            let look = (self.looking).run(LOCKS_LIMIT, overdue, move || Ok(is_locked(&path)));
-            if look.await.map_err(|it| Trouble::new(Cause::Other, it))? {
-                return Err(self.port.unopened(&exclusive::busy()));
+            let path = self.port.path.clone();
+            let overdue = "/proc/locks takes too long to read";
+            let check = move || Ok(is_locked(&path));
+            let checked = self.lock_check.run(LOCKS_LIMIT, overdue, check).await;
+            if checked.map_err(|error| Trouble::new(Cause::Other, error))? {
+                return Err(self.port.open_failure(&exclusive::busy()));
             }
         }
         let port = self.port.clone();
-        let opening = (self.opening).run(PORT_LIMIT, PORT_HANGS, move || Ok(port.open()));
-        opening.await.map_err(port_trouble)?.map(Arc::new)
+        let open = move || Ok(port.open());
+        let in_time = self.opening.run(PORT_LIMIT, PORT_HANGS, open).await;
+        let opened = in_time.map_err(port_trouble)?;
+        opened.map(Arc::new)
     }
 }

@@ -1,4 +1,7 @@
 //! Connects to a coupler, or a serial device server, over TCP.
+//!
+//! A host name may have several addresses. They are tried in turn, and those that have accepted a
+//! connection but given no working link are tried last.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
@@ -13,7 +16,7 @@ use super::blocking::BlockingCall;
 use crate::cause::{Cause, Trouble};
 
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(5);
-/// For each address; it allows for one lost SYN.
+/// Each address gets this long, which allows for one lost SYN.
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
 
 #[derive(Debug)]
@@ -45,7 +48,8 @@ impl TcpOpener {
         }
         let target = (self.host.clone(), self.port);
         let look_up = move || Ok(target.to_socket_addrs()?.collect());
-        let result = (self.lookup)
+        let result = self
+            .lookup
             .run(RESOLVE_TIMEOUT, "the lookup hangs", look_up)
             .await;
         result.map_err(|error| {
@@ -76,27 +80,29 @@ impl TcpOpener {
                     self.connected = Some(address);
                     return Ok(link);
                 }
-                Err(error) => {
-                    let (cause, fix) = match error.kind() {
-                        io::ErrorKind::ConnectionRefused => (Cause::ConnectionRefused, ""),
-                        // A packet filter gives EPERM, and a security module gives EACCES.
-                        _ if error.raw_os_error() == Some(nix::libc::EPERM) => (
-                            Cause::Blocked,
-                            "allow it in this host's firewall, or in the unit's IPAddressAllow=",
-                        ),
-                        io::ErrorKind::PermissionDenied => (
-                            Cause::Blocked,
-                            "SELinux, AppArmor or a prohibited route refuses it; `journalctl --grep 'avc:|apparmor='` shows a policy's refusals",
-                        ),
-                        _ => (Cause::Unreachable, ""),
-                    };
-                    let finding = format!("cannot connect to {address}: {error}");
-                    failure = Trouble::new(cause, finding).with_fix(fix);
-                }
+                Err(error) => failure = connect_failure(address, &error),
             }
         }
         Err(failure)
     }
+}
+
+fn connect_failure(address: SocketAddr, error: &io::Error) -> Trouble {
+    let (cause, fix) = match error.kind() {
+        io::ErrorKind::ConnectionRefused => (Cause::ConnectionRefused, ""),
+        // A packet filter gives EPERM, and a security module gives EACCES.
+        _ if error.raw_os_error() == Some(nix::libc::EPERM) => (
+            Cause::Blocked,
+            "allow it in this host's firewall, or in the unit's IPAddressAllow=",
+        ),
+        io::ErrorKind::PermissionDenied => (
+            Cause::Blocked,
+            "SELinux, AppArmor or a prohibited route refuses it; `journalctl --grep 'avc:|apparmor='` shows a policy's refusals",
+        ),
+        _ => (Cause::Unreachable, ""),
+    };
+    let finding = format!("cannot connect to {address}: {error}");
+    Trouble::new(cause, finding).with_fix(fix)
 }
 
 async fn connect_to(address: SocketAddr) -> io::Result<Link> {

@@ -1,4 +1,7 @@
-//! The terminal ioctls that no crate of ours wraps, and the signal handler that closing needs.
+//! Safe wrappers for terminal ioctls, and for the signal handler that closing a port needs.
+//!
+//! nix wraps none of these. The serialport crate has a few, but only on its own type of port, and
+//! it lacks RS-485 mode, low latency, the window size and hanging up.
 
 #![allow(unsafe_code)]
 
@@ -94,7 +97,7 @@ fn window(port: BorrowedFd<'_>) -> io::Result<libc::winsize> {
     }
 }
 
-/// The kernel only stores it, until the last close.
+/// Returns the terminal's size in pixels, which the kernel only stores, until the last close.
 pub(super) fn pixel_size(port: BorrowedFd<'_>) -> io::Result<[u16; 2]> {
     window(port).map(|window| [window.ws_xpixel, window.ws_ypixel])
 }
@@ -167,11 +170,11 @@ pub(super) fn enable_rs485(port: BorrowedFd<'_>, mode: Rs485) -> io::Result<()> 
     const RTS_AFTER_SEND: u32 = 1 << 2;
     const RX_DURING_TX: u32 = 1 << 4;
     const TERMINATE_BUS: u32 = 1 << 5;
-    let wanted = ENABLED
-        | match mode {
-            Rs485::RtsOnSend => RTS_ON_SEND,
-            Rs485::RtsAfterSend => RTS_AFTER_SEND,
-        };
+    let polarity = match mode {
+        Rs485::RtsOnSend => RTS_ON_SEND,
+        Rs485::RtsAfterSend => RTS_AFTER_SEND,
+    };
+    let wanted = ENABLED | polarity;
     let mut settings = SerialRs485::default();
     // SAFETY: `settings` has the kernel's layout, and any bytes are valid for it.
     unsafe { raw::get_rs485(port.as_raw_fd(), (&raw mut settings).cast()) }?;
@@ -180,7 +183,7 @@ pub(super) fn enable_rs485(port: BorrowedFd<'_>, mode: Rs485) -> io::Result<()> 
     // SAFETY: `settings` has the kernel's layout, and is mutable since the
     // kernel writes back what it applied.
     unsafe { raw::set_rs485(port.as_raw_fd(), (&raw mut settings).cast()) }?;
-    // It drops the flags that the port lacks, and still succeeds.
+    // The kernel drops the flags that the port lacks, and still succeeds.
     if settings.flags & wanted != wanted {
         return Err(io::Error::other("the kernel chose another polarity"));
     }
@@ -215,8 +218,11 @@ pub fn line_speed(port: BorrowedFd<'_>) -> io::Result<u32> {
 
 pub(super) fn set_line_speed(port: BorrowedFd<'_>, baud: u32) -> io::Result<()> {
     let mut termios = termios(port)?;
-    termios.c_cflag = termios.c_cflag & !(libc::CBAUD | libc::CIBAUD) | libc::BOTHER;
-    (termios.c_ispeed, termios.c_ospeed) = (baud, baud);
+    // BOTHER makes the kernel take the speeds as numbers, so any rate can be set.
+    termios.c_cflag &= !(libc::CBAUD | libc::CIBAUD);
+    termios.c_cflag |= libc::BOTHER;
+    termios.c_ispeed = baud;
+    termios.c_ospeed = baud;
     // SAFETY: TCSETS2 reads one termios2.
     unsafe { raw::set_termios2(port.as_raw_fd(), &termios) }?;
     Ok(())

@@ -1,4 +1,7 @@
-//! Listens on a Unix socket.
+//! Listens and accepts on the Unix sockets of the driver and the daemon.
+//!
+//! tokio does the I/O. This file adds only our own rules: which stale file may be replaced, who may
+//! connect, and that a flood of connections must not starve the readers.
 
 use std::fs::{self, Permissions};
 use std::io;
@@ -21,7 +24,7 @@ pub fn abstract_name(path: &Path) -> Option<&[u8]> {
     path.as_os_str().as_bytes().strip_prefix(b"@")
 }
 
-/// Replaces a socket that nothing listens on, and no other file.
+/// Listens at `path`. It replaces a socket that nothing listens on, and no other file.
 pub fn listen(path: &Path) -> io::Result<UnixListener> {
     if let Some(name) = abstract_name(path) {
         let listener = net::UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
@@ -43,7 +46,7 @@ pub fn listen(path: &Path) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-/// A blocking call would wait for ever on a listener that accepts no one.
+/// Connects without blocking, since that would wait for ever on a listener that accepts no one.
 fn has_listener(path: &Path) -> io::Result<bool> {
     let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
     let probe = socket(AddressFamily::Unix, SockType::Stream, flags, None)?;
@@ -51,14 +54,14 @@ fn has_listener(path: &Path) -> io::Result<bool> {
     Ok(matches!(connected, Ok(()) | Err(Errno::EAGAIN)))
 }
 
-/// Any user can connect without pause, so each connection waits for the other tasks' turn.
-/// Safe to cancel.
+/// Accepts the next connection. Any user can connect without pause, so the other tasks get a turn
+/// first. It is safe to cancel.
 pub async fn accept(listener: &UnixListener) -> UnixStream {
     tokio::task::yield_now().await;
     loop {
         match listener.accept().await {
             Ok((stream, _)) => return stream,
-            // Out of descriptors, most likely; do not spin.
+            // The process has most likely run out of descriptors, and must not spin.
             Err(_) => tokio::time::sleep(ACCEPT_RETRY).await,
         }
     }

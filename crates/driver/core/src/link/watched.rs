@@ -1,4 +1,7 @@
-//! Lets a task await input on a link, without a second descriptor for it.
+//! Registers a link with tokio, so that a task can await its input.
+//!
+//! tokio's own stream types want to own their descriptor. A link is shared, and a duplicate would
+//! take one more of pcscd's descriptors, so this wraps an `AsyncFd` around the one that it has.
 
 #![allow(unsafe_code)]
 
@@ -13,13 +16,13 @@ use super::{Link, drop_elsewhere};
 
 #[derive(Debug)]
 pub struct WatchedLink {
-    /// Declared first, so that it is dropped while the link is still open.
+    /// This is declared first, so that it is dropped while the link is still open.
     registration: AsyncFd<RawFd>,
     link: Link,
 }
 
 impl WatchedLink {
-    /// On the current runtime.
+    /// Registers the link with the current runtime.
     pub fn new(link: Link) -> io::Result<Self> {
         let descriptor = link.descriptor().ok_or(io::ErrorKind::Unsupported)?;
         // SAFETY: `link` keeps the descriptor open, and outlives the registration.
@@ -42,7 +45,7 @@ impl WatchedLink {
         self.link
     }
 
-    /// Ready when input has come since the last time, so the caller must then read all that there
+    /// Is ready when input has come since the last time, so the caller must then read all that there
     /// is. The result says whether the other end has closed; from then on it is always ready.
     pub fn poll_input(&self, context: &mut Context<'_>) -> Poll<bool> {
         // It fails only when the runtime ends.
@@ -77,8 +80,9 @@ impl WatchedLink {
         }
     }
 
-    /// May still fail with `WouldBlock`: tokio takes a link that has once hung up as ready for
-    /// ever, so trying again here could hold the thread. Safe to cancel.
+    /// Waits for input, and reads once. That may still fail with `WouldBlock`: tokio takes a link
+    /// that has once hung up as ready for ever, so trying again here could hold the thread.
+    /// It is safe to cancel.
     pub async fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut ready = self.registration.readable().await?;
         let read = ready.try_io(|_| self.link.read(buffer));

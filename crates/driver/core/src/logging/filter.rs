@@ -1,4 +1,7 @@
-//! What gets logged.
+//! Parses the `log` setting, which says what gets logged.
+//!
+//! It is narrower than tracing's `EnvFilter` on purpose. APDU data may hold PINs and keys, so it
+//! takes a word of its own, and no setting switches on the lines of other crates.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,7 +13,7 @@ use tracing_subscriber::filter::Targets;
 pub const APDU: &str = "apdu";
 /// The name of each of our crates begins with this.
 const OUR_CRATES: &str = "ccid_bridge";
-/// Overrides the configuration's `log`.
+/// This variable overrides the configuration's `log`.
 const VARIABLE: &str = "CCID_BRIDGE_LOG";
 
 /// A level and perhaps the word `apdu`, such as `debug,apdu`.
@@ -49,15 +52,16 @@ impl FromStr for LogFilter {
 
 impl fmt::Display for LogFilter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.apdu_data {
-            true => write!(f, "{},{APDU}", self.level),
-            false => self.level.fmt(f),
+        if self.apdu_data {
+            write!(f, "{},{APDU}", self.level)
+        } else {
+            self.level.fmt(f)
         }
     }
 }
 
 impl LogFilter {
-    /// The filter in force, and a complaint if the environment's is unusable.
+    /// Returns the filter that applies, and a complaint if the environment's is unusable.
     pub(super) fn or_from_environment(self) -> (Self, Option<String>) {
         match std::env::var(VARIABLE).map(|text| text.parse()) {
             Ok(Ok(filter)) => (filter, None),

@@ -1,8 +1,13 @@
-//! Keeps couplers and clients from flooding the log. It reads no clock.
+//! A token-bucket rate limiter, which keeps couplers and clients from flooding the log.
 //!
-//! Each statement has an allowance for each reader. Past it, only the latest line is kept, and is
-//! written later with a count of the rest. A reader's lines stay in order, so the last one about
-//! its link is always true.
+//! Each log statement has a bucket for each reader. A line takes one token, and one token comes
+//! back each [`SPACING`]. A bucket is stored as the time at which it will be full again.
+//!
+//! While a bucket is empty, only its latest line is kept. That line is written later, with a count
+//! of the rest. A reader's lines stay in order, so the last one about its link is always true.
+//! A crate such as governor only admits or refuses, and keeping those lines is most of the work.
+//!
+//! The caller gives the time, so this file reads no clock.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -10,105 +15,122 @@ use std::time::{Duration, Instant};
 use super::line::Line;
 use crate::text::counted;
 
-/// The allowance grows by one line in this time.
+/// A bucket gains one token in this time.
 pub const SPACING: Duration = Duration::from_secs(60);
+/// The size of a bucket for lines about one reader.
 const READERS_BURST: u32 = 10;
-/// For a line about no one reader. A configuration may have a mistake in each of its tables.
+/// The size of a bucket for other lines. A configuration may have a mistake in each of its tables.
 const GENERAL_BURST: u32 = 256;
 
+/// Where a line comes from, which selects its bucket.
 #[derive(Debug)]
 pub struct Source {
     pub reader: Option<String>,
     pub statement: &'static str,
 }
 
+/// The latest line of a statement whose bucket was empty.
 #[derive(Debug)]
-struct Held {
+struct DeferredLine {
     statement: &'static str,
     line: Line,
+    /// How many earlier lines this one has replaced.
     left_out: usize,
 }
 
+/// The buckets of one reader, or those of the lines that are about no reader.
 #[derive(Debug)]
-struct Account {
+struct Buckets {
+    /// How many tokens a full bucket holds.
     burst: u32,
-    /// When each statement has its whole allowance again.
-    restored: HashMap<&'static str, Instant>,
-    /// Oldest first.
-    held: Vec<Held>,
+    /// When each statement's bucket is full again.
+    full_at: HashMap<&'static str, Instant>,
+    /// The oldest comes first.
+    deferred: Vec<DeferredLine>,
 }
 
-impl Account {
-    /// How long until the statement may log a line.
+impl Buckets {
+    /// Returns how long it is until the statement's bucket has a token.
     fn wait(&self, now: Instant, statement: &str, spacing: Duration) -> Duration {
-        let restored = self.restored.get(statement).unwrap_or(&now);
-        restored.saturating_duration_since(now + spacing * (self.burst - 1))
+        let full_at = self.full_at.get(statement).unwrap_or(&now);
+        // A bucket that has just one token takes this long to fill.
+        let refill = spacing * (self.burst - 1);
+        full_at.saturating_duration_since(now + refill)
     }
 
     fn next_release(&self, now: Instant, spacing: Duration) -> Option<Duration> {
-        let wait = |held: &Held| self.wait(now, held.statement, spacing);
-        self.held.iter().map(wait).min()
+        let wait = |deferred: &DeferredLine| self.wait(now, deferred.statement, spacing);
+        self.deferred.iter().map(wait).min()
     }
 
+    /// Returns all the deferred lines, so that they stay in order, and leaves their buckets empty.
     fn release(&mut self, now: Instant, spacing: Duration) -> Vec<Line> {
         let mut lines = Vec::new();
-        for mut held in self.held.drain(..) {
-            let restored = now + spacing * self.burst;
-            self.restored.insert(held.statement, restored);
-            if held.left_out > 0 {
-                let count = counted(held.left_out, "such line");
-                held.line.text += &format!(" ({count} left out before this one)");
+        for mut deferred in self.deferred.drain(..) {
+            let full_at = now + spacing * self.burst;
+            self.full_at.insert(deferred.statement, full_at);
+            if deferred.left_out > 0 {
+                let count = counted(deferred.left_out, "such line");
+                deferred.line.text += &format!(" ({count} left out before this one)");
             }
-            lines.push(held.line);
+            lines.push(deferred.line);
         }
         lines
     }
 }
 
 #[derive(Debug)]
-pub struct Limit {
+pub struct RateLimiter {
     spacing: Duration,
-    accounts: HashMap<Option<String>, Account>,
+    by_reader: HashMap<Option<String>, Buckets>,
 }
 
-impl Limit {
+impl RateLimiter {
     pub fn new(spacing: Duration) -> Self {
-        let accounts = HashMap::new();
-        Self { spacing, accounts }
+        Self {
+            spacing,
+            by_reader: HashMap::new(),
+        }
     }
 
-    fn account(&mut self, source: &Source) -> &mut Account {
+    fn buckets(&mut self, source: &Source) -> &mut Buckets {
         let burst = match source.reader {
             Some(_) => READERS_BURST,
             None => GENERAL_BURST,
         };
-        let entry = self.accounts.entry(source.reader.clone());
-        entry.or_insert_with(|| Account {
+        let entry = self.by_reader.entry(source.reader.clone());
+        entry.or_insert_with(|| Buckets {
             burst,
-            restored: HashMap::new(),
-            held: Vec::new(),
+            full_at: HashMap::new(),
+            deferred: Vec::new(),
         })
     }
 
-    /// Takes one line from the allowance, and returns the held lines that must go before it.
-    /// `None` if the allowance is used up.
+    /// Takes a token for one line, and returns the deferred lines that must go before that line.
+    /// Returns `None` if the bucket is empty.
     pub fn admit(&mut self, now: Instant, source: &Source) -> Option<Vec<Line>> {
         let spacing = self.spacing;
-        let account = self.account(source);
-        if !account.wait(now, source.statement, spacing).is_zero() {
+        let buckets = self.buckets(source);
+        if !buckets.wait(now, source.statement, spacing).is_zero() {
             return None;
         }
-        let restored = account.restored.entry(source.statement).or_insert(now);
-        *restored = now.max(*restored) + spacing;
-        Some(account.release(now, spacing))
+        let full_at = buckets.full_at.entry(source.statement).or_insert(now);
+        *full_at = now.max(*full_at) + spacing;
+        Some(buckets.release(now, spacing))
     }
 
     /// Keeps a line that was not admitted. Returns whether `next_release` may have changed.
-    pub fn hold(&mut self, source: &Source, line: Line) -> bool {
-        let (held, statement) = (&mut self.account(source).held, source.statement);
-        let earlier = held.iter().position(|it| it.statement == statement);
-        let left_out = earlier.map_or(0, |at| held.remove(at).left_out.saturating_add(1));
-        held.push(Held {
+    pub fn defer(&mut self, source: &Source, line: Line) -> bool {
+        let statement = source.statement;
+        let deferred = &mut self.buckets(source).deferred;
+        let earlier = deferred
+            .iter()
+            .position(|other| other.statement == statement);
+        let left_out = match earlier {
+            Some(index) => deferred.remove(index).left_out.saturating_add(1),
+            None => 0,
+        };
+        deferred.push(DeferredLine {
             statement,
             line,
             left_out,
@@ -116,23 +138,27 @@ impl Limit {
         earlier.is_none()
     }
 
-    /// How long until `release_due` has lines.
+    /// Returns how long it is until `release_due` has lines.
     pub fn next_release(&self, now: Instant) -> Option<Duration> {
-        let next = |account: &Account| account.next_release(now, self.spacing);
-        self.accounts.values().filter_map(next).min()
+        let next = |buckets: &Buckets| buckets.next_release(now, self.spacing);
+        self.by_reader.values().filter_map(next).min()
     }
 
+    /// Returns the deferred lines of each reader that has a token for one of them.
     pub fn release_due(&mut self, now: Instant) -> Vec<Line> {
-        let spacing = self.spacing;
-        let accounts = self.accounts.values_mut();
-        let due = accounts.filter(|it| it.next_release(now, spacing) == Some(Duration::ZERO));
-        due.flat_map(|it| it.release(now, spacing)).collect()
+        let mut lines = Vec::new();
+        for buckets in self.by_reader.values_mut() {
+            if buckets.next_release(now, self.spacing) == Some(Duration::ZERO) {
+                lines.extend(buckets.release(now, self.spacing));
+            }
+        }
+        lines
     }
 
     pub fn release_all(&mut self, now: Instant) -> Vec<Line> {
-        let accounts = self.accounts.values_mut();
-        accounts
-            .flat_map(|it| it.release(now, self.spacing))
+        self.by_reader
+            .values_mut()
+            .flat_map(|buckets| buckets.release(now, self.spacing))
             .collect()
     }
 }
@@ -143,7 +169,7 @@ mod tests {
 
     struct Log {
         now: Instant,
-        limit: Limit,
+        limit: RateLimiter,
         written: Vec<Line>,
     }
 
@@ -151,7 +177,7 @@ mod tests {
         fn new() -> Self {
             Self {
                 now: Instant::now(),
-                limit: Limit::new(SPACING),
+                limit: RateLimiter::new(SPACING),
                 written: Vec::new(),
             }
         }
@@ -162,7 +188,7 @@ mod tests {
             let source = Source { reader, statement };
             match self.limit.admit(self.now, &source) {
                 Some(earlier) => self.written.extend(earlier.into_iter().chain([line])),
-                None => drop(self.limit.hold(&source, line)),
+                None => drop(self.limit.defer(&source, line)),
             }
         }
 

@@ -1,4 +1,4 @@
-//! One line of the log.
+//! Turns a tracing event into one line of printable text, which can wait in the queue.
 
 use std::fmt::Debug;
 use std::time::SystemTime;
@@ -12,7 +12,7 @@ use crate::text::printable;
 pub struct Line {
     /// When it was logged, which may be long before it is written.
     pub time: SystemTime,
-    /// `None` for the message with which the program fails.
+    /// This is `None` for the message with which the program fails.
     pub level: Option<Level>,
     pub text: String,
 }
@@ -23,7 +23,7 @@ impl Line {
         Self { time, level, text }
     }
 
-    /// Also returns the reader that it is about.
+    /// Returns the reader that an event is about, and the event's line.
     pub(super) fn of(event: &Event<'_>) -> (Option<String>, Self) {
         let mut fields = Fields::default();
         event.record(&mut fields);
@@ -35,7 +35,7 @@ impl Line {
         (fields.reader, Self::new(Some(level), printable(&text)))
     }
 
-    /// The memory that it takes.
+    /// Returns how many bytes of memory the line takes.
     pub(super) fn size(&self) -> usize {
         size_of::<Self>() + self.text.capacity()
     }

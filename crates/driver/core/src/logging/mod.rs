@@ -1,6 +1,6 @@
 //! The log, for the driver and the program alike. Whoever logs a line never waits for it.
 //!
-//! An event passes the `filter`, then the `limit`, and waits in the `queue` for a thread that
+//! An event passes the `filter`, then the rate `limit`, and waits in the `queue` for a thread that
 //! writes it. A line about one reader names it in a field, as in `warn!(reader = name, "…")`.
 //! That puts the name before the text, and keeps one reader's flood from silencing another.
 
@@ -51,7 +51,8 @@ pub fn set_filter(filter: LogFilter) {
     }
 }
 
-/// For when the last reader has closed: no line that the limit holds may keep the thread any longer.
+/// Has the lines that the rate limit has deferred written now, so that the log's thread can end.
+/// The driver calls this when its last reader has closed.
 pub fn release() {
     if let Some(queue) = QUEUE.get() {
         queue.release(None);
@@ -75,6 +76,7 @@ fn is_enabled(event: &Metadata<'_>) -> bool {
     }
 }
 
+/// The tracing layer that puts each event in the queue.
 struct Enqueue(Arc<Queue>);
 
 impl<S: Subscriber> Layer<S> for Enqueue {
@@ -84,7 +86,7 @@ impl<S: Subscriber> Layer<S> for Enqueue {
         if metadata.target() == APDU || *metadata.level() > Level::INFO {
             self.0.add_detail(line);
         } else {
-            // It names the statement's file and line.
+            // An event's name is the file and line of its statement.
             let statement = metadata.name();
             self.0.add(&Source { reader, statement }, line);
         }

@@ -1,4 +1,8 @@
-//! Lines wait here for the log. The thread that writes them exists only while there are some.
+//! A bounded queue between those who log and the thread that writes the log, which may stall.
+//!
+//! When the queue is full, lines are dropped and counted. The thread exists only while there are
+//! lines. tracing-appender's `non_blocking` does not serve: its thread would stay in pcscd for ever,
+//! and it drops important lines as readily as debug lines.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,34 +10,37 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tracing::Level;
 
-use super::limit::{Limit, Source};
+use super::limit::{RateLimiter, Source};
 use super::line::Line;
 use crate::text::counted;
 
-/// It begins as every thread of ours does, and fits the kernel's 15 bytes.
+/// The name begins as that of every thread of ours does, and fits the kernel's 15 bytes.
 const THREAD_NAME: &str = "ccid-bridge-log";
-/// In bytes. The writer may have as much again in hand.
+/// How many bytes the queue holds. The writer may have as much again in hand.
 const ROOM: usize = 1024 * 1024;
-/// What only a verbose log shows leaves the rest of the room to the lines that matter.
+/// Lines that only a verbose log shows get this much, and leave the rest to the lines that matter.
 const ROOM_FOR_DETAIL: usize = ROOM / 2;
 /// A verbose log has a line for each APDU, which must not cost a new thread each.
 const VERBOSE_LINGER: Duration = Duration::from_millis(100);
 /// How long the end of the process gives the log for its last lines.
 const FINISH_LIMIT: Duration = Duration::from_millis(500);
 
+/// What the thread that writes the log is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Writer {
     Absent,
     Busy,
-    /// It has written all but the lines that the limit holds.
+    /// It has written all but the lines that the rate limit has deferred.
     Waiting,
 }
 
 struct State {
     lines: Vec<Line>,
+    /// How many bytes `lines` take.
     size: usize,
+    /// How many lines have found no room since the writer last took some.
     dropped: usize,
-    limit: Limit,
+    limit: RateLimiter,
     is_verbose: bool,
     writer: Writer,
 }
@@ -50,6 +57,7 @@ impl State {
         }
     }
 
+    /// Takes all that is to be written now.
     fn take(&mut self) -> Vec<Line> {
         let mut lines = std::mem::take(&mut self.lines);
         lines.extend(self.limit.release_due(Instant::now()));
@@ -58,7 +66,8 @@ impl State {
             let text = format!("the log did not keep up: {count} dropped");
             lines.push(Line::new(Some(Level::WARN), text));
         }
-        (self.size, self.dropped) = (0, 0);
+        self.size = 0;
+        self.dropped = 0;
         lines
     }
 }
@@ -78,7 +87,7 @@ impl Queue {
                 lines: Vec::new(),
                 size: 0,
                 dropped: 0,
-                limit: Limit::new(spacing),
+                limit: RateLimiter::new(spacing),
                 is_verbose: false,
                 writer: Writer::Absent,
             }),
@@ -92,55 +101,62 @@ impl Queue {
     pub fn set_verbose(self: &Arc<Self>, is_verbose: bool) {
         let state = &mut *self.state.lock();
         state.is_verbose = is_verbose;
-        // From now on lines pass the limit, and so would overtake those that it holds.
+        // From now on no line is deferred, so new lines would overtake those that were.
         if is_verbose {
-            self.release_held(state, None);
+            self.release_deferred(state, None);
         }
     }
 
+    /// Queues a line, or defers it if it is over the rate limit.
     pub fn add(self: &Arc<Self>, source: &Source, line: Line) {
         let state = &mut *self.state.lock();
         if let Some(earlier) = state.limit.admit(Instant::now(), source) {
             state.push(earlier.into_iter().chain([line]), ROOM);
         } else if state.is_verbose {
             state.push([line], ROOM_FOR_DETAIL);
-        } else if !state.limit.hold(source, line) {
-            return;
+        } else {
+            let has_new_deadline = state.limit.defer(source, line);
+            if !has_new_deadline {
+                return;
+            }
         }
         self.wake_writer(state);
     }
 
-    /// For a line that only a verbose log has. No limit applies.
+    /// Queues a line that only a verbose log has. No rate limit applies.
     pub fn add_detail(self: &Arc<Self>, line: Line) {
         let state = &mut *self.state.lock();
         state.push([line], ROOM_FOR_DETAIL);
         self.wake_writer(state);
     }
 
-    /// Has the held lines written now, and then `last`. It does not wait.
+    /// Has the deferred lines written now, and then `last`. It does not wait.
     pub fn release(self: &Arc<Self>, last: Option<Line>) {
-        self.release_held(&mut self.state.lock(), last);
+        self.release_deferred(&mut self.state.lock(), last);
     }
 
-    fn release_held(self: &Arc<Self>, state: &mut State, last: Option<Line>) {
-        let held = state.limit.release_all(Instant::now());
-        state.push(held.into_iter().chain(last), usize::MAX);
+    fn release_deferred(self: &Arc<Self>, state: &mut State, last: Option<Line>) {
+        let deferred = state.limit.release_all(Instant::now());
+        state.push(deferred.into_iter().chain(last), usize::MAX);
         if !state.lines.is_empty() {
             self.wake_writer(state);
         }
     }
 
+    /// Does as `release` does, and waits up to `FINISH_LIMIT` for the lines to be written.
     pub fn finish(self: &Arc<Self>, last: Option<Line>) {
         self.release(last);
         let mut state = self.state.lock();
         let is_busy = |state: &mut State| state.writer == Writer::Busy;
-        (self.has_written).wait_while_for(&mut state, is_busy, FINISH_LIMIT);
+        self.has_written
+            .wait_while_for(&mut state, is_busy, FINISH_LIMIT);
     }
 
     fn wake_writer(self: &Arc<Self>, state: &mut State) {
         if state.writer == Writer::Absent {
-            let (queue, thread) = (self.clone(), std::thread::Builder::new());
-            let spawned = thread.name(THREAD_NAME.into()).spawn(move || queue.run());
+            let queue = self.clone();
+            let thread = std::thread::Builder::new().name(THREAD_NAME.into());
+            let spawned = thread.spawn(move || queue.run());
             // The lines stay, and the next one tries again.
             if spawned.is_err() {
                 return;
@@ -150,6 +166,7 @@ impl Queue {
         self.has_work.notify_one();
     }
 
+    /// The writer's thread. It ends when no line is queued or deferred.
     fn run(&self) {
         let mut state = self.state.lock();
         let mut may_linger = true;
@@ -163,11 +180,15 @@ impl Queue {
             }
             state.writer = Writer::Waiting;
             self.has_written.notify_all();
-            let lingers = std::mem::take(&mut may_linger) && state.is_verbose;
-            let wait = state.limit.next_release(Instant::now());
-            let Some(wait) = wait.or(lingers.then_some(VERBOSE_LINGER)) else {
-                state.writer = Writer::Absent;
-                return;
+            let lingers = may_linger && state.is_verbose;
+            may_linger = false;
+            let wait = match state.limit.next_release(Instant::now()) {
+                Some(wait) => wait,
+                None if lingers => VERBOSE_LINGER,
+                None => {
+                    state.writer = Writer::Absent;
+                    return;
+                }
             };
             self.has_work.wait_for(&mut state, wait);
         }
@@ -190,8 +211,11 @@ mod tests {
     }
 
     fn add(queue: &Arc<Queue>, reader: &str, text: &str) {
-        let (reader, statement) = (Some(reader.into()), "a statement");
-        queue.add(&Source { reader, statement }, Line::new(None, text.into()));
+        let source = Source {
+            reader: Some(reader.into()),
+            statement: "a statement",
+        };
+        queue.add(&source, Line::new(None, text.into()));
     }
 
     /// The lines end when the writer has ended, since it holds the last reference.
@@ -240,7 +264,7 @@ mod tests {
     fn a_held_line_is_written_with_no_further_line_to_push_it_and_then_the_thread_ends() {
         let (queue, log) = queue(Duration::from_secs(1));
         (1..=11).for_each(|number| add(&queue, "a", &number.to_string()));
-        let expected = Vec::from_iter((1..=11).map(|number| number.to_string()));
+        let expected: Vec<String> = (1..=11).map(|number| number.to_string()).collect();
         assert_eq!(all_lines(queue, &log), expected);
     }
 }

@@ -1,4 +1,7 @@
-//! Who may use a reader's local sockets, by the kernel's peer credentials.
+//! Decides who may use an owner's Unix sockets.
+//!
+//! Anyone can connect to them, since pcscd's user shares no group with ours. So each connection is
+//! judged by its peer credentials, which the kernel gives.
 
 use std::sync::Arc;
 
@@ -13,28 +16,30 @@ pub const PCSCD_USER: &str = "pcscd";
 /// Each lookup takes a thread for as long as it hangs. Strangers must not use up those that ports need.
 static LOOKUPS: Semaphore = Semaphore::const_new(4);
 
-/// Root, this process's user, `pcscd`, and the configured users. Clones share the list.
+/// The users who are admitted: root, this process's user, `pcscd`, and the configured users.
+/// Clones share the list.
 #[derive(Clone, Debug, Default)]
 pub struct Access(Arc<Mutex<Vec<String>>>);
 
 impl Access {
-    /// Takes names or numeric ids.
+    /// Replaces the configured users, who are given by name or by numeric id.
     pub fn allow<'a>(&self, users: impl IntoIterator<Item = &'a String>) {
         *self.0.lock() = users.into_iter().cloned().collect();
     }
 
-    /// The error is the refused user's id, if the kernel gave one.
+    /// Succeeds if the peer is admitted. The error is the refused user's id, if the kernel gave one.
     pub async fn admit(&self, stream: &UnixStream) -> Result<(), Option<u32>> {
-        let uid = Uid::from_raw(stream.peer_cred().map_err(|_| None)?.uid());
+        let peer = stream.peer_cred().map_err(|_| None)?;
+        let uid = Uid::from_raw(peer.uid());
         if is_root_or_us(uid) {
             return Ok(());
         }
         // Names are looked up each time, since pcscd may be installed after we
         // start, and off this thread, since a directory service may be slow.
         let users = self.0.lock().clone();
-        let turn = LOOKUPS.acquire().await;
+        let permit = LOOKUPS.acquire().await;
         let listed = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
+            let _permit = permit;
             is_among(uid, users.iter().map(String::as_str).chain([PCSCD_USER]))
         });
         match listed.await {
@@ -48,7 +53,7 @@ pub fn is_root_or_us(uid: Uid) -> bool {
     uid.is_root() || uid == Uid::effective()
 }
 
-/// `users` are names or numeric ids.
+/// Whether `uid` is one of `users`, who are given by name or by numeric id.
 pub fn is_among<'a>(uid: Uid, users: impl IntoIterator<Item = &'a str>) -> bool {
     users.into_iter().any(|name| match User::from_name(name) {
         Ok(Some(user)) => user.uid == uid,

@@ -14,6 +14,7 @@ use crate::session::{RequestError, Response, Ticket};
 const FIRST_CHECK_DELAY: Duration = Duration::from_millis(500);
 const CHECK_PERIOD: Duration = Duration::from_secs(60);
 
+/// What a request does to a card.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     PowerOn,
@@ -23,6 +24,7 @@ pub enum Action {
     Check,
 }
 
+/// What is known of the card in one slot.
 #[derive(Clone, Copy, Debug)]
 struct Card {
     /// This is `None` until the card has been tried.
@@ -32,6 +34,7 @@ struct Card {
     check_at: Instant,
 }
 
+/// A request for a card that has not ended yet.
 #[derive(Clone, Copy, Debug)]
 struct Pending<T> {
     ticket: T,
@@ -124,21 +127,21 @@ impl<T: Copy + PartialEq> CardWatch<T> {
                 Action::Transmit | Action::Check => {}
             }
         }
-        let is_own = pending.action == Action::Check && !pending.is_overtaken;
+        let is_own_check = pending.action == Action::Check && !pending.is_overtaken;
         Some(Finished {
             slot: pending.slot,
-            needs_power_off: is_own && response.is_ok(),
+            needs_power_off: is_own_check && response.is_ok(),
         })
     }
 
-    /// The checks to withdraw. The session retries a power-on that fails, and a retry must not
-    /// reset a card that a client has powered meanwhile.
+    /// Returns the checks to withdraw. The session retries a power-on that fails, and a retry must
+    /// not reset a card that a client has powered meanwhile.
     pub fn overtaken_checks(&self) -> impl Iterator<Item = T> {
         let overtaken = self.pending.iter().filter(|pending| pending.is_overtaken);
         overtaken.map(|pending| pending.ticket)
     }
 
-    /// When the next check is due, and for which slot.
+    /// Returns when the next check is due, and for which slot.
     pub fn next_check(&self) -> Option<(Instant, u8)> {
         let due = |&slot: &u8| {
             let card = self.card(slot)?;
@@ -160,15 +163,15 @@ impl<T: Copy + PartialEq> CardWatch<T> {
     }
 }
 
-/// Returns `None` if the response says nothing about the card.
+/// Whether the response shows that the card answers. Returns `None` if it says nothing about the card.
 fn shows_an_answer(action: Action, response: &Response) -> Option<bool> {
     match (action, response) {
         (Action::PowerOff, _) => None,
         (_, Ok(_)) => Some(true),
         // Any other error may be the fault of the APDU.
         (Action::Transmit, Err(RequestError::Failed(Some(error)))) => {
-            let is_the_cards = [SlotError::ICC_MUTE, SlotError::HW_ERROR].contains(error);
-            is_the_cards.then_some(false)
+            let is_card_fault = [SlotError::ICC_MUTE, SlotError::HW_ERROR].contains(error);
+            is_card_fault.then_some(false)
         }
         (_, Err(RequestError::Failed(_) | RequestError::BadAtr(_) | RequestError::EmptyReply)) => {
             Some(false)

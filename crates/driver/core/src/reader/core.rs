@@ -1,6 +1,10 @@
-//! Carries bytes between a session and its link, and carries out its events.
-//! Nothing here blocks, so whichever thread holds the lock can do it.
-//! The parent module gives the order of locks and drops.
+//! The state behind a reader's lock. It connects the session, which does no I/O, to the link.
+//!
+//! Nearly every method hands the session something and then calls `settle`, which carries out the
+//! session's events, writes its output and sets the next alarm. Nothing here blocks, so any thread
+//! that holds the lock can do that. What may block is queued as an [`IoJob`] for the reader's task.
+//!
+//! The task and the order of locks and drops are in the parent module.
 
 #[cfg(test)]
 mod tests;
@@ -16,7 +20,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::card_watch::{Action, CardWatch};
 use super::poller::{Interest, Registration};
-use super::status::{Journal, LinkState, SlotState, Status};
+use super::status::{LinkState, SlotState, Status, StatusRecorder};
 use super::trace::{Record, Shown, Viewers};
 use crate::cause::Trouble;
 use crate::link::{Link, Port, broke, drop_elsewhere, port_trouble};
@@ -27,31 +31,31 @@ use crate::translate::ufr::Remark;
 /// What one turn reads at most, so that a flood cannot keep the lock.
 pub const READ_LEN: usize = 4096;
 
-/// What an observer sees.
+/// The state of a reader's link and slots, as its observer is shown it at each change.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct View {
     pub state: LinkState,
     /// Whether a coupler is answering, though the link is not up yet.
     pub answering: bool,
-    /// Set while the link is up. Each time it comes up, this is a new `Arc`.
+    /// This is set while the link is up. Each time the link comes up, it is a new `Arc`.
     pub identity: Option<Arc<Identity>>,
     pub cards: [Option<CardId>; MAX_SLOTS],
     pub tamper: u8,
 }
 
-/// What only the task can do, since it may take time or needs the connector.
+/// Work that only the reader's task can do, since it may take time or needs the connector.
 #[derive(Debug)]
 pub enum IoJob {
     Connect,
     /// The link broke with this error; the connector may know a better one.
-    Explain(Trouble),
-    /// No event is carried out until `Core::resume` says that this is done.
+    ReportFailure(Trouble),
+    /// Close the port. No event is carried out until `Core::resume` says that this is done.
     ClosePort(Arc<Port>),
-    /// Events wait for this too.
+    /// Wait for a translator to close the real link. Events wait for `Core::resume`.
     AwaitRelay,
-    /// Events wait for this too.
+    /// Hold or release the coupler's reset line. Events wait for `Core::resume`.
     HoldReset(Arc<Port>, bool),
-    /// Events wait for `Core::resume_or_fail`.
+    /// Change the port's rate. Events wait for `Core::resume_or_fail`.
     SetBaud(Arc<Port>, u32),
     Exit,
 }
@@ -62,17 +66,18 @@ pub struct Core {
     session: Session,
     link: Option<Link>,
     registration: Registration,
-    /// Whether a `Loan` is watching the link in the task's place.
-    lent: bool,
+    /// Whether a caller has borrowed the link, and reads it in the task's place.
+    is_borrowed: bool,
     /// Whether events wait for the task to finish a call to the serial port.
     suspended: bool,
     /// Whether the last port still held unsent bytes when it was given up.
     port_stalled: bool,
     jobs: VecDeque<IoJob>,
+    /// The callers that wait for a response, each with its request's ticket.
     waiting: VecDeque<(Ticket, oneshot::Sender<Response>)>,
     view: View,
     observer: Observer,
-    journal: Journal,
+    recorder: StatusRecorder,
     card_watch: CardWatch,
     viewers: Viewers,
     /// Whether the session or the task has ended. No event is carried out after that.
@@ -95,12 +100,12 @@ impl Core {
         observer: Observer,
     ) -> Self {
         let mut core = Self {
-            journal: Journal::new(name, &settings),
+            recorder: StatusRecorder::new(name, &settings),
             card_watch: CardWatch::new(),
             session: Session::new(settings),
             link: None,
             registration,
-            lent: false,
+            is_borrowed: false,
             suspended: false,
             port_stalled: false,
             jobs: VecDeque::new(),
@@ -111,15 +116,18 @@ impl Core {
             closed: false,
         };
         // pcscd's handles outlast a link that `apply` replaces, and must not reach the next one's cards.
+        // So each session gets a range of card ids of its own.
         static SESSIONS: AtomicU64 = AtomicU64::new(0);
-        let before = SESSIONS.fetch_add(1, Ordering::Relaxed);
-        core.session.number_cards_after(before << u32::BITS);
+        let earlier_sessions = SESSIONS.fetch_add(1, Ordering::Relaxed);
+        core.session
+            .number_cards_after(earlier_sessions << u32::BITS);
         core.settle(Instant::now());
         core
     }
 
+    /// Returns the task's next job. It gets none while a caller has a clone of the link.
     pub fn take_job(&mut self) -> Option<IoJob> {
-        if self.lent {
+        if self.is_borrowed {
             return None;
         }
         self.jobs.pop_front()
@@ -129,11 +137,12 @@ impl Core {
         self.closed
     }
 
+    /// Queues a request. If the reader ends first, the receiver's sender is dropped.
     pub fn submit(&mut self, request: Request) -> (Ticket, oneshot::Receiver<Response>) {
         let (sender, receiver) = oneshot::channel();
         let now = Instant::now();
-        self.journal.submitted(&request);
-        let watched = self.watched_as(&request);
+        self.recorder.record_request(&request);
+        let watched = self.card_action_of(&request);
         let ticket = self.session.submit(now, request);
         if let Some((slot, action)) = watched {
             self.card_watch.on_request(ticket, slot, action);
@@ -145,8 +154,8 @@ impl Core {
         (ticket, receiver)
     }
 
-    pub fn journal(&mut self) -> &mut Journal {
-        &mut self.journal
+    pub fn recorder(&mut self) -> &mut StatusRecorder {
+        &mut self.recorder
     }
 
     /// The cards in these slots are checked while no client uses them.
@@ -160,6 +169,7 @@ impl Core {
         self.viewers.add(shown)
     }
 
+    /// Shows the viewers of a trace what a translator has exchanged with its uFR.
     pub fn remark(&mut self, remark: Remark) {
         self.viewers.on_remark(Instant::now(), remark);
     }
@@ -175,7 +185,7 @@ impl Core {
         self.settle(now);
     }
 
-    /// The task is gone: empties the slots and fails every caller.
+    /// Empties the slots and fails every caller, since the task has gone.
     pub fn abandon(&mut self) {
         self.closed = true;
         self.drop_link();
@@ -196,7 +206,7 @@ impl Core {
         self.viewers = Viewers::default();
     }
 
-    /// Returns whether the link is still to be opened.
+    /// Gives the session its key for the next attempt. Returns whether the link is still to be opened.
     pub fn provide_key(&mut self, key: Result<Authentication, Trouble>) -> bool {
         let now = Instant::now();
         let goes_on = self.session.provide_key(now, key);
@@ -212,9 +222,13 @@ impl Core {
         result
     }
 
+    /// Takes the outcome of `IoJob::Connect`.
     pub fn connected(&mut self, result: Result<Link, Trouble>) {
-        let add = |link| self.registration.add(self.link.insert(link)).map_err(broke);
-        match result.and_then(add) {
+        let registered = result.and_then(|link| {
+            let link = self.link.insert(link);
+            self.registration.add(link).map_err(broke)
+        });
+        match registered {
             Ok(()) => {
                 let now = Instant::now();
                 self.session.connected(now);
@@ -238,13 +252,13 @@ impl Core {
                 self.session
                     .link_failed(Instant::now(), port_trouble(error));
             }
-            Err(error) => self.journal.reset_failed(&error),
+            Err(error) => self.recorder.reset_failed(&error),
             Ok(()) => {}
         }
         self.settle(Instant::now());
     }
 
-    /// As `resume`, for a call without which the link is of no use.
+    /// Does as `resume` does, for a call without which the link is of no use.
     pub fn resume_or_fail(&mut self, result: io::Result<()>) {
         self.suspended = false;
         match result {
@@ -257,40 +271,48 @@ impl Core {
         self.session.is_closed()
     }
 
-    /// The task's turn. Returns whether more may be there to read, of which no event will tell.
+    /// Reads the link and handles deadlines, as the task does each time that it is woken.
+    /// Returns whether more may be there to read, for which no further wake-up will come.
     pub fn turn(&mut self) -> bool {
         self.registration.expect_input();
-        if self.lent {
+        if self.is_borrowed {
             self.registration.set_alarm(None);
             return false;
         }
-        let busy = !self.waiting.is_empty();
-        let (now, count) = self.pump();
+        let is_busy = !self.waiting.is_empty();
+        let (now, count) = self.read_and_check_deadlines();
         // Between requests the alarm may stay early, since the next one
         // would only move it back. An idle reader must not wake for nothing.
         let due = self.next_alarm();
-        let is_wrong = |at| at <= now || (!busy && Some(at) != due);
-        if self.registration.alarm().is_some_and(is_wrong) {
-            self.registration.set_alarm(due);
+        if let Some(alarm) = self.registration.alarm() {
+            let has_gone_off = alarm <= now;
+            let is_outdated = !is_busy && Some(alarm) != due;
+            if has_gone_off || is_outdated {
+                self.registration.set_alarm(due);
+            }
         }
         // A terminal gives at most one byte less than its buffer holds.
-        count >= READ_LEN - 1 || (count > 0 && self.registration.has_hung_up())
+        let has_filled_buffer = count >= READ_LEN - 1;
+        has_filled_buffer || (count > 0 && self.registration.has_hung_up())
     }
 
     /// Reads what has arrived, then lets time pass. Returns the time, and how much was read.
-    fn pump(&mut self) -> (Instant, usize) {
-        // Taken first: what is not there after this moment is truly late.
+    fn read_and_check_deadlines(&mut self) -> (Instant, usize) {
+        // The time is taken before the read, so a reply that is not there by then is truly late.
         let now = Instant::now();
-        let (mut buffer, mut count) = ([0; READ_LEN], 0);
+        let mut buffer = [0; READ_LEN];
+        let mut count = 0;
         // While its rate is being changed, a port gives garbage.
-        let link = self.link.as_ref().filter(|_| !self.suspended);
-        match link.map(|link| link.read(&mut buffer)) {
-            Some(Ok(read)) => {
-                count = read;
-                self.session.receive(now, &buffer[..count]);
+        if !self.suspended
+            && let Some(link) = &self.link
+        {
+            match link.read(&mut buffer) {
+                Ok(read) => {
+                    count = read;
+                    self.session.receive(now, &buffer[..count]);
+                }
+                Err(error) => self.on_io_error(error),
             }
-            Some(Err(error)) => self.on_io_error(error),
-            None => {}
         }
         if self.session.poll_timeout().is_some_and(|at| at <= now) {
             self.session.handle_timeout(now);
@@ -299,18 +321,18 @@ impl Core {
         (now, count)
     }
 
-    /// Lets the caller watch the link, if its request would go out at once.
+    /// Lets the caller read the link in the task's place, if its request would go out at once.
     pub fn borrow_link(&mut self) -> Option<Link> {
-        let link = self
-            .link
-            .clone()
-            .filter(|link| link.descriptor().is_some() && !self.lent && self.session.is_idle())?;
-        self.lent = true;
+        let link = self.link.clone()?;
+        if link.descriptor().is_none() || self.is_borrowed || !self.session.is_idle() {
+            return None;
+        }
+        self.is_borrowed = true;
         self.registration.watch(&link, Interest::Nothing);
         Some(link)
     }
 
-    /// Takes what a `Loan` has read. Deadlines are left to the task, which reads the link first.
+    /// Takes what the borrower has read. Deadlines are left to the task, which reads the link first.
     pub fn take_borrowers_read(&mut self, now: Instant, read: io::Result<&[u8]>) {
         // Another thread may have given the link up during the wait.
         if self.link.is_some() && !self.suspended {
@@ -322,13 +344,15 @@ impl Core {
         self.settle(now);
     }
 
+    /// Whether the link is open and all output has been written.
     pub fn only_awaits_input(&mut self) -> bool {
         self.link.is_some() && self.session.output().is_empty()
     }
 
+    /// Ends a borrow, so that the task watches the link again.
     pub fn return_link(&mut self, link: Link) {
         drop(link);
-        self.lent = false;
+        self.is_borrowed = false;
         // A second panic would abort pcscd, so after one the task does the settling.
         let is_panicking = std::thread::panicking();
         if !is_panicking {
@@ -340,11 +364,8 @@ impl Core {
     }
 
     pub fn status(&self) -> Status {
-        let count = self
-            .view
-            .identity
-            .as_ref()
-            .map_or(0, |it| it.capabilities.slots);
+        let identity = self.view.identity.as_ref();
+        let count = identity.map_or(0, |identity| identity.capabilities.slots);
         let cards = self.view.cards.iter().take(count.into());
         let slots = cards.map(|card| match card {
             None => SlotState::Empty,
@@ -358,11 +379,11 @@ impl Core {
                 .map(|slot| self.card_watch.answers(slot))
                 .collect(),
             blinded: self.session.blinded(),
-            ..self.journal.status(slots.collect())
+            ..self.recorder.status(slots.collect())
         }
     }
 
-    /// Does all that the session wants done, and registers for what is next.
+    /// Carries out the session's events, writes its output, and registers for what comes next.
     fn settle(&mut self, now: Instant) {
         self.check_cards(now);
         let is_traced = !self.viewers.is_empty();
@@ -379,7 +400,7 @@ impl Core {
             }
             if !self.closed {
                 let slot = self.watch_outcome(now, &event);
-                self.journal.record(&event, slot);
+                self.recorder.record_event(&event, slot);
                 if is_traced {
                     self.viewers.on_event(now, &event);
                 }
@@ -395,30 +416,26 @@ impl Core {
         if self.view.answering != self.session.is_coming_up() {
             self.publish();
         }
-        if let Some(link) = self
-            .link
-            .as_ref()
-            .filter(|_| !self.session.output().is_empty())
+        if let Some(link) = &self.link
+            && !self.session.output().is_empty()
         {
             match link.write(self.session.output()) {
                 Ok(count) => self.session.output().advance(count),
                 Err(error) => self.on_io_error(error),
             }
         }
-        if self.lent {
+        if self.is_borrowed {
             return;
         }
         if let Some(link) = &self.link {
-            let all_sent = self.session.output().is_empty();
-            self.registration.watch(
-                link,
-                if all_sent {
-                    Interest::Input
-                } else {
-                    Interest::InputAndRoom
-                },
-            );
+            let interest = if self.session.output().is_empty() {
+                Interest::Input
+            } else {
+                Interest::InputAndRoom
+            };
+            self.registration.watch(link, interest);
         }
+        // The alarm is only made earlier here. `turn` corrects one that is too early.
         if let Some(due) = self.next_alarm()
             && self.registration.alarm().is_none_or(|at| due < at)
         {
@@ -430,7 +447,11 @@ impl Core {
         match event {
             Event::Connect => self.assign(IoJob::Connect),
             Event::Disconnect => self.drop_link(),
-            Event::Flush => self.port().into_iter().for_each(|port| port.flush()),
+            Event::Flush => {
+                if let Some(port) = self.port() {
+                    port.flush();
+                }
+            }
             Event::Reset { hold } => {
                 if let Some(port) = self.port().cloned() {
                     self.suspend_for(IoJob::HoldReset(port, hold));
@@ -443,15 +464,17 @@ impl Core {
             }
             Event::Up(identity) => {
                 if let Some(baud) = self.session.unused_fast_baud() {
-                    self.journal.stayed_slow(baud);
+                    self.recorder.stayed_slow(baud);
                 }
-                // The cards that a link finds at its start are no taps.
+                // The cards that a link finds at its start are no taps, so they are noted before it is up.
                 self.update_cards();
-                (self.view.state, self.view.identity) = (LinkState::Up, Some(identity));
+                self.view.state = LinkState::Up;
+                self.view.identity = Some(identity);
                 self.publish();
             }
             Event::Down(_) => {
-                (self.view.state, self.view.identity) = (LinkState::Down, None);
+                self.view.state = LinkState::Down;
+                self.view.identity = None;
                 self.publish();
             }
             Event::CardsChanged => self.publish(),
@@ -476,6 +499,7 @@ impl Core {
         }
     }
 
+    /// Brings the view up to date, and shows it to the observer.
     fn publish(&mut self) {
         self.view.answering = self.session.is_coming_up();
         self.update_cards();
@@ -485,14 +509,15 @@ impl Core {
     fn update_cards(&mut self) {
         for (slot, known) in (0..).zip(&mut self.view.cards) {
             let card = self.session.card(slot);
-            if std::mem::replace(known, card) == card {
+            if *known == card {
                 continue;
             }
+            *known = card;
             self.card_watch
                 .on_change(Instant::now(), slot, card.is_some());
             let is_up = self.view.state == LinkState::Up;
             if is_up && card.is_some() && !self.card_watch.is_required(slot) {
-                self.journal.tapped();
+                self.recorder.record_tap();
             }
         }
     }
@@ -502,8 +527,8 @@ impl Core {
         self.session.poll_timeout().into_iter().chain(check).min()
     }
 
-    /// Returns `None` unless the request is for a card that is in a slot.
-    fn watched_as(&self, request: &Request) -> Option<(u8, Action)> {
+    /// Returns a request's slot and action, or `None` unless it is for a card that is in a slot.
+    fn card_action_of(&self, request: &Request) -> Option<(u8, Action)> {
         let (card, action) = match request {
             Request::PowerOn(card) => (card, Action::PowerOn),
             Request::PowerOff(card) => (card, Action::PowerOff),
@@ -515,6 +540,7 @@ impl Core {
         Some((slot, action))
     }
 
+    /// Withdraws the checks that a client has overtaken, and starts those that are due.
     fn check_cards(&mut self, now: Instant) {
         for ticket in self.card_watch.overtaken_checks() {
             self.session.cancel(ticket);
@@ -527,6 +553,7 @@ impl Core {
         }
     }
 
+    /// Tells `card_watch` of a request that has ended, and powers a card off after its check.
     /// If the event ends a request for a card, returns that card's slot.
     fn watch_outcome(&mut self, now: Instant, event: &Event) -> Option<u8> {
         let Event::Done(ticket, response) = event else {
@@ -534,7 +561,9 @@ impl Core {
         };
         let finished = self.card_watch.on_response(now, *ticket, response)?;
         let card = self.view.cards[usize::from(finished.slot)];
-        if let Some(card) = card.filter(|_| finished.needs_power_off) {
+        if finished.needs_power_off
+            && let Some(card) = card
+        {
             self.session.submit(now, Request::PowerOff(card));
         }
         Some(finished.slot)
@@ -543,7 +572,7 @@ impl Core {
     fn on_io_error(&mut self, error: io::Error) {
         if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) {
             self.drop_link();
-            self.assign(IoJob::Explain(broke(error)));
+            self.assign(IoJob::ReportFailure(broke(error)));
         }
     }
 
@@ -551,19 +580,20 @@ impl Core {
         self.link.as_ref()?.port()
     }
 
+    /// Gives the link up. If closing it takes time, the events wait until the task has done that.
     fn drop_link(&mut self) {
-        let link = self
-            .link
-            .take()
-            .inspect(|link| self.registration.remove(link));
+        let Some(link) = self.link.take() else {
+            return;
+        };
+        self.registration.remove(&link);
         match link {
-            Some(Link::Serial(port)) => {
+            Link::Serial(port) => {
                 self.port_stalled = port.has_unsent_bytes();
                 port.flush();
                 self.suspend_for(IoJob::ClosePort(port));
             }
-            Some(Link::Relayed(_)) => self.suspend_for(IoJob::AwaitRelay),
-            Some(Link::Tcp(_) | Link::Socket(_)) | None => {}
+            Link::Relayed(_) => self.suspend_for(IoJob::AwaitRelay),
+            Link::Tcp(_) | Link::Socket(_) => {}
         }
     }
 
@@ -572,6 +602,7 @@ impl Core {
         self.assign(job);
     }
 
+    /// Queues a job, and wakes the task for it.
     fn assign(&mut self, job: IoJob) {
         self.jobs.push_back(job);
         self.registration.wakeup.notify.notify_one();

@@ -192,7 +192,7 @@ impl Duty {
 /// The task makes no attempt before the history has been read, so nothing is counted twice.
 async fn run_with_history(file: &HistoryFile, reader: &Reader, task: impl Future<Output = ()>) {
     let (history, stored) = file.restore(unix_time()).await;
-    let changes = reader.0.core.lock().journal().continue_history(history);
+    let changes = reader.0.core.lock().recorder().continue_history(history);
     let (running, ended) = oneshot::channel::<()>();
     let task = async {
         task.await;

@@ -37,8 +37,10 @@ pub struct History {
 }
 
 impl History {
+    /// Takes the switches as the coupler tells them. Only one that opens counts as an event.
     pub(super) fn hear_tamper(&mut self, switches: u8, now: u64) {
-        if switches & !self.tamper != 0 {
+        let newly_open = switches & !self.tamper;
+        if newly_open != 0 {
             self.count_tamper_event(now);
         }
         self.tamper = switches;
@@ -77,7 +79,7 @@ impl HistoryFile {
     /// Returns the history to go on from, and what the file is known to hold.
     pub(super) async fn restore(&self, now: u64) -> (History, History) {
         let mut history = History::default();
-        let _turn = ACCESSES.acquire().await;
+        let _permit = ACCESSES.acquire().await;
         match self.file.read().await {
             Ok(stored) => return (stored, stored),
             Err(error) if error.kind() == ErrorKind::NotFound => {}
@@ -114,7 +116,7 @@ impl HistoryFile {
         self.store(&mut stored, &mut history).await;
     }
 
-    /// Returns how long the next write must wait.
+    /// Writes the history if it differs from `stored`. Returns how long the next write must wait.
     async fn store(
         &self,
         stored: &mut History,
@@ -124,7 +126,7 @@ impl HistoryFile {
         if latest == *stored {
             return Duration::ZERO;
         }
-        let _turn = ACCESSES.acquire().await;
+        let _permit = ACCESSES.acquire().await;
         let name = &self.reader_name;
         match self.file.write(&latest).await {
             Ok(()) => *stored = latest,

@@ -23,8 +23,9 @@ use crate::proto::{KeyId, KeyRole};
 use crate::session::KeyAttempts;
 
 /// How often the key file is read during a pause.
-const LOOK_PERIOD: Duration = Duration::from_secs(2);
+const KEY_POLL_PERIOD: Duration = Duration::from_secs(2);
 
+/// What the state file holds.
 #[derive(Debug, Serialize, Deserialize)]
 struct Note {
     attempts: KeyAttempts,
@@ -33,7 +34,8 @@ struct Note {
 }
 
 impl Note {
-    /// A clock that has been set back, as on a board with no battery, repeats at most one pause.
+    /// Returns how much of the pause is left. A clock that has been set back, as on a board with no
+    /// battery, repeats at most one pause.
     fn pause_left(&self, now: SystemTime) -> Duration {
         let whole = self.attempts.refusal.map(|refusal| refusal.pause);
         let left = self.pause_ends.duration_since(now).unwrap_or_default();
@@ -44,7 +46,7 @@ impl Note {
 /// What a note records: the failed attempts, and the end of the pause if there is one.
 type Failures = Option<(KeyAttempts, Option<Instant>)>;
 
-/// The guard of one reader's key. Clones are the same guard.
+/// Keeps the pause of one reader's key. Ending it through one clone ends it for all.
 #[derive(Clone, Debug)]
 pub struct KeyPause {
     reader_name: String,
@@ -79,7 +81,7 @@ impl KeyPause {
         self.ended_by_hand.notify_one();
     }
 
-    /// pcscd cannot be reloaded, so there the administrator takes the note away.
+    /// Returns advice on ending the pause. pcscd cannot be reloaded, so the administrator removes the note.
     pub fn how_to_end_in_pcscd(&self) -> String {
         match self.note.paths.first() {
             Some(path) => format!("delete {} and restart pcscd", path.display()),
@@ -98,11 +100,14 @@ impl KeyPause {
         }
         // The reader may have been closed just after a failure. Closing ends no pause.
         let last = failures_of(reader);
-        if last.map(|(attempts, _)| attempts) != noted.map(|(attempts, _)| attempts) {
-            self.note_down(last).await;
+        let last_attempts = last.map(|(attempts, _)| attempts);
+        let noted_attempts = noted.map(|(attempts, _)| attempts);
+        if last_attempts != noted_attempts {
+            self.write_note(last).await;
         }
     }
 
+    /// Tells the session of the failures that an earlier owner has noted.
     async fn restore(&self, reader: &Reader, source: &mut KeySource) {
         let note = match self.note.read::<Note>().await {
             Ok(note) => Some(note),
@@ -114,10 +119,12 @@ impl KeyPause {
         };
         let key = self.key_in_file(source).await;
         let (attempts, left) = match note {
+            // The key has been changed since, so the note no longer applies.
             Some(note) if key.is_some_and(|key| key != note.attempts.tried) => {
-                return self.note_down(None).await;
+                return self.write_note(None).await;
             }
             Some(note) => (note.attempts, note.pause_left(SystemTime::now())),
+            // A note that cannot be read may have told of a refusal.
             None => {
                 let attempts = KeyAttempts::presumed_refused(key.unwrap_or_default());
                 let pause = attempts.refusal.map(|refusal| refusal.pause);
@@ -133,7 +140,7 @@ impl KeyPause {
         loop {
             let failures = failures_of(reader);
             if failures != *noted {
-                self.note_down(failures).await;
+                self.write_note(failures).await;
                 *noted = failures;
             }
             let refused_key = match failures {
@@ -141,16 +148,16 @@ impl KeyPause {
                 _ => None,
             };
             tokio::select! {
-                () = reader.0.changed.notified() => {}
-                () = self.ended_by_hand.notified() => reader.retry_key(),
-                () = tokio::time::sleep(LOOK_PERIOD), if refused_key.is_some() => {
-                    // A file that cannot be used may be half written, and is no new key.
-                    let key = self.key_in_file(source).await;
-                    if key.is_some() && key != refused_key && failures_of(reader) == failures {
-                        reader.retry_key();
-                    }
-                }
-            }
+                            () = reader.0.changed.notified() => {}
+                            () = self.ended_by_hand.notified() => reader.retry_key(),
+            () = tokio::time::sleep(KEY_POLL_PERIOD), if refused_key.is_some() => {
+                                // A file that cannot be used may be half written, and is no new key.
+                                let key = self.key_in_file(source).await;
+                                if key.is_some() && key != refused_key && failures_of(reader) == failures {
+                                    reader.retry_key();
+                                }
+                            }
+                        }
         }
     }
 
@@ -159,7 +166,8 @@ impl KeyPause {
         Some(key.key_id(self.role))
     }
 
-    async fn note_down(&self, failures: Failures) {
+    /// Writes the note, or removes it if there are no failures.
+    async fn write_note(&self, failures: Failures) {
         let written = match failures {
             None => self.note.remove().await,
             Some((attempts, pause_ends)) => {

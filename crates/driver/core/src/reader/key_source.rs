@@ -26,6 +26,7 @@ impl KeySource {
         }
     }
 
+    /// Reads the key file and draws the attempt's random numbers, on a helper thread.
     pub async fn fetch(&mut self) -> Result<Authentication, Trouble> {
         let path = self.path.clone();
         let fetch = move || key_file::authentication(&key_file::load(&path)?);

@@ -1,7 +1,8 @@
-//! Runs one session on one link, and is the handle that everything above calls.
+//! Runs one session on one link. [`Reader`] is the handle that the driver and the daemon call.
 //!
-//! No protocol decision is made here. A task feeds the session whenever the
-//! link or the timer is ready; a blocking caller may do that itself for the
+//! No protocol decision is made here. The session and the link are in a `Core`, behind a lock. Each
+//! reader has a task, which feeds the session whenever the link or the timer is ready, and does the
+//! jobs that take time, such as connecting. A blocking caller may read the link itself for the
 //! length of its own exchange, which saves two thread switches per APDU.
 //!
 //! # Locks
@@ -15,18 +16,18 @@
 //! A link closes when its last clone is dropped, and a serial port can take seconds for that.
 //!
 //! 1. The core takes the link out of the poller, hands a port to the task as a job, and suspends its events.
-//! 2. A `Loan` gives its clone back. The task gets no job before that, so the job's clone is the last.
+//! 2. A `BorrowedLink` gives its clone back. The task gets no job before that, so the job's clone is the last.
 //! 3. The task drops the port on a helper thread.
 //! 4. The events resume. Only now does a caller learn that its request has failed.
 
 pub mod access;
+mod borrowed_link;
 mod card_watch;
 mod core;
 pub mod duty;
 pub mod history;
 pub mod key_pause;
 mod key_source;
-mod loan;
 pub mod monitor;
 mod poller;
 pub mod runtime;
@@ -51,8 +52,8 @@ use crate::link::{PORT_LIMIT, close_port, port_call};
 use crate::session::{Request, RequestError, Response, Session, Settings, Ticket};
 use crate::translate::ufr::Remarks;
 use crate::translate::{Connector, PowerState};
+use borrowed_link::BorrowedLink;
 use key_source::KeySource;
-use loan::Loan;
 use poller::Wakeup;
 use trace::{Record, Shown};
 
@@ -62,13 +63,15 @@ const LAST_CLOSE_LIMIT: Duration = Duration::from_millis(400);
 #[derive(Debug)]
 struct Shared {
     core: Mutex<Core>,
-    /// For a job from the core, input on the link or the alarm.
+    /// Wakes the task for a job from the core, for input on the link, or for the alarm.
     wakeup: Arc<Wakeup>,
+    /// The battery and the sleep of a Bluetooth coupler, as its translator reports them.
     power: Option<Arc<Mutex<PowerState>>>,
-    /// For whatever the observer is shown.
+    /// This is notified each time that the observer is shown a change.
     changed: Arc<Notify>,
 }
 
+/// The handle of one reader. Clones refer to the same reader.
 #[derive(Clone, Debug)]
 pub struct Reader(Arc<Shared>);
 
@@ -85,10 +88,8 @@ impl Reader {
         mut connector: Connector,
         mut observer: O,
     ) -> (Self, impl Future<Output = ()> + Send + use<O>) {
-        let (registration, key) = (
-            poller.register(),
-            settings.key_file.clone().map(KeySource::new),
-        );
+        let registration = poller.register();
+        let key = settings.key_file.clone().map(KeySource::new);
         let wakeup = registration.wakeup.clone();
         let changed = Arc::new(Notify::new());
         let change = changed.clone();
@@ -103,10 +104,12 @@ impl Reader {
             wakeup,
             changed,
         }));
-        let running = Running(reader.clone());
+        let guard = AbandonOnDrop {
+            reader: reader.clone(),
+        };
         let task = async move {
-            running.0.run(&mut connector, key).await;
-            drop(running);
+            guard.reader.run(&mut connector, key).await;
+            drop(guard);
             connector.finish().await;
         };
         (reader, task)
@@ -116,17 +119,20 @@ impl Reader {
     /// been sent already.
     pub fn request(&self, request: Request) -> impl Future<Output = Response> + Send + use<> {
         let (ticket, response) = self.0.core.lock().submit(request);
-        let mut pending = Withdraw(self.clone(), Some(ticket));
+        let mut guard = CancelOnDrop {
+            reader: self.clone(),
+            ticket: Some(ticket),
+        };
         async move {
             let response = response.await.unwrap_or(Err(RequestError::Closed));
-            pending.disarm();
+            guard.disarm();
             response
         }
     }
 
-    /// For threads outside any runtime.
+    /// Makes a request and waits for its response. It is for threads outside any runtime.
     pub fn request_blocking(&self, request: Request) -> Response {
-        let mut response = Loan::take(&self.0.core).request(request);
+        let mut response = BorrowedLink::take(&self.0.core).request(request);
         match response.try_recv() {
             Ok(response) => response,
             Err(oneshot::error::TryRecvError::Closed) => Err(RequestError::Closed),
@@ -146,14 +152,14 @@ impl Reader {
         }
     }
 
-    /// All that crosses the link from now on, until the receiver is dropped.
+    /// Returns a stream of all that crosses the link from now on, until the receiver is dropped.
     pub fn trace(&self, shown: Shown) -> mpsc::Receiver<Record> {
         self.0.core.lock().trace(shown)
     }
 
     /// Says that `doctor` may hold the device for this long, which is no new cause of an outage.
     pub fn expect_probe(&self, time: Duration) {
-        self.0.core.lock().journal().expect_probe(time);
+        self.0.core.lock().recorder().expect_probe(time);
     }
 
     /// Ends the pause that follows a refused key.
@@ -166,20 +172,25 @@ impl Reader {
         self.0.core.lock().close();
     }
 
+    /// The task's loop. It does the core's jobs first, then gives the core a turn, and then sleeps.
     async fn run(&self, connector: &mut Connector, mut key: Option<KeySource>) {
         let Shared { core, wakeup, .. } = &*self.0;
-        let (mut has_turn, shared) = (false, self.0.clone());
-        connector.send_remarks_to(Remarks(Arc::new(move |it| shared.core.lock().remark(it))));
+        let shared = self.0.clone();
+        let on_remark = move |remark| shared.core.lock().remark(remark);
+        connector.send_remarks_to(Remarks(Arc::new(on_remark)));
+        let mut needs_turn = false;
+        // How often the link had come up when the last attempt to connect began.
         let mut times_up = 0;
         loop {
             let job = core.lock().take_job();
-            // Waiting for a job may use up a wake-up.
-            has_turn |= job.is_some();
+            // A job may have used up a wake-up while it waited, so a turn follows each job.
+            needs_turn |= job.is_some();
             match job {
                 Some(IoJob::Connect) => {
                     let status = core.lock().status();
                     let count = status.reconnections + u64::from(status.identity.is_some());
-                    if count == times_up {
+                    let last_attempt_failed = count == times_up;
+                    if last_attempt_failed {
                         connector.pass_over_address();
                     }
                     times_up = count;
@@ -188,7 +199,7 @@ impl Reader {
                         () = self.closed() => {}
                     }
                 }
-                Some(IoJob::Explain(cause)) => {
+                Some(IoJob::ReportFailure(cause)) => {
                     let cause = connector.last_failure().unwrap_or(cause);
                     core.lock().link_failed(cause);
                 }
@@ -209,25 +220,27 @@ impl Reader {
                     core.lock().resume_or_fail(set);
                 }
                 Some(IoJob::Exit) => return,
-                None if std::mem::take(&mut has_turn) => {
-                    has_turn = core.lock().turn();
-                    if has_turn {
+                None if needs_turn => {
+                    needs_turn = core.lock().turn();
+                    if needs_turn {
                         // A flood on this link must not starve the others.
                         tokio::task::yield_now().await;
                     }
                 }
                 None => {
                     wakeup.notify.notified().await;
-                    has_turn = true;
+                    needs_turn = true;
                 }
             }
         }
     }
 
     fn close_limit(&self) -> Duration {
-        match self.0.core.lock().session_has_ended() {
-            true => LAST_CLOSE_LIMIT,
-            false => PORT_LIMIT,
+        let has_ended = self.0.core.lock().session_has_ended();
+        if has_ended {
+            LAST_CLOSE_LIMIT
+        } else {
+            PORT_LIMIT
         }
     }
 
@@ -242,6 +255,7 @@ impl Reader {
         self.0.core.lock().connected(link);
     }
 
+    /// Returns once the reader has been closed.
     async fn closed(&self) {
         while !self.0.core.lock().is_closed() {
             self.0.wakeup.notify.notified().await;
@@ -249,27 +263,33 @@ impl Reader {
     }
 }
 
-/// However the task ends, even by a panic, no caller is left waiting.
-struct Running(Reader);
+/// Fails all requests when the task ends, even by a panic, so that no caller is left waiting.
+struct AbandonOnDrop {
+    reader: Reader,
+}
 
-impl Drop for Running {
+impl Drop for AbandonOnDrop {
     fn drop(&mut self) {
-        self.0.0.core.lock().abandon();
+        self.reader.0.core.lock().abandon();
     }
 }
 
-struct Withdraw(Reader, Option<Ticket>);
+/// Withdraws a request whose future is dropped before the response has come.
+struct CancelOnDrop {
+    reader: Reader,
+    ticket: Option<Ticket>,
+}
 
-impl Withdraw {
+impl CancelOnDrop {
     fn disarm(&mut self) {
-        self.1 = None;
+        self.ticket = None;
     }
 }
 
-impl Drop for Withdraw {
+impl Drop for CancelOnDrop {
     fn drop(&mut self) {
-        if let Some(ticket) = self.1 {
-            self.0.0.core.lock().cancel(ticket);
+        if let Some(ticket) = self.ticket {
+            self.reader.0.core.lock().cancel(ticket);
         }
     }
 }

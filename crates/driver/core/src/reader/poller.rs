@@ -1,8 +1,9 @@
 //! One epoll set and one timer for all readers, which wake each reader's task when it has work.
 //!
-//! Unlike tokio's own registrations and timers, any thread can change both
-//! without waking anyone, and a wait of seconds costs one wake-up rather than
-//! one per level of a timer wheel.
+//! tokio's own registrations and timers do not serve here. With these, any thread can change an
+//! interest or an alarm without waking anyone, which a caller does for each APDU. A wait of seconds
+//! also costs one wake-up, rather than one for each level of a timer wheel. tokio watches the epoll
+//! set as a single descriptor.
 //!
 //! The price is one more system call for each input. Where no caller ever borrows a link, as in
 //! the daemon, tokio therefore watches TCP links for input itself.
@@ -23,30 +24,35 @@ use tokio::task::AbortHandle;
 
 use crate::link::{Link, WatchedLink};
 
+/// Names a reader, or the timer, in epoll's events.
 type Token = u64;
 
-/// Readers count from 1.
+/// The timer's token. Those of the readers count from 1.
 const TIMER: Token = 0;
 const EVENTS_AT_ONCE: usize = 64;
 const HANG_UPS: EpollFlags = EpollFlags::EPOLLHUP
     .union(EpollFlags::EPOLLRDHUP)
     .union(EpollFlags::EPOLLERR);
 
+/// What a link is watched for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Interest {
     /// A caller is watching the link itself.
     Nothing,
     Input,
+    /// Output is waiting too, so room to write also wakes the task.
     InputAndRoom,
 }
 
 impl Interest {
-    /// Each event is reported once. A change of interest reports what is ready by then.
+    /// Returns an edge-triggered registration, so each event is reported once. A change of interest
+    /// reports what is ready by then.
     fn event(self, token: Token, tokio_watches_input: bool) -> EpollEvent {
-        let mut input = EpollFlags::EPOLLIN | EpollFlags::EPOLLRDHUP;
-        if tokio_watches_input {
-            input = EpollFlags::empty();
-        }
+        let input = if tokio_watches_input {
+            EpollFlags::empty()
+        } else {
+            EpollFlags::EPOLLIN | EpollFlags::EPOLLRDHUP
+        };
         let flags = match self {
             Self::Nothing => EpollFlags::empty(),
             Self::Input => input,
@@ -69,7 +75,7 @@ pub enum Callers {
 #[derive(Debug, Default)]
 pub struct Wakeup {
     pub notify: Notify,
-    /// The end of a link can come in one event with its last bytes.
+    /// This is remembered, since the end of a link can come in one event with its last bytes.
     has_hung_up: AtomicBool,
 }
 
@@ -83,6 +89,7 @@ impl Wake for Wakeup {
 struct State {
     last_token: Token,
     readers: HashMap<Token, Arc<Wakeup>>,
+    /// Each reader has at most one alarm. The timer is set for the earliest.
     alarms: BTreeSet<(Instant, Token)>,
     timer_set_for: Option<Instant>,
 }
@@ -95,7 +102,7 @@ struct Shared {
     state: Mutex<State>,
 }
 
-/// Its task ends when it is dropped.
+/// The handle of the poller's task, which ends when this is dropped.
 #[derive(Debug)]
 pub struct Poller {
     shared: Arc<Shared>,
@@ -103,12 +110,12 @@ pub struct Poller {
 }
 
 impl Poller {
-    /// On the current runtime.
+    /// Starts the poller's task on the current runtime.
     pub fn start(callers: Callers) -> io::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
         epoll.add(&timer, Interest::Input.event(TIMER, false))?;
-        // Not a pipe, but this is tokio's safe way to await any descriptor.
+        // An epoll set is no pipe, but this is tokio's safe way to await any descriptor.
         let watched = pipe::Receiver::from_owned_fd_unchecked(epoll.0.try_clone()?)?;
         let state = Mutex::default();
         let shared = Arc::new(Shared {
@@ -122,7 +129,8 @@ impl Poller {
     }
 
     pub(super) fn register(&self) -> Registration {
-        let (mut state, wakeup) = (self.shared.state.lock(), Arc::<Wakeup>::default());
+        let mut state = self.shared.state.lock();
+        let wakeup = Arc::<Wakeup>::default();
         state.last_token += 1;
         let token = state.last_token;
         state.readers.insert(token, wakeup.clone());
@@ -147,11 +155,12 @@ impl Drop for Poller {
 impl Shared {
     async fn run(self: Arc<Self>, watched: pipe::Receiver) {
         let mut events = [EpollEvent::empty(); EVENTS_AT_ONCE];
-        // It fails only when the runtime ends.
+        // The wait fails only when the runtime ends.
         while watched.readable().await.is_ok() {
             let _ = watched.try_io(|| {
                 let count = self.epoll.wait(&mut events, EpollTimeout::ZERO)?;
                 self.wake(&events[..count]);
+                // A full batch may have left events behind. `WouldBlock` tells tokio that none are left.
                 match count {
                     EVENTS_AT_ONCE => Ok(()),
                     _ => Err(io::ErrorKind::WouldBlock.into()),
@@ -179,29 +188,34 @@ impl Shared {
         }
     }
 
+    /// Sets the timer for the earliest alarm, unless it is set for that already.
     fn set_timer(&self, state: &mut State) {
         let first = state.alarms.first().map(|(at, _)| *at);
-        if std::mem::replace(&mut state.timer_set_for, first) == first {
+        if state.timer_set_for == first {
             return;
         }
-        // These fail only for a bad descriptor or time. Zero would disarm it.
-        let _ = match first.map(|at| at.saturating_duration_since(Instant::now())) {
-            Some(wait) => self.timer.set(
-                Expiration::OneShot(wait.max(Duration::from_nanos(1)).into()),
-                TimerSetTimeFlags::empty(),
-            ),
+        state.timer_set_for = first;
+        // These calls fail only for a bad descriptor or time.
+        let _ = match first {
+            Some(at) => {
+                let wait = at.saturating_duration_since(Instant::now());
+                // A wait of zero would disarm the timer.
+                let wait = wait.max(Duration::from_nanos(1));
+                self.timer
+                    .set(Expiration::OneShot(wait.into()), TimerSetTimeFlags::empty())
+            }
             None => self.timer.unset(),
         };
     }
 }
 
-/// One reader's link and alarm.
+/// One reader's place in the poller, through which it has its link watched and sets its alarm.
 #[derive(Debug)]
 pub struct Registration {
     poller: Arc<Shared>,
     token: Token,
     pub wakeup: Arc<Wakeup>,
-    /// The same, in the form that tokio and a `MemoryPipe` take.
+    /// This is `wakeup` in the form that tokio and a `MemoryPipe` take.
     waker: Waker,
     /// The link, while tokio watches it for input.
     watched: Option<WatchedLink>,
@@ -210,6 +224,7 @@ pub struct Registration {
 }
 
 impl Registration {
+    /// Starts to watch a new link for input.
     pub fn add(&mut self, link: &Link) -> io::Result<()> {
         self.interest = Interest::Input;
         self.wakeup.has_hung_up.store(false, Relaxed);
@@ -231,7 +246,8 @@ impl Registration {
         self.interest.event(self.token, self.watched.is_some())
     }
 
-    /// Must come before each read, since tokio wakes the task only once for each such call.
+    /// Asks tokio for a wake-up at the next input, if tokio watches the link. This must come before
+    /// each read, since tokio wakes the task only once for each such call.
     pub fn expect_input(&self) {
         let Some(watched) = &self.watched else {
             return;
@@ -239,7 +255,8 @@ impl Registration {
         let mut context = Context::from_waker(&self.waker);
         while let Poll::Ready(has_closed) = watched.poll_input(&mut context) {
             if has_closed {
-                return self.wakeup.has_hung_up.store(true, Relaxed);
+                self.wakeup.has_hung_up.store(true, Relaxed);
+                return;
             }
         }
     }
@@ -252,10 +269,13 @@ impl Registration {
         }
     }
 
+    /// Changes what the link is watched for. It makes a system call only if that differs.
     pub fn watch(&mut self, link: &Link, interest: Interest) {
-        if std::mem::replace(&mut self.interest, interest) != interest
-            && let Some(descriptor) = link.descriptor()
-        {
+        if self.interest == interest {
+            return;
+        }
+        self.interest = interest;
+        if let Some(descriptor) = link.descriptor() {
             // Changing a registration allocates nothing, so it cannot fail.
             let _ = self.poller.epoll.modify(descriptor, &mut self.event());
         }
@@ -265,7 +285,7 @@ impl Registration {
         self.wakeup.has_hung_up.load(Relaxed)
     }
 
-    /// It stays set after it has gone off.
+    /// Returns the time that was last set, even if the alarm has gone off since.
     pub fn alarm(&self) -> Option<Instant> {
         self.alarm
     }
@@ -275,7 +295,9 @@ impl Registration {
         if let Some(old) = std::mem::replace(&mut self.alarm, at) {
             state.alarms.remove(&(old, self.token));
         }
-        state.alarms.extend(at.map(|at| (at, self.token)));
+        if let Some(at) = at {
+            state.alarms.insert((at, self.token));
+        }
         self.poller.set_timer(state);
     }
 }
@@ -303,7 +325,7 @@ mod tests {
         woken.await.unwrap();
     }
 
-    /// After the poller has handled all that has happened so far.
+    /// Whether the reader is woken once the poller has handled all that has happened so far.
     async fn is_woken(poller: &Poller, reader: &Registration) -> bool {
         let mut marker = poller.register();
         marker.set_alarm(Some(Instant::now()));
@@ -314,7 +336,8 @@ mod tests {
 
     fn linked(poller: &Poller) -> (Registration, Link, UnixStream) {
         let (near, far) = UnixStream::pair().unwrap();
-        let (mut reader, link) = (poller.register(), Link::socket(near));
+        let mut reader = poller.register();
+        let link = Link::socket(near);
         reader.add(&link).unwrap();
         (reader, link, far)
     }
@@ -341,7 +364,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn input_that_came_during_a_loan_is_reported_after_it_and_only_once() {
+    async fn input_that_came_during_a_borrow_is_reported_after_it_and_only_once() {
         let poller = Poller::start(Callers::Threads).unwrap();
         let (mut reader, link, mut far) = linked(&poller);
         reader.watch(&link, Interest::Nothing);
@@ -371,7 +394,9 @@ mod tests {
     #[tokio::test]
     async fn more_events_than_one_call_takes_all_arrive() {
         let poller = Poller::start(Callers::Threads).unwrap();
-        let mut all = Vec::from_iter((0..2 * EVENTS_AT_ONCE + 1).map(|_| linked(&poller)));
+        let mut all: Vec<_> = (0..2 * EVENTS_AT_ONCE + 1)
+            .map(|_| linked(&poller))
+            .collect();
         for (.., far) in &mut all {
             far.write_all(b"x").unwrap();
         }

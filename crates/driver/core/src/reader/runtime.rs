@@ -12,7 +12,7 @@ pub const THREAD_NAME: &str = "ccid-bridge";
 const HELPER_LIMIT: Duration = Duration::from_millis(100);
 const MAX_HELPERS: usize = 4096;
 
-/// One thread runs all the tasks. Nothing on it may block.
+/// A runtime in which one thread runs all the tasks. Nothing on that thread may block.
 #[derive(Debug)]
 pub struct ReaderRuntime(Runtime);
 
@@ -33,6 +33,7 @@ impl ReaderRuntime {
         self.0.handle().clone()
     }
 
+    /// Runs `future` to its end, and then shuts the runtime down.
     pub fn run<T>(self, future: impl Future<Output = T>) -> T {
         let result = self.0.block_on(future);
         self.0.shutdown_timeout(HELPER_LIMIT);

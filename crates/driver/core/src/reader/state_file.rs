@@ -2,6 +2,9 @@
 //!
 //! The daemon has a folder on disk, so its files outlast a reboot too. The driver may write only
 //! beside its control socket, which is in memory. So may a daemon that was given no such folder.
+//!
+//! A file is replaced by renaming a temporary one. The tempfile crate would give that a random name,
+//! and an owner that keeps crashing would then pile such files up.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
@@ -49,26 +52,15 @@ impl StateFile {
         self.off_thread(read_first).await
     }
 
-    /// The same, for a thread that may block.
+    /// Reads as `read` does, for a thread that may block.
     pub fn read_blocking<T: DeserializeOwned>(&self) -> io::Result<T> {
         read_first(&self.paths)
     }
 
     pub async fn write(&self, value: &impl Serialize) -> io::Result<()> {
         let json = serde_json::to_vec(value)?;
-        self.off_thread(move |paths| {
-            let mut written = Ok(());
-            for path in paths {
-                written = replace(path, &json).map_err(|error| failure("write", path, &error));
-                if written.is_ok() {
-                    break;
-                }
-                // An outdated file here would hide the one at the next path.
-                let _ = fs::remove_file(path);
-            }
-            written
-        })
-        .await
+        self.off_thread(move |paths| write_first(paths, &json))
+            .await
     }
 
     pub async fn remove(&self) -> io::Result<()> {
@@ -81,7 +73,7 @@ impl StateFile {
         .await
     }
 
-    /// Nothing may block the thread that the readers share.
+    /// Does `work` on a helper thread, since nothing may block the thread that the readers share.
     async fn off_thread<T: Send + 'static>(
         &self,
         work: impl FnOnce(&[PathBuf]) -> io::Result<T> + Send + 'static,
@@ -93,6 +85,21 @@ impl StateFile {
     }
 }
 
+/// Writes at the first path that takes it. If none does, the error is that of the last.
+fn write_first(paths: &[PathBuf], contents: &[u8]) -> io::Result<()> {
+    let mut written = Ok(());
+    for path in paths {
+        written = replace(path, contents).map_err(|error| failure("write", path, &error));
+        if written.is_ok() {
+            break;
+        }
+        // An outdated file here would hide the one at the next path.
+        let _ = fs::remove_file(path);
+    }
+    written
+}
+
+/// Reads the first of the files that exists.
 fn read_first<T: DeserializeOwned>(paths: &[PathBuf]) -> io::Result<T> {
     let path = paths.iter().find(|path| path.exists());
     let path = path.ok_or(ErrorKind::NotFound)?;
@@ -100,8 +107,7 @@ fn read_first<T: DeserializeOwned>(paths: &[PathBuf]) -> io::Result<T> {
     value.map_err(|error| failure("read", path, &error))
 }
 
-/// A power cut leaves the old contents or the new. The temporary file always has the same name,
-/// so that crashes cannot pile such files up.
+/// Replaces a file atomically, so that a power cut leaves the old contents or the new.
 fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     let folder = path.parent().ok_or(ErrorKind::InvalidInput)?;
     fs::create_dir_all(folder)?;

@@ -1,4 +1,7 @@
-//! Keeps a reader's history, for the log and for `ccid-bridge status`.
+//! A reader's [`Status`], as `ccid-bridge status` shows it, and the recorder that keeps it.
+//!
+//! The recorder sees each request and each event of the session. It counts them, and writes the
+//! log's lines about them, so that the log and the status tell the same story.
 
 use std::io;
 use std::sync::Arc;
@@ -34,23 +37,24 @@ pub enum SlotState {
     Powered,
 }
 
-/// Times are seconds since 1970; counts run from the reader's start.
+/// A snapshot of one reader. Times are seconds since 1970, and counts run from the reader's start.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {
     pub link: LinkState,
+    /// When the link entered that state.
     pub since: u64,
-    /// It is kept after the link is back.
+    /// The last error is kept after the link is back.
     pub last_error: Option<Trouble>,
     pub last_error_at: Option<u64>,
     /// The coupler that answered last.
     pub identity: Option<Arc<Identity>>,
-    /// Empty while the link is down.
+    /// This is empty while the link is down.
     pub slots: Vec<SlotState>,
     /// For each slot, whether its card answered when it was last tried.
     pub answers: Vec<Option<bool>>,
     /// When a card last arrived in a slot that is not required.
     pub last_tap_at: Option<u64>,
-    /// The switches, as the present link last told them. No command asks for them.
+    /// The tamper switches, as the present link last told them. No command asks for them.
     pub tamper: Option<u8>,
     /// The link's owner has this once it has read its file.
     pub history: Option<History>,
@@ -72,20 +76,22 @@ pub struct Status {
     pub battery: Option<u8>,
     /// Whether the coupler is connected but saving power, and so sees no card.
     pub asleep: bool,
-    /// From the driver: whether this is only about its link to the daemon.
+    /// Whether this is only about the driver's link to the daemon.
     pub via_daemon: bool,
-    /// From the driver: how many slots pcscd lists.
+    /// How many slots pcscd lists. Only the driver sets this.
     pub listed_slots: Option<u8>,
-    /// From the driver: what its host keeps it from guaranteeing.
+    /// What the host keeps the driver from guaranteeing. Only the driver sets this.
     pub weakness: Option<Weakness>,
-    /// From the daemon: whether a pcscd is using the reader.
+    /// Whether a pcscd is using the reader. Only the daemon sets this.
     pub client_attached: Option<bool>,
 }
 
-fn shown(op: Op, command: &[u8]) -> String {
-    match holds_a_key(op, command) {
-        true => "(it holds one of the coupler's keys)".into(),
-        false => spaced_hex(command),
+/// Returns a command as the log may show it.
+fn loggable(op: Op, command: &[u8]) -> String {
+    if holds_a_key(op, command) {
+        "(it holds one of the coupler's keys)".into()
+    } else {
+        spaced_hex(command)
     }
 }
 
@@ -95,21 +101,23 @@ pub(super) fn unix_time() -> u64 {
         .map_or(0, |time| time.as_secs())
 }
 
+/// Keeps one reader's status up to date, and logs what happens to the reader.
 #[derive(Debug)]
-pub struct Journal {
+pub struct StatusRecorder {
     name: String,
     status: Status,
-    /// While the link is down: the cause that was logged last.
+    /// The cause that was logged last, for as long as the link is down.
     outage: Option<Trouble>,
+    /// Whether a failure to move the reset line has been logged, which is done only once.
     reset_failed: bool,
-    /// The switches, as any link last told them.
+    /// The tamper switches, as any link last told them.
     last_tamper: u8,
     history: watch::Sender<Option<History>>,
     /// Until then an attempt may fail only because `doctor` has the device.
     probed_until: Option<Instant>,
 }
 
-impl Journal {
+impl StatusRecorder {
     pub fn new(name: &str, settings: &Settings) -> Self {
         Self {
             name: printable(name),
@@ -154,22 +162,22 @@ impl Journal {
         self.probed_until = Some(Instant::now() + time);
     }
 
-    pub fn tapped(&mut self) {
+    pub fn record_tap(&mut self) {
         self.status.last_tap_at = Some(unix_time());
     }
 
-    pub fn submitted(&mut self, request: &Request) {
+    pub fn record_request(&mut self, request: &Request) {
         let name = &self.name;
         match request {
             Request::Transmit(_, apdu) => {
                 self.status.apdus += 1;
-                info!(target: APDU, reader = name, "APDU {}", shown(Op::XfrBlock, apdu));
+                info!(target: APDU, reader = name, "APDU {}", loggable(Op::XfrBlock, apdu));
             }
             Request::Escape { data, .. } => {
-                info!(target: APDU, reader = name, "escape {}", shown(Op::Escape, data))
+                info!(target: APDU, reader = name, "escape {}", loggable(Op::Escape, data))
             }
             Request::Commission { op, data, .. } => {
-                info!(target: APDU, reader = name, "commissioning {}", shown(*op, data))
+                info!(target: APDU, reader = name, "commissioning {}", loggable(*op, data))
             }
             Request::Uid(_) => debug!(reader = name, "UID"),
             Request::PowerOn(_) => debug!(reader = name, "power on"),
@@ -177,8 +185,8 @@ impl Journal {
         }
     }
 
-    /// `slot` is that of the card whose request the event ends, if any.
-    pub fn record(&mut self, event: &Event, slot: Option<u8>) {
+    /// Records an event of the session. If it ends a request for a card, `slot` is that card's.
+    pub fn record_event(&mut self, event: &Event, slot: Option<u8>) {
         let name = &self.name;
         match event {
             Event::Up(identity) => self.came_up(identity),
@@ -187,32 +195,36 @@ impl Journal {
             Event::Done(_, Ok(data)) => {
                 info!(target: APDU, reader = name, "reply {}", spaced_hex(data))
             }
-            Event::Done(_, Err(error)) => {
-                self.status.errors += 1;
-                let cause = match error {
-                    RequestError::Length { .. }
-                    | RequestError::Failed(Some(SlotError::TOO_LONG))
-                    | RequestError::Forbidden => Cause::CommandRefused,
-                    RequestError::BadAtr(_) | RequestError::Failed(_) => Cause::CardError,
-                    // A card leaving is routine, and an outage has its own line.
-                    _ => return debug!(reader = name, "{error}"),
-                };
-                let text = match slot {
-                    Some(slot) => format!("slot {slot}: {error}"),
-                    None => error.to_string(),
-                };
-                match (cause, error) {
-                    (Cause::CardError, RequestError::Failed(_)) => info!(reader = name, "{text}"),
-                    _ => warn!(reader = name, "{text}"),
-                }
-                self.note_error(Trouble::new(cause, text));
-            }
+            Event::Done(_, Err(error)) => self.request_failed(error, slot),
             _ => {}
         }
     }
 
+    fn request_failed(&mut self, error: &RequestError, slot: Option<u8>) {
+        let name = &self.name;
+        self.status.errors += 1;
+        let cause = match error {
+            RequestError::Length { .. }
+            | RequestError::Failed(Some(SlotError::TOO_LONG))
+            | RequestError::Forbidden => Cause::CommandRefused,
+            RequestError::BadAtr(_) | RequestError::Failed(_) => Cause::CardError,
+            // A card leaving is routine, and an outage has its own line.
+            _ => return debug!(reader = name, "{error}"),
+        };
+        let text = match slot {
+            Some(slot) => format!("slot {slot}: {error}"),
+            None => error.to_string(),
+        };
+        match (cause, error) {
+            (Cause::CardError, RequestError::Failed(_)) => info!(reader = name, "{text}"),
+            _ => warn!(reader = name, "{text}"),
+        }
+        self.note_error(Trouble::new(cause, text));
+    }
+
     pub fn reset_failed(&mut self, error: &io::Error) {
-        if !std::mem::replace(&mut self.reset_failed, true) {
+        if !self.reset_failed {
+            self.reset_failed = true;
             warn!(
                 reader = self.name,
                 "cannot move reset_line ({error}); recovery will take 2 s"
@@ -241,9 +253,10 @@ impl Journal {
     }
 
     fn came_up(&mut self, identity: &Arc<Identity>) {
-        let (name, now) = (&self.name, unix_time());
+        let name = &self.name;
+        let now = unix_time();
         if self.outage.take().is_some() {
-            // As loud as the outage's first line, so that no log has one without the other.
+            // This is as loud as the outage's first line, so that no log has one without the other.
             warn!(
                 reader = name,
                 "link up after {} s: {identity}",
@@ -261,7 +274,8 @@ impl Journal {
                 );
             }
         }
-        (self.status.link, self.status.since) = (LinkState::Up, now);
+        self.status.link = LinkState::Up;
+        self.status.since = now;
         self.status.key_trouble = false;
         self.add_to_history(|history| history.has_answered = true);
     }
@@ -285,14 +299,16 @@ impl Journal {
         self.status.tamper = None;
         let name = &self.name;
         if let Some(before) = self.outage.replace(cause.clone()) {
-            match before == cause {
-                true => debug!(reader = name, "still down: {cause}"),
-                false => warn!(reader = name, "still down: {cause}"),
+            if before == cause {
+                debug!(reader = name, "still down: {cause}");
+            } else {
+                warn!(reader = name, "still down: {cause}");
             }
         } else {
             error!(reader = name, "link down: {cause}");
             self.status.errors += 1;
-            (self.status.link, self.status.since) = (LinkState::Down, unix_time());
+            self.status.link = LinkState::Down;
+            self.status.since = unix_time();
         }
         self.note_error(cause);
     }

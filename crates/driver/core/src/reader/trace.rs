@@ -1,5 +1,7 @@
-//! Hands a reader's traffic to its viewers, without what they may not see.
-//! A viewer that falls behind loses records; the reader never waits for one.
+//! Hands a reader's traffic to its *viewers*, such as `ccid-bridge trace` and `selftest`.
+//!
+//! Data may hold PINs and keys, so each viewer gets only the kinds that it was allowed. A viewer
+//! that falls behind loses records, since the reader never waits for one.
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
@@ -13,6 +15,7 @@ use crate::translate::ufr::Remark;
 
 /// How many records wait for a viewer at most.
 const BACKLOG: usize = 512;
+/// The message type of CCID's `RDR_to_PC_NotifySlotChange`.
 const SLOT_CHANGE: u8 = 0x50;
 
 /// Which data a viewer gets. Either kind may hold PINs and keys.
@@ -24,7 +27,7 @@ pub struct Shown {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
-    /// Since 1970.
+    /// The time since 1970.
     pub time: Duration,
     /// How many records before this one the viewer was too slow for.
     pub lost: u64,
@@ -36,8 +39,9 @@ pub struct Record {
 pub enum Entry {
     Frame(Frame),
     Nak,
+    /// So many bytes came that belong to no frame.
     Noise(usize),
-    /// With the coupler's identity.
+    /// The link came up, to the coupler that this describes.
     Up(String),
     Down {
         cause: String,
@@ -46,7 +50,7 @@ pub enum Entry {
     },
     /// Whatever else happened to the link, in words.
     Link(String),
-    /// A viewer in another process gets it as `Link`.
+    /// An exchange between a translator and its uFR. A viewer in another process gets it as `Link`.
     #[serde(rename = "link", serialize_with = "in_words", skip_deserializing)]
     Exchange(Remark),
 }
@@ -62,7 +66,7 @@ pub struct Frame {
     pub message_type: u8,
     pub fields: [u8; 5],
     pub length: usize,
-    /// Empty if it is left out.
+    /// This is empty if the viewer may not see it.
     pub data: Bytes,
     /// Whether it is as on the wire, since it could not be opened or is an echo.
     #[serde(default)]
@@ -121,14 +125,19 @@ impl Viewers {
         let (block, sent) = match traffic {
             Traffic::Sent(block) => (block, true),
             Traffic::Received(block) => (block, false),
-            Traffic::Nak => return self.tell(at, |_| Entry::Nak),
-            Traffic::Noise(count) => return self.tell(at, |_| Entry::Noise(count)),
+            Traffic::Nak => return self.broadcast(at, |_| Entry::Nak),
+            Traffic::Noise(count) => return self.broadcast(at, |_| Entry::Noise(count)),
         };
         if sent && block.endpoint == Endpoint::BulkToRdr {
             self.command = Some((block.message_type, block.fields[1]));
         }
         let command = self.command;
-        self.tell(at, |shown| {
+        self.broadcast(at, |shown| {
+            let data = if may_show(&block, command, shown) {
+                block.data.clone()
+            } else {
+                Bytes::new()
+            };
             Entry::Frame(Frame {
                 sent,
                 endpoint: block.endpoint as u8,
@@ -136,10 +145,7 @@ impl Viewers {
                 fields: block.fields,
                 length: block.data.len(),
                 sealed: block.sealed,
-                data: match may_show(&block, command, shown) {
-                    true => block.data.clone(),
-                    false => Bytes::new(),
-                },
+                data,
             })
         });
     }
@@ -151,7 +157,7 @@ impl Viewers {
             Event::Reset { hold: true } => "reset held".into(),
             Event::Reset { hold: false } => "reset released".into(),
             Event::Baud(baud) => format!("port set to {baud} bit/s"),
-            Event::Up(identity) => return self.tell(at, |_| Entry::Up(identity.to_string())),
+            Event::Up(identity) => return self.broadcast(at, |_| Entry::Up(identity.to_string())),
             Event::Down(fault) => {
                 let names_place = matches!(fault, Fault::Link(_) | Fault::KeyFile(_));
                 // To `selftest`, which does not try again, the pause means nothing.
@@ -159,29 +165,31 @@ impl Viewers {
                     Fault::Key(trouble, _) => Fault::Key(*trouble, None).trouble(),
                     other => other.trouble(),
                 };
-                return self.tell(at, |_| Entry::Down {
+                return self.broadcast(at, |_| Entry::Down {
                     cause: cause.to_string(),
                     names_place,
                 });
             }
             _ => return,
         };
-        self.tell(at, |_| Entry::Link(text.clone()));
+        self.broadcast(at, |_| Entry::Link(text.clone()));
     }
 
     pub fn on_remark(&mut self, at: Instant, remark: Remark) {
         if !self.is_empty() {
-            self.tell(at, |_| Entry::Exchange(remark));
+            self.broadcast(at, |_| Entry::Exchange(remark));
         }
     }
 
-    fn tell(&mut self, at: Instant, entry: impl Fn(Shown) -> Entry) {
+    /// Sends each viewer its own form of an entry, and forgets the viewers that have gone.
+    fn broadcast(&mut self, at: Instant, entry: impl Fn(Shown) -> Entry) {
         let now = SystemTime::now().duration_since(UNIX_EPOCH);
         let time = now.unwrap_or_default().saturating_sub(at.elapsed());
         self.all.retain_mut(|viewer| {
             match viewer.records.try_reserve() {
                 Ok(room) => {
-                    let (lost, entry) = (std::mem::take(&mut viewer.lost), entry(viewer.shown));
+                    let lost = std::mem::take(&mut viewer.lost);
+                    let entry = entry(viewer.shown);
                     room.send(Record { time, lost, entry });
                 }
                 Err(_) => viewer.lost += 1,
@@ -191,7 +199,8 @@ impl Viewers {
     }
 }
 
-/// Data is shown only if it is known what it is.
+/// Whether a viewer may see a block's data. Data of an unknown kind is shown only to a viewer that
+/// may see every kind, and a coupler's key is shown to nobody.
 fn may_show(block: &Block, command: Option<(u8, u8)>, shown: Shown) -> bool {
     let op = match (block.endpoint, command) {
         (Endpoint::ControlToRdr | Endpoint::ControlToPc, _) => return true,
@@ -203,19 +212,19 @@ fn may_show(block: &Block, command: Option<(u8, u8)>, shown: Shown) -> bool {
         }
         _ => None,
     };
-    let is = |wanted: Op| op == Some(wanted as u8);
-    if Op::ALL
-        .into_iter()
-        .any(|op| block.message_type == op as u8 && holds_a_key(op, &block.data))
-    {
+    let is_key_command = |op: Op| block.message_type == op as u8 && holds_a_key(op, &block.data);
+    if Op::ALL.into_iter().any(is_key_command) {
         return false;
     }
-    // The type and the first byte keep a doubled reply from passing for the next.
-    let has_type = |of: Op| [of as u8, of.reply_kind() as u8].contains(&block.message_type);
-    (shown.apdus && shown.escapes)
-        || (shown.apdus && is(Op::XfrBlock) && has_type(Op::XfrBlock))
-        || (shown.escapes && is(Op::Escape) && has_type(Op::Escape))
-        || (is(Op::IccPowerOn)
-            && has_type(Op::IccPowerOn)
-            && matches!(block.data[..], [0x3B | 0x3F, ..]))
+    // The type, and an ATR's first byte, keep a doubled reply from passing for the next.
+    let belongs_to = |kind: Op| {
+        let types = [kind as u8, kind.reply_kind() as u8];
+        op == Some(kind as u8) && types.contains(&block.message_type)
+    };
+    let is_atr = belongs_to(Op::IccPowerOn) && matches!(block.data[..], [0x3B | 0x3F, ..]);
+    let sees_all = shown.apdus && shown.escapes;
+    sees_all
+        || (shown.apdus && belongs_to(Op::XfrBlock))
+        || (shown.escapes && belongs_to(Op::Escape))
+        || is_atr
 }

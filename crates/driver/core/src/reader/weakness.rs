@@ -1,4 +1,7 @@
-//! Why the driver cannot tell for sure which card an APDU was meant for.
+//! The reasons why, on some hosts, the driver cannot tell for sure which card an APDU was meant for.
+//!
+//! The driver finds them in `ifd/premise.rs`. They are defined here because a reader's status
+//! carries them to `doctor`.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,8 +1,9 @@
-//! An open serial port, and how it is closed.
+//! An open serial port, which closes promptly and sends nothing once it has been given up.
 //!
 //! `tcflush` does not reach what a USB driver has queued or submitted. Only the
 //! port's last close cancels that, after waiting up to 30 s for it to go out.
-//! Shortening that wait takes root, but any signal ends it.
+//! Shortening that wait takes root, but any signal ends it. So a timer sends signals to the thread
+//! that closes the port.
 
 pub(super) mod exclusive;
 
@@ -19,17 +20,17 @@ use nix::time::ClockId;
 use self::exclusive::Exclusive;
 use super::{ResetLine, tty};
 
-/// No process that hosts the driver uses it, and by default it is ignored.
+/// The signal that ends the wait. No process that hosts the driver uses it, and by default it is ignored.
 const INTERRUPTION: Signal = Signal::SIGURG;
-/// Repeated, since the first may come before the wait has begun.
+/// The signal is repeated, since the first may come before the wait has begun.
 const INTERRUPTION_PERIOD: Duration = Duration::from_millis(1);
-/// §2.6.3. The session's own pulse is timed from before the line has moved.
+/// The shortest reset pulse (§2.6.3). The session's own pulse is timed from before the line has moved.
 const LEAST_RESET: Duration = Duration::from_millis(2);
 
 /// Dropping it, like `hold_reset` and `set_baud`, talks to a USB adapter and may take seconds.
 #[derive(Debug)]
 pub struct Port {
-    /// `None` only while it is dropped.
+    /// This is `None` only while the port is being dropped.
     fd: Option<OwnedFd>,
     exclusive: Option<Exclusive>,
     reset_line: Option<ResetLine>,
@@ -44,7 +45,7 @@ impl Port {
         }
     }
 
-    /// One that is in exclusive mode until it is dropped.
+    /// Makes a port that is in exclusive mode until it is dropped.
     pub(super) fn exclusive(file: File, reset_line: Option<ResetLine>) -> io::Result<Self> {
         Ok(Self {
             exclusive: Some(Exclusive::begin(&file)?),
@@ -92,7 +93,7 @@ impl AsFd for Port {
 impl Drop for Port {
     fn drop(&mut self) {
         self.flush();
-        // It would last for as long as any other program has the port open.
+        // The mode would otherwise last for as long as any other program has the port open.
         if let Some(exclusive) = self.exclusive.take() {
             exclusive.end(self.as_fd());
         }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::*;
 use crate::link::SerialPort;
 use crate::proto::{Duplex, Framing};
-use crate::reader::loan::Loan;
+use crate::reader::borrowed_link::BorrowedLink;
 use crate::reader::{Callers, Poller};
 use crate::session::{Medium, RequestError};
 use ccid_bridge_sim::{ClientId, Coupler, Output, Profile};
@@ -68,9 +68,11 @@ impl Bench {
 
     /// Returns whether the coupler has sent anything.
     fn answer(&mut self) -> bool {
-        let (mut buffer, mut has_sent) = ([0; 256], false);
+        let mut buffer = [0; 256];
+        let mut has_sent = false;
         if let Ok(count) = self.line.read(&mut buffer) {
-            (self.coupler).receive(Instant::now(), self.client, &buffer[..count]);
+            self.coupler
+                .receive(Instant::now(), self.client, &buffer[..count]);
         }
         while let Some(output) = self.coupler.poll_output() {
             if let Output::Send(_, bytes) = output {
@@ -98,7 +100,7 @@ impl Bench {
 }
 
 #[tokio::test]
-async fn while_the_link_is_lent_the_task_neither_reads_it_nor_keeps_an_alarm() {
+async fn while_the_link_is_borrowed_the_task_neither_reads_it_nor_keeps_an_alarm() {
     let mut bench = Bench::new();
     let core = bench.core.get_mut();
     let link = core.borrow_link().unwrap();
@@ -121,20 +123,20 @@ async fn while_the_link_is_lent_the_task_neither_reads_it_nor_keeps_an_alarm() {
 }
 
 #[tokio::test]
-async fn a_loan_that_runs_out_leaves_the_request_to_the_task() {
+async fn a_borrow_that_runs_out_leaves_the_request_to_the_task() {
     let mut bench = Bench::new();
-    let mut response = Loan::take(&bench.core).request(ESCAPE);
-    assert!(response.is_empty() && !bench.core.get_mut().lent);
+    let mut response = BorrowedLink::take(&bench.core).request(ESCAPE);
+    assert!(response.is_empty() && !bench.core.get_mut().is_borrowed);
     bench.run_until(|_| !response.is_empty());
     assert!(response.try_recv().unwrap().is_ok());
 }
 
 #[tokio::test]
-async fn a_panic_during_a_loan_gives_the_link_back() {
+async fn a_panic_during_a_borrow_gives_the_link_back() {
     let mut bench = Bench::new();
     bench.is_woken();
     let panics = AssertUnwindSafe(|| {
-        let _loan = Loan::take(&bench.core);
+        let _borrowed = BorrowedLink::take(&bench.core);
         std::panic::resume_unwind(Box::new(()));
     });
     catch_unwind(panics).unwrap_err();
@@ -144,13 +146,13 @@ async fn a_panic_during_a_loan_gives_the_link_back() {
 }
 
 #[tokio::test]
-async fn a_port_that_fails_during_a_loan_is_closed_by_the_task_before_anyone_is_told() {
+async fn a_port_that_fails_during_a_borrow_is_closed_by_the_task_before_anyone_is_told() {
     let mut bench = Bench::new();
     let core = bench.core.get_mut();
     let link = core.borrow_link().unwrap();
     let (_, mut response) = core.submit(ESCAPE);
     core.link_failed(broke(ErrorKind::BrokenPipe.into()));
-    assert!(core.take_job().is_none(), "the loan still has the port");
+    assert!(core.take_job().is_none(), "the borrower still has the port");
     bench.is_woken();
     bench.core.get_mut().return_link(link);
     assert!(bench.is_woken());

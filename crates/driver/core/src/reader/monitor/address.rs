@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Owner;
 use crate::config::{Config, ReaderConfig};
 
-/// Tells libpcsclite where pcscd is. A process reads it only once.
+/// The variable that tells libpcsclite where pcscd is. A process reads it only once.
 pub const SOCKET_VARIABLE: &str = "PCSCLITE_CSOCK_NAME";
 /// Names the driver's socket for a private pcscd, which has no folder of its own.
 /// As in systemd, a name that begins with `@` is an abstract socket.
@@ -45,7 +45,8 @@ pub fn pcscd_socket() -> PathBuf {
     std::env::var_os(SOCKET_VARIABLE).map_or_else(|| USUAL_PCSCD_SOCKET.into(), PathBuf::from)
 }
 
-/// It lies beside pcscd's own socket, since pcscd's sandbox leaves no other folder writable.
+/// Returns the driver's control socket. It lies beside pcscd's own, since pcscd's sandbox leaves no
+/// other folder writable.
 pub fn driver_socket() -> PathBuf {
     if let Some(named) = std::env::var_os(DRIVER_SOCKET_VARIABLE) {
         return named.into();

@@ -7,6 +7,7 @@
 
 use std::hash::Hasher;
 
+/// The first page of a program or a library.
 pub type Head = [u8; 4096];
 
 // SAFETY: every ELF linker defines it, as the first byte of this same program or library.
@@ -15,6 +16,7 @@ unsafe extern "C" {
     safe static __ehdr_start: Head;
 }
 
+/// Returns a number that identifies the build whose file begins with `head`.
 pub fn build_of(head: &Head) -> u64 {
     let mut hash = fnv::FnvHasher::default();
     hash.write(head);
@@ -34,6 +36,6 @@ mod tests {
         let file = std::fs::read("/proc/self/exe").unwrap();
         let head = file.first_chunk().unwrap();
         assert_eq!(own_build(), build_of(head));
-        assert!(head.windows(8).any(|it| it == b"\x03\0\0\0GNU\0"));
+        assert!(head.windows(8).any(|bytes| bytes == b"\x03\0\0\0GNU\0"));
     }
 }

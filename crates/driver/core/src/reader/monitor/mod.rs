@@ -47,7 +47,7 @@ impl Owner {
         }
     }
 
-    /// What a sentence calls it.
+    /// Returns the owner's name, as a message uses it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Driver => "pcscd",
@@ -61,7 +61,7 @@ impl Owner {
         reader.enabled && Self::of(reader) == self
     }
 
-    /// Where its control socket is.
+    /// Returns the path of the owner's control socket.
     pub fn socket_path(self, config: &Config) -> std::path::PathBuf {
         match self {
             Self::Driver => driver_socket(),
@@ -71,7 +71,8 @@ impl Owner {
     }
 }
 
-/// A reader is named by its device, since a reader.conf may give it no other name.
+/// What a client asks of an owner. A reader is named by its device, since a reader.conf may give
+/// it no other name.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
@@ -89,13 +90,13 @@ pub enum Request {
         device: String,
         seconds: u8,
     },
-    /// A command for the coupler itself, whatever `escapes` says.
+    /// Sends a command to the coupler itself, whatever `escapes` says.
     Commission {
         device: String,
         command: Command,
     },
-    /// The UID of the card that pcscd is shown in a slot. Only the driver knows which card that
-    /// is, so this goes to the driver even if the daemon has the link.
+    /// Asks for the UID of the card that pcscd is shown in a slot. Only the driver knows which card
+    /// that is, so this goes to the driver even if the daemon has the link.
     Uid {
         label: String,
         slot: u8,
@@ -113,7 +114,7 @@ pub struct Command {
     pub data: Vec<u8>,
 }
 
-/// What the kernel's word on the asking user entitles them to. Each level includes those before it.
+/// What the asking user may do, by the socket's peer credentials. Each level includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Privilege {
@@ -153,6 +154,7 @@ pub enum Reply {
     Status(Box<Status>),
     /// The key is the reader's device.
     Statuses(HashMap<String, Status>),
+    /// The owner has taken note of `Request::Probing`.
     Noted,
     /// A line for each `Record` follows, until either side hangs up.
     Trace {

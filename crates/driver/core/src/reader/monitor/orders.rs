@@ -1,4 +1,7 @@
-//! What `apply` asks of a link's owner. An order carries nothing: the owner reads its own file.
+//! The orders that `apply` gives a link's owner, and the owner's answers.
+//!
+//! An order carries no settings. The owner reads its own configuration file, so a client cannot
+//! make it run anything else.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -10,11 +13,12 @@ use crate::config::Fingerprint;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Order {
-    /// Say what is in force. The only order for users other than root and the owner's own.
+    /// Say what is in force. This is the only order that `Privilege::Admitted` may give.
     Tell,
     /// Close the links that `Reload` would, and open none, so that the other owner can go next.
     /// The daemon is that other owner. It closes none, and only checks that it could reload.
     Release,
+    /// Read the configuration again, and put it in force.
     Reload,
 }
 
@@ -22,33 +26,37 @@ pub enum Order {
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
     InForce(InForce),
-    /// With a line for each thing that could not be done.
+    /// The order was carried out. There is a line for each thing that could not be done.
     Done(Vec<String>),
 }
 
+/// What an owner is running now. `apply` compares it with the configuration file.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct InForce {
-    /// Which code runs.
+    /// Identifies the code that runs, as `build_of` does for a file.
     pub build: u64,
     /// The configuration that the owner reads.
     pub path: PathBuf,
     /// Whether it started on the applied copy of that file, and has not reloaded since.
     pub runs_copy: bool,
+    /// The global keys.
     pub general: Fingerprint,
     /// The configured readers that the driver lists, or that the daemon serves.
     pub readers: BTreeMap<String, Held>,
-    /// From the driver: those that pcscd could not list, since their tables were of no use then.
+    /// The readers that pcscd could not list, since their tables were of no use when it started.
+    /// Only the driver fills this in.
     pub unusable: BTreeSet<String>,
 }
 
+/// What an owner is running for one reader.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Held {
     pub settings: Fingerprint,
-    /// From the driver.
+    /// Only the driver fills this in.
     pub listing: Option<Listing>,
 }
 
-/// What pcscd asks only when it starts.
+/// How pcscd lists a reader. It asks for that only when it starts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Listing {
     pub label: String,
@@ -58,12 +66,13 @@ pub struct Listing {
 }
 
 impl InForce {
-    /// Where a fingerprint names a key. That lets someone test a guess at the key.
+    /// The entry of a fingerprint that identifies the reader's AES key. It lets someone test a guess
+    /// at the key, so it is removed for all but root and the owner's own user.
     pub const KEY: &str = "key";
 
     pub(super) fn forget_keys(&mut self) {
-        for held in self.readers.values_mut() {
-            held.settings.0.remove(Self::KEY);
+        for reader in self.readers.values_mut() {
+            reader.settings.0.remove(Self::KEY);
         }
     }
 }

@@ -61,12 +61,13 @@ struct Published {
     shown: OnceLock<ShownCards>,
 }
 
-/// The server. Clones share their readers.
+/// The server of the control socket. Clones share their readers.
 #[derive(Clone)]
 pub struct Monitor {
     access: Access,
     /// The key is the reader's device.
     readers: Arc<Mutex<HashMap<String, Arc<Published>>>>,
+    /// It has a permit for each trace that may run.
     viewers: Arc<Semaphore>,
     orders: mpsc::Sender<(Order, oneshot::Sender<Outcome>)>,
 }
@@ -77,7 +78,7 @@ impl std::fmt::Debug for Monitor {
     }
 }
 
-/// Takes a reader off the list when it is dropped.
+/// A guard that takes a reader off the server's list when it is dropped.
 #[derive(Debug)]
 pub struct Publication {
     monitor: Monitor,
@@ -100,6 +101,7 @@ impl Drop for Publication {
 }
 
 impl Monitor {
+    /// Returns the server, and the queue from which its owner must take `apply`'s orders.
     pub fn new() -> (Self, Orders) {
         let (orders, received) = mpsc::channel(1);
         let monitor = Self {
@@ -149,6 +151,7 @@ impl Monitor {
                 Privilege::Stranger => &mut strangers,
                 Privilege::Admitted | Privilege::InCharge => &mut admitted,
             };
+            // Tasks that have finished would otherwise still count.
             while answers.try_join_next().is_some() {}
             if answers.len() == MAX_AT_ONCE {
                 if privilege == Privilege::Stranger {
@@ -171,6 +174,7 @@ impl Monitor {
         }
     }
 
+    /// Reads one request, checks the client's privilege, and replies.
     async fn answer(self, mut stream: UnixStream, privilege: Privilege) {
         let Some(request) = receive(&mut stream, privilege).await else {
             return send(&mut stream, &Reply::NotUnderstood).await;
@@ -191,15 +195,15 @@ impl Monitor {
             }
             (Request::Statuses, _) if is_allowed => Reply::Statuses(self.statuses()),
             (Request::Statuses | Request::Order(_), _) => Reply::Needs(needed),
+            // A stranger may learn whether a device is known, so this comes before the refusal.
             (_, None) => Reply::UnknownDevice,
             _ if !is_allowed => Reply::Needs(needed),
             (Request::Status { .. }, Some(published)) => {
                 Reply::Status(Box::new((published.status)()))
             }
             (Request::Probing { seconds, .. }, Some(published)) => {
-                published
-                    .reader
-                    .expect_probe(Duration::from_secs(seconds.into()));
+                let time = Duration::from_secs(seconds.into());
+                published.reader.expect_probe(time);
                 Reply::Noted
             }
             (Request::Trace { shown, .. }, Some(published)) => {
@@ -221,8 +225,10 @@ impl Monitor {
     fn statuses(&self) -> HashMap<String, Status> {
         // A reader's lock is not taken under that of the list.
         let readers = self.readers.lock().clone();
-        let status = |(device, published): (String, Arc<Published>)| (device, (published.status)());
-        readers.into_iter().map(status).collect()
+        readers
+            .into_iter()
+            .map(|(device, published)| (device, (published.status)()))
+            .collect()
     }
 
     /// Returns `None` unless exactly one reader has the label.
@@ -231,10 +237,14 @@ impl Monitor {
         let has_label =
             |reader: &&Arc<Published>| reader.shown.get().is_some_and(|shown| shown.label == label);
         let mut found = readers.values().filter(has_label);
-        found.next().filter(|_| found.next().is_none()).cloned()
+        let first = found.next()?;
+        if found.next().is_some() {
+            return None;
+        }
+        Some(first.clone())
     }
 
-    /// Returns `None` if the owner is ending.
+    /// Hands an order to the owner, and waits for its outcome. Returns `None` if the owner is ending.
     async fn pass_on(&self, order: Order, privilege: Privilege) -> Option<Outcome> {
         let (sender, outcome) = oneshot::channel();
         self.orders.send((order, sender)).await.ok()?;
@@ -249,7 +259,7 @@ impl Monitor {
 
     /// A trace lasts long, so it gets a task of its own and counts against its own limit.
     async fn begin_trace(&self, mut stream: UnixStream, published: &Published, shown: Shown) {
-        let Ok(seat) = self.viewers.clone().try_acquire_owned() else {
+        let Ok(permit) = self.viewers.clone().try_acquire_owned() else {
             let refusal = format!("its owner has {MAX_VIEWERS} viewers already");
             return send(&mut stream, &Reply::Failed(refusal)).await;
         };
@@ -258,17 +268,14 @@ impl Monitor {
         send(&mut stream, &Reply::Trace { framing }).await;
         tokio::spawn(async move {
             forward_records(records, stream).await;
-            drop(seat);
+            drop(permit);
         });
     }
 }
 
 async fn uid(published: &Published, slot: u8) -> Reply {
-    let Some(card) = published
-        .shown
-        .get()
-        .and_then(|shown| (shown.contactless)(slot))
-    else {
+    let shown = published.shown.get();
+    let Some(card) = shown.and_then(|shown| (shown.contactless)(slot)) else {
         return Reply::Failed("there is no contactless card".into());
     };
     let response = published.reader.request(session::Request::Uid(card)).await;
@@ -306,7 +313,7 @@ async fn keep_alive(stream: &mut UnixStream) {
     }
 }
 
-/// Returns when the reader ends or the viewer hangs up.
+/// Writes each record as a line, until the reader ends or the viewer hangs up.
 async fn forward_records(mut records: mpsc::Receiver<Record>, mut stream: UnixStream) {
     let mut batch = Vec::new();
     loop {
@@ -328,6 +335,7 @@ async fn forward_records(mut records: mpsc::Receiver<Record>, mut stream: UnixSt
     }
 }
 
+/// Returns `None` if the request is late, too long or not understood.
 async fn receive(stream: &mut UnixStream, privilege: Privilege) -> Option<Request> {
     let limit = match privilege {
         Privilege::InCharge => MAX_COMMAND_LEN,
@@ -336,7 +344,9 @@ async fn receive(stream: &mut UnixStream, privilege: Privilege) -> Option<Reques
     let mut line = Vec::new();
     let mut limited = BufReader::new(stream.take(limit));
     let read = timeout(TIMEOUT, limited.read_until(b'\n', &mut line)).await;
-    read.ok()?.ok()?;
+    let Ok(Ok(_)) = read else {
+        return None;
+    };
     serde_json::from_slice(&line).ok()
 }
 
