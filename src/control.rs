@@ -26,7 +26,7 @@ use crate::config::{Config, Device};
 use crate::link::unix::abstract_name;
 use crate::reader::Status;
 use crate::reader::access::is_root_or_us;
-use crate::reader::monitor::{
+use crate::reader::control_socket::{
     Address, Command, Order, Outcome, Owner, Privilege, Reply, Request, TIMEOUT, driver_socket,
 };
 use crate::reader::trace::{Record, Shown};

@@ -35,7 +35,7 @@ fn unsafe_code_is_confined() {
     let expected = [
         "crates/driver/core/src/link/tty.rs",
         "crates/driver/core/src/link/watched.rs",
-        "crates/driver/core/src/reader/monitor/build.rs",
+        "crates/driver/core/src/reader/control_socket/build.rs",
         "src/cli/child_signal.rs",
     ];
     assert_eq!(outside_the_abi, expected.into());

@@ -29,8 +29,10 @@ use crate::config::applied::Startup;
 use crate::config::{Config, Fingerprint, ReaderConfig};
 use crate::logging;
 use crate::reader::access::Access;
-use crate::reader::duty::Wanted;
-use crate::reader::monitor::{Held, InForce, Monitor, Order, Orders, Outcome, Owner, own_build};
+use crate::reader::control_socket::{
+    ControlServer, InForce, Order, Orders, Outcome, Owner, ReaderInForce, own_build,
+};
+use crate::reader::managed::DesiredConfig;
 use crate::reader::{Callers, Poller};
 use served_reader::{ServedReader, SharedByReaders};
 use sockets::ControlSocket;
@@ -69,7 +71,7 @@ pub async fn serve(path: &Path, startup: Startup) -> io::Result<()> {
     for problem in &startup.config.problems {
         error!("{problem}");
     }
-    let (monitor, mut orders) = Monitor::new();
+    let (control_server, mut orders) = ControlServer::new();
     let mut daemon = Daemon {
         path: std::path::absolute(path)?,
         runs_copy: startup.is_copy(),
@@ -77,7 +79,7 @@ pub async fn serve(path: &Path, startup: Startup) -> io::Result<()> {
         readers: BTreeMap::new(),
         shared: SharedByReaders {
             access: Access::default(),
-            monitor,
+            control_server,
             poller: Poller::start(Callers::Tasks)?,
         },
         capacity: raise_file_limit().saturating_sub(OWN_FILES) / FILES_PER_READER,
@@ -94,7 +96,7 @@ pub async fn serve(path: &Path, startup: Startup) -> io::Result<()> {
         // Reading the file may hang, and must not keep the daemon from ending.
         let next_reload = async {
             let reply = daemon.await_reload_request(&mut hangup, &mut orders).await;
-            let loaded = Wanted::load(Owner::Daemon, path).await;
+            let loaded = DesiredConfig::load(Owner::Daemon, path).await;
             (reply, loaded)
         };
         tokio::select! {
@@ -147,7 +149,7 @@ impl Daemon {
                 Order::Tell => Outcome::InForce(self.in_force()),
                 // The daemon releases nothing yet. It only says whether it could reload.
                 Order::Release => {
-                    let loaded = Wanted::load(Owner::Daemon, &self.path).await;
+                    let loaded = DesiredConfig::load(Owner::Daemon, &self.path).await;
                     Outcome::Done(loaded.err().unwrap_or_default())
                 }
             };
@@ -157,21 +159,21 @@ impl Daemon {
 
     /// Stops, adjusts or starts the readers that differ, and returns what could not be done.
     /// A signal also ends each pause after a refused key.
-    async fn update_readers(&mut self, wanted: &Wanted, is_signal: bool) -> Vec<String> {
+    async fn update_readers(&mut self, desired: &DesiredConfig, is_signal: bool) -> Vec<String> {
         // All stop before any starts, since two readers may have traded devices.
         let outdated = self.readers.extract_if(.., |name, served| {
-            wanted.needs_new_link(name, &served.duty.in_force())
+            desired.needs_new_link(name, &served.managed.in_force())
         });
         served_reader::stop_all(outdated.map(|(_, served)| served)).await;
         for (name, served) in &self.readers {
-            if let Some(reader) = wanted.reader(name) {
-                served.duty.adjust(wanted, reader, reader.settings());
+            if let Some(reader) = desired.reader(name) {
+                served.managed.adjust(desired, reader, reader.settings());
             }
         }
-        let failures = self.start_missing(&wanted.config);
+        let failures = self.start_missing(&desired.config);
         if is_signal {
             for served in self.readers.values() {
-                served.duty.end_key_pause();
+                served.managed.end_key_pause();
             }
         }
         failures
@@ -182,7 +184,7 @@ impl Daemon {
     fn start_missing(&mut self, config: &Config) -> Vec<String> {
         self.general = Fingerprint::general(config);
         self.shared.access.allow(&config.allow_users);
-        self.shared.monitor.admit_users_of(config);
+        self.shared.control_server.admit_users_of(config);
         let mut failures = Vec::new();
         for reader in &config.readers {
             if !Owner::Daemon.has_link_of(reader) || self.readers.contains_key(&reader.name) {
@@ -204,8 +206,8 @@ impl Daemon {
 
     fn in_force(&self) -> InForce {
         let readers = self.readers.iter().map(|(name, served)| {
-            let in_force = Held {
-                settings: served.duty.in_force(),
+            let in_force = ReaderInForce {
+                settings: served.managed.in_force(),
                 listing: None,
             };
             (name.clone(), in_force)
@@ -236,7 +238,7 @@ impl Daemon {
         let path = Owner::Daemon.socket_path(config);
         self.control_socket.take_if(|socket| socket.path != path);
         if self.control_socket.is_none() {
-            match ControlSocket::open(path, self.shared.monitor.clone()) {
+            match ControlSocket::open(path, self.shared.control_server.clone()) {
                 Ok(socket) => self.control_socket = Some(socket),
                 // The readers work without it.
                 Err(error) => warn!("{error}"),
@@ -256,14 +258,14 @@ impl Daemon {
     /// Puts a newly read configuration in force, unless it has mistakes. Returns what could not be done.
     async fn reload(
         &mut self,
-        loaded: Result<Wanted, Vec<String>>,
+        loaded: Result<DesiredConfig, Vec<String>>,
         is_signal: bool,
     ) -> Vec<String> {
         let failures = match loaded {
-            Ok(wanted) => {
+            Ok(desired) => {
                 self.runs_copy = false;
-                logging::set_filter(wanted.config.log);
-                let failures = self.update_readers(&wanted, is_signal).await;
+                logging::set_filter(desired.config.log);
+                let failures = self.update_readers(&desired, is_signal).await;
                 info!("reloaded the configuration");
                 failures
             }

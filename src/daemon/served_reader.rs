@@ -15,21 +15,21 @@ use super::sockets::listen;
 use crate::ble::connector_of;
 use crate::config::{Config, ReaderConfig};
 use crate::reader::access::Access;
-use crate::reader::duty::Duty;
-use crate::reader::monitor::{Monitor, Owner};
+use crate::reader::control_socket::{ControlServer, Owner};
+use crate::reader::managed::ManagedReader;
 use crate::reader::{Poller, Reader, Status, View};
 
 #[derive(Debug)]
 pub struct SharedByReaders {
     /// Who may use the readers' sockets.
     pub access: Access,
-    pub monitor: Monitor,
+    pub control_server: ControlServer,
     pub poller: Poller,
 }
 
 #[derive(Debug)]
 pub struct ServedReader {
-    pub duty: Duty,
+    pub managed: ManagedReader,
     task: JoinHandle<()>,
 }
 
@@ -61,9 +61,11 @@ impl ServedReader {
             client_attached: Some(attached.load(Relaxed)),
             ..watched.status()
         };
-        let publication = shared.monitor.publish(config, reader.clone(), status);
-        let duty = Duty::new(Owner::Daemon, file, config, reader);
-        let link_task = duty.run(link_task);
+        let publication = shared
+            .control_server
+            .publish(config, reader.clone(), status);
+        let managed = ManagedReader::new(Owner::Daemon, file, config, reader);
+        let link_task = managed.run(link_task);
         let task = tokio::spawn(async move {
             let mut helpers = JoinSet::new();
             helpers.spawn(acceptor.run(listener));
@@ -72,7 +74,7 @@ impl ServedReader {
             drop(publication);
             let _ = fs::remove_file(socket);
         });
-        Ok(Self { duty, task })
+        Ok(Self { managed, task })
     }
 }
 
@@ -80,7 +82,7 @@ impl ServedReader {
 pub async fn stop_all(readers: impl Iterator<Item = ServedReader>) {
     let mut closing = Vec::new();
     for served in readers {
-        served.duty.reader.close();
+        served.managed.reader.close();
         closing.push(served);
     }
     for served in closing {

@@ -9,7 +9,7 @@ use tokio::net::UnixListener;
 use tokio::task::JoinHandle;
 
 use crate::link::unix;
-use crate::reader::monitor::Monitor;
+use crate::reader::control_socket::ControlServer;
 
 /// Listens at `path`, and makes its folder if that is missing. The error names the path.
 pub fn listen(path: &Path) -> io::Result<UnixListener> {
@@ -39,9 +39,9 @@ pub struct ControlSocket {
 }
 
 impl ControlSocket {
-    pub fn open(path: PathBuf, monitor: Monitor) -> io::Result<Self> {
+    pub fn open(path: PathBuf, server: ControlServer) -> io::Result<Self> {
         let listener = listen(&path)?;
-        let task = tokio::spawn(monitor.serve(listener));
+        let task = tokio::spawn(server.serve(listener));
         Ok(Self { path, task })
     }
 }

@@ -9,7 +9,7 @@ use crate::config::{Config, Device};
 use crate::control;
 use crate::link::TcpOpener;
 use crate::reader::Status;
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 use crate::system::holders::{Holder, Holders};
 
 pub fn owner_name(owner: Owner) -> &'static str {

@@ -7,7 +7,7 @@ use std::io::Read;
 use super::owners::Owners;
 use crate::cause::{Cause, Trouble};
 use crate::config::{Config, DEVICENAME_PREFIX, ReaderConfig};
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 use crate::reader::{LinkState, Status};
 use crate::system::account::{Account, READ};
 use crate::system::reader_conf::{self, Others};

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use crate::config::{Config, ReaderConfig};
 use crate::control;
 use crate::reader::Status;
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 
 /// An owner's statuses by device. One that is not running has none.
 type Answer = io::Result<HashMap<String, Status>>;

@@ -14,8 +14,8 @@ use crate::cause::{Cause, Trouble};
 use crate::config::applied::Startup;
 use crate::config::naming::{Precision, Roster};
 use crate::config::{Config, ReaderConfig};
+use crate::reader::control_socket::Owner;
 use crate::reader::history::{History, HistoryFile};
-use crate::reader::monitor::Owner;
 use crate::reader::{LinkState, Status};
 use crate::system::Host;
 use crate::system::change::Change;
@@ -75,8 +75,8 @@ fn of_unclaimed(
     if listings.is_pcscd_out_of_sight() {
         return out_of_sight(pcscd_out_of_sight());
     }
-    let hop = owners.status(Owner::Driver, reader).ok().flatten();
-    if hop.is_some_and(|hop| hop.link == LinkState::Up) {
+    let in_pcscd = owners.status(Owner::Driver, reader).ok().flatten();
+    if in_pcscd.is_some_and(|status| status.link == LinkState::Up) {
         let finding = "pcscd uses a daemon that cannot be reached from here";
         let fix = format!("share all of {} with it", config.runtime_dir.display());
         return out_of_sight(Trouble::new(Cause::Other, finding).with_fix(&fix));

@@ -9,7 +9,7 @@ use super::{Forbidden, Reader, explain};
 use crate::card::Channel;
 use crate::card::dialect::{Dialect, UFR};
 use crate::control;
-use crate::reader::monitor::{Address, Command, GET_ADDRESS};
+use crate::reader::control_socket::{Address, Command, GET_ADDRESS};
 use crate::springcard::Control;
 use crate::translate::ufr;
 

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::systemd::{PCSCD_SOCKET, Verb};
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 
 /// Who notices a change, from the mildest to the worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]

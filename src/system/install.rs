@@ -16,7 +16,7 @@ use super::survey::Answer;
 use super::systemd::{self, Systemd};
 use super::{Host, check, files};
 use crate::config::{self, Config};
-use crate::reader::monitor::{Owner, own_build};
+use crate::reader::control_socket::{Owner, own_build};
 use crate::reader::{history, state_file};
 
 fn is_packaged(host: &Host, manifest: &Manifest) -> bool {

@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::systemd::PCSCD_SERVICE;
 use crate::control;
 use crate::pcsc::private::{NO_POLKIT, find_pcscd, is_built_with_polkit};
-use crate::reader::monitor;
+use crate::reader::control_socket;
 use nix::libc::EPROTOTYPE;
 use nix::time::ClockId;
 use procfs::net::{UnixNetEntry, UnixState::UNCONNECTED};
@@ -48,7 +48,7 @@ fn output(program: impl AsRef<OsStr>, arguments: &[&str]) -> Option<String> {
 /// Whether pcscd runs where the driver's socket cannot be reached,
 /// as when a container is given only pcscd's own socket.
 pub fn is_out_of_sight() -> bool {
-    let socket = monitor::pcscd_socket();
+    let socket = control_socket::pcscd_socket();
     let id = |path: &Path| fs::metadata(path).map(|it| (it.dev(), it.ino())).ok();
     // This lists the sockets of our own namespace. Among them, under pcscd's
     // path, is pcscd's end of each connection that was made from here.
@@ -63,7 +63,7 @@ pub fn is_out_of_sight() -> bool {
 /// Whether pcscd, or systemd on its behalf, has the socket that applications call.
 pub fn is_listening() -> bool {
     // A call of the wrong type shows that, and does not make systemd start pcscd.
-    let call = || UnixDatagram::unbound()?.connect(monitor::pcscd_socket());
+    let call = || UnixDatagram::unbound()?.connect(control_socket::pcscd_socket());
     call().is_err_and(|error| error.raw_os_error() == Some(EPROTOTYPE))
 }
 

@@ -11,8 +11,8 @@ use super::change::{Change, Interrupts, Kind};
 use super::{Host, files, pcscd, reader_conf};
 use crate::config::{Config, Fingerprint, ReaderConfig};
 use crate::control;
-use crate::reader::duty::{Wanted, off_duty};
-use crate::reader::monitor::{self, Head, InForce, Listing, Order, Outcome, Owner};
+use crate::reader::control_socket::{self, Head, InForce, Listing, Order, Outcome, Owner};
+use crate::reader::managed::{DesiredConfig, disabled_settings};
 
 /// What an owner said when it was asked what it has in force.
 #[derive(Debug, Default)]
@@ -147,8 +147,8 @@ impl Survey {
                 let in_force = in_force.clone();
                 for reader in &config.readers {
                     let name = &reader.name;
-                    if let Some(held) = in_force.readers.get(name) {
-                        if let Some(listing) = &held.listing {
+                    if let Some(running) = in_force.readers.get(name) {
+                        if let Some(listing) = &running.listing {
                             self.compare_listing(reader, listing);
                         }
                     } else if has_old_list || (is_edited && in_force.unusable.contains(name)) {
@@ -207,19 +207,19 @@ impl Survey {
 /// Whether the running pcscd lists these labels, in this order. It may have started between an
 /// edit and its `apply`. The driver then knows the new labels, and only pcscd's own list tells.
 fn lists_just(config: &Config) -> bool {
-    let mut wanted: Vec<String> = config.readers.iter().map(ReaderConfig::pcsc_name).collect();
+    let mut desired: Vec<String> = config.readers.iter().map(ReaderConfig::pcsc_name).collect();
     let mut listed = pcscd::listed_labels().unwrap_or_default();
-    listed.retain(|label| wanted.contains(label));
+    listed.retain(|label| desired.contains(label));
     listed.dedup();
-    wanted.dedup();
-    listed == wanted
+    desired.dedup();
+    listed == desired
 }
 
 /// Whether the installed library is this build.
 fn is_on_disk(host: &Host, build: u64) -> bool {
     let mut head: Head = [0; _];
     let read = File::open(host.library()).and_then(|mut file| file.read_exact(&mut head));
-    read.is_ok() && monitor::build_of(&head) == build
+    read.is_ok() && control_socket::build_of(&head) == build
 }
 
 fn changes_by_reload(owner: Owner, config: &Config, in_force: &InForce) -> Vec<Change> {
@@ -231,23 +231,25 @@ fn changes_by_reload(owner: Owner, config: &Config, in_force: &InForce) -> Vec<C
     if !global_keys.is_empty() {
         changes.push(Change::of_keys(None, &global_keys));
     }
-    let wanted = Wanted::new(owner, config.clone());
-    for (name, held) in &in_force.readers {
-        let keys = held.settings.differences(&wanted.settings(name));
+    let desired = DesiredConfig::new(owner, config.clone());
+    for (name, running) in &in_force.readers {
+        let keys = running.settings.differences(&desired.settings(name));
         if keys.is_empty() {
             continue;
         }
         // The driver keeps a disabled reader listed, while the daemon drops it.
         let is_dropped = match owner {
-            Owner::Driver => config.reader(name).is_none() && held.settings != off_duty(),
-            Owner::Daemon => wanted.reader(name).is_none(),
+            Owner::Driver => {
+                config.reader(name).is_none() && running.settings != disabled_settings()
+            }
+            Owner::Daemon => desired.reader(name).is_none(),
         };
         let mut change = if is_dropped {
             Change::new(Kind::CloseLink(owner)).about(name)
         } else {
             Change::of_keys(Some(name), &keys)
         };
-        if wanted.needs_new_link(name, &held.settings) {
+        if desired.needs_new_link(name, &running.settings) {
             change.interrupts = Interrupts::Reader;
         }
         changes.push(change);

@@ -12,7 +12,7 @@ use crate::control;
 use crate::pcsc::private::Alias;
 use crate::pcsc::{Filter, explain, list_readers, look};
 use crate::proto::{CardStatus, Escapes};
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 use crate::reader::{LinkState, Status};
 use crate::sim::insertion::{self, Insertion};
 use crate::sim::wallet::Pocket;

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use ccid_bridge::reader::monitor::DRIVER_SOCKET_VARIABLE;
+use ccid_bridge::reader::control_socket::DRIVER_SOCKET_VARIABLE;
 
 use crate::bench::*;
 use crate::common::*;

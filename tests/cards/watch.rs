@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
 
 use ccid_bridge::card::uid::UidFormat;
-use ccid_bridge::reader::monitor::DRIVER_SOCKET_VARIABLE;
+use ccid_bridge::reader::control_socket::DRIVER_SOCKET_VARIABLE;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use pcsc::{Protocols, ShareMode};

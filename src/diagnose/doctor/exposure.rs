@@ -6,7 +6,7 @@ use super::Report;
 use crate::config::{Config, ReaderConfig};
 use crate::control;
 use crate::proto::{Escapes, Framing, Identity};
-use crate::reader::monitor::{Address, Command};
+use crate::reader::control_socket::{Address, Command};
 use crate::springcard::Control;
 use crate::springcard::model::Model;
 use crate::springcard::register::{TELNET_IS_OPEN, how_to_close_telnet, telnet_is_open};

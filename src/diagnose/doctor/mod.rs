@@ -19,7 +19,7 @@ use super::status::{self, Row};
 use super::{parallel, verdict};
 use crate::config::{Config, ReaderConfig};
 use crate::reader::LinkState;
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 use crate::system::Host;
 use crate::system::holders::Holders;
 use crate::system::reader_conf::all_readers;
@@ -104,7 +104,7 @@ fn is_settling(owners: &Owners, reader: &ReaderConfig) -> bool {
         return false;
     };
     let in_pcscd = owners.status(Owner::Driver, reader).ok().flatten();
-    let is_attaching = in_pcscd.is_some_and(|hop| hop.link != LinkState::Up);
+    let is_attaching = in_pcscd.is_some_and(|status| status.link != LinkState::Up);
     let is_untried = |slot: &u8| verdict::is_untried(status, *slot);
     match status.link {
         LinkState::Connecting => true,

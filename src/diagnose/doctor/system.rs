@@ -6,7 +6,7 @@ use crate::config::{Config, ReaderConfig};
 use crate::diagnose::listing::how_to_restart_pcscd;
 use crate::diagnose::owners::Owners;
 use crate::diagnose::status::{Row, State};
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 use crate::system::change::{Change, Interrupts};
 use crate::system::systemd::{SERVICE, Systemd};
 use crate::system::{Host, apply, conflicts, files, library, pcscd, polkit, reader_conf};

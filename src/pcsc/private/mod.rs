@@ -14,7 +14,7 @@ use std::process::{Child, Command, ExitStatus};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-pub use crate::reader::monitor::{DRIVER_SOCKET_VARIABLE, SOCKET_VARIABLE};
+pub use crate::reader::control_socket::{DRIVER_SOCKET_VARIABLE, SOCKET_VARIABLE};
 pub use crate::sim::Alias;
 
 /// A user and a group with no rights.

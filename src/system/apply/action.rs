@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::derived::Role;
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 use crate::system::change::{Change, Interrupts, Kind};
 use crate::system::survey::{Answer, Survey};
 use crate::system::systemd::{PCSCD_SERVICE, SERVICE, Verb};

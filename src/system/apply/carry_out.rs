@@ -10,7 +10,7 @@ use super::report::Report;
 use super::{derived, settle};
 use crate::config::Config;
 use crate::control;
-use crate::reader::monitor::{InForce, Order, Outcome, Owner};
+use crate::reader::control_socket::{InForce, Order, Outcome, Owner};
 use crate::system::change::Change;
 use crate::system::survey::{self, Side, Survey};
 use crate::system::systemd::{PCSCD_SERVICE, PCSCD_SOCKET, Systemd, Verb};

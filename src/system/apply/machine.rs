@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::derived::{DerivedFile, Role};
 use crate::config::Config;
-use crate::reader::monitor::InForce;
+use crate::reader::control_socket::InForce;
 use crate::system::change::Change;
 use crate::system::reader_conf::Others;
 use crate::system::survey::{self, Survey};

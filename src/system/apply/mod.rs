@@ -22,7 +22,7 @@ pub use report::Report;
 use super::survey::Answer;
 use super::{Host, check};
 use crate::config::{self, Config, applied};
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 use carry_out::carry_out;
 use machine::Machine;
 use plan::plan;

@@ -7,7 +7,7 @@
 use super::action::{Action, Obstacle, Warning};
 use super::derived::{Role, State};
 use super::machine::Machine;
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 use crate::system::survey::Answer;
 use crate::system::systemd::{PCSCD_SERVICE, PCSCD_SOCKET, SERVICE, Verb};
 

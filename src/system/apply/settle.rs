@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 
 use crate::config::{Config, ReaderConfig};
 use crate::control;
-use crate::reader::monitor::Owner;
+use crate::reader::control_socket::Owner;
 use crate::reader::{LinkState, Status};
 use crate::system::Host;
 use crate::system::change::Change;

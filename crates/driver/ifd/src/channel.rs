@@ -16,8 +16,8 @@ use super::target::Target;
 use super::worker::Worker;
 use crate::config::{Config, Device, ReaderConfig};
 use crate::proto::Identity;
-use crate::reader::duty::off_duty;
-use crate::reader::monitor::{Held, Listing};
+use crate::reader::control_socket::{Listing, ReaderInForce};
+use crate::reader::managed::disabled_settings;
 use crate::session::{CardId, Request, RequestError, Response};
 
 #[derive(Debug, Default)]
@@ -81,7 +81,7 @@ impl Channel {
     pub fn close(&self) {
         self.state.lock().is_closed = true;
         if let Some(link) = self.link() {
-            link.duty.reader.close();
+            link.managed.reader.close();
         }
     }
 
@@ -102,7 +102,7 @@ impl Channel {
     /// Makes a request, and blocks until its response comes.
     pub fn request(&self, request: Request) -> Response {
         match (self.link(), &request) {
-            (Some(link), _) => link.duty.reader.request_blocking(request),
+            (Some(link), _) => link.managed.reader.request_blocking(request),
             (None, Request::Escape { .. }) => Err(RequestError::LinkDown),
             (None, _) => Err(RequestError::CardGone),
         }
@@ -111,7 +111,7 @@ impl Channel {
     /// Queues a power-off, and does not wait for it. Later requests queue behind it.
     pub fn power_off_soon(&self, card: CardId) {
         if let Some(link) = self.link() {
-            let response = link.duty.reader.request(Request::PowerOff(card));
+            let response = link.managed.reader.request(Request::PowerOff(card));
             self.worker.runtime.spawn(response);
         }
     }
@@ -137,7 +137,7 @@ impl Channel {
     }
 
     fn coupler(&self) -> Option<Arc<Identity>> {
-        self.link()?.duty.reader.status().identity
+        self.link()?.managed.reader.status().identity
     }
 
     /// Returns the coupler that answered last, or blanks if none has on this link.
@@ -161,7 +161,7 @@ impl Channel {
     }
 
     /// Returns what runs for this reader, for `apply` to compare with the configuration.
-    pub fn in_force(&self) -> Held {
+    pub fn in_force(&self) -> ReaderInForce {
         let listing = self.observed.listed_slots.get().map(|&slots| Listing {
             label: self.config.pcsc_name(),
             slots,
@@ -172,9 +172,9 @@ impl Channel {
             },
         });
         let settings = match self.link() {
-            Some(link) => link.duty.in_force(),
-            None => off_duty(),
+            Some(link) => link.managed.in_force(),
+            None => disabled_settings(),
         };
-        Held { settings, listing }
+        ReaderInForce { settings, listing }
     }
 }

@@ -6,7 +6,7 @@ use bytes::{BufMut, Bytes};
 use super::codes::{Code, Dword};
 use super::slot::Slot;
 use crate::proto::Identity;
-use crate::reader::monitor::GET_ADDRESS;
+use crate::reader::control_socket::GET_ADDRESS;
 
 /// This is pcsc-lite's `SCARD_CTL_CODE`.
 const fn ctl_code(code: u32) -> u32 {

@@ -11,13 +11,13 @@ use super::premise;
 use super::target::Target;
 use super::worker::Worker;
 use crate::config::{Config, Device, ReaderConfig};
-use crate::reader::duty::Duty;
-use crate::reader::monitor::{Address, Owner, ShownCards};
+use crate::reader::control_socket::{Address, Owner, ShownCards};
+use crate::reader::managed::ManagedReader;
 use crate::reader::{Reader, Status, View};
 
 #[derive(Debug)]
 pub struct ChannelLink {
-    pub duty: Duty,
+    pub managed: ManagedReader,
     pub device: Device,
     /// Where the program can reach the process that has the coupler's link.
     pub owner_address: Address,
@@ -81,8 +81,8 @@ impl ChannelLink {
                 observer.update(view);
             },
         );
-        let duty = Duty::new(Owner::Driver, file, &config, reader.clone());
-        let task = duty.run(task);
+        let managed = ManagedReader::new(Owner::Driver, file, &config, reader.clone());
+        let task = managed.run(task);
 
         let watched = reader.clone();
         let listing = observed.clone();
@@ -91,7 +91,9 @@ impl ChannelLink {
             weakness: premise::weakness(),
             ..watched.status()
         };
-        let publication = worker.monitor.publish(&config, reader.clone(), status);
+        let publication = worker
+            .control_server
+            .publish(&config, reader.clone(), status);
         let shown = observed.clone();
         publication.offer_uids(ShownCards {
             label,
@@ -112,7 +114,7 @@ impl ChannelLink {
             drop(running);
         });
         Self {
-            duty,
+            managed,
             owner_address: Address::of(file, &config),
             device: config.device,
             ended: Mutex::new(ended),

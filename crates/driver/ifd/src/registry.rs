@@ -21,8 +21,8 @@ use super::{close_all_at_exit, log, premise, reload, threads};
 use crate::config::{self, Config, Fingerprint, ReaderConfig};
 use crate::logging::{self, LogFilter};
 use crate::proto::MAX_SLOTS;
-use crate::reader::duty::Wanted;
-use crate::reader::monitor::{Monitor, Order, Orders, Outcome, Owner};
+use crate::reader::control_socket::{ControlServer, Order, Orders, Outcome, Owner};
+use crate::reader::managed::DesiredConfig;
 use crate::text::printable;
 
 /// The channel of each open slot. pcscd opens a reader's slots in turn, with the same device name.
@@ -120,7 +120,7 @@ fn start(device_name: &str) -> Result<Channel, Vec<String>> {
         return Ok(empty_duplicate(config, worker));
     }
     if is_configured {
-        set_general(&worker.monitor, &file);
+        set_general(&worker.control_server, &file);
     }
     SET_UP.call_once(|| {
         if !is_configured {
@@ -143,7 +143,7 @@ fn check_room(config: &ReaderConfig, open: &[Arc<Channel>], capacity: usize) -> 
     for link in open.iter().filter_map(|channel| channel.link()) {
         if config.enabled && link.device.canonical() == device {
             target::UNUSABLE.lock().insert(config.name.clone());
-            return Err(reload::in_use(&link.duty.name, &device));
+            return Err(reload::in_use(&link.managed.name, &device));
         }
     }
     // With two channels for a disabled reader, enabling it would open its coupler twice.
@@ -214,7 +214,7 @@ pub fn close_all() {
 
 /// Answers `apply`'s orders. It touches the channels only on helper threads, since that may wait,
 /// and may drop the last reference to the worker on whose thread this runs.
-async fn serve_orders(monitor: Monitor, mut orders: Orders) {
+async fn serve_orders(server: ControlServer, mut orders: Orders) {
     while let Some((order, reply)) = orders.recv().await {
         let outcome = match order {
             Order::Tell => spawn_blocking(|| {
@@ -222,11 +222,11 @@ async fn serve_orders(monitor: Monitor, mut orders: Orders) {
                 Outcome::InForce(reload::in_force(&channels(), general))
             }),
             Order::Release | Order::Reload => {
-                let loaded = Wanted::load(Owner::Driver, &config::default_path()).await;
-                let monitor = monitor.clone();
+                let loaded = DesiredConfig::load(Owner::Driver, &config::default_path()).await;
+                let server = server.clone();
                 spawn_blocking(move || {
                     let failures = match loaded {
-                        Ok(wanted) => carry_out(order, &monitor, &wanted),
+                        Ok(desired) => carry_out(order, &server, &desired),
                         Err(mistakes) => mistakes,
                     };
                     for failure in &failures {
@@ -243,23 +243,23 @@ async fn serve_orders(monitor: Monitor, mut orders: Orders) {
 }
 
 /// Carries out a release or a reload, and returns what could not be done.
-fn carry_out(order: Order, monitor: &Monitor, wanted: &Wanted) -> Vec<String> {
+fn carry_out(order: Order, server: &ControlServer, desired: &DesiredConfig) -> Vec<String> {
     // This lock keeps pcscd from opening a reader meanwhile.
     let _guard = STARTUP_BUDGET.lock();
     let channels = channels();
-    reload::release(&channels, wanted);
+    reload::release(&channels, desired);
     if order == Order::Release {
         return Vec::new();
     }
     target::RUNS_COPY.store(false, Relaxed);
-    set_general(monitor, &wanted.config);
+    set_general(server, &desired.config);
     info!("reloaded the configuration");
-    reload::renew(&channels, wanted)
+    reload::renew(&channels, desired)
 }
 
 /// Puts the global keys in force: who may ask the driver, and what it logs.
-fn set_general(monitor: &Monitor, file: &Config) {
-    monitor.admit_users_of(file);
+fn set_general(server: &ControlServer, file: &Config) {
+    server.admit_users_of(file);
     let general = Some(Fingerprint::general(file));
     let previous = std::mem::replace(&mut *GENERAL.lock(), general.clone());
     if previous != general {

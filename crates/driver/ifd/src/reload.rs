@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::channel::Channel;
 use super::target::{self, Target};
 use crate::config;
-use crate::reader::duty::Wanted;
-use crate::reader::monitor::{InForce, own_build};
+use crate::reader::control_socket::{InForce, own_build};
+use crate::reader::managed::DesiredConfig;
 
 /// Returns what the driver is running, which is its answer to `Order::Tell`.
 pub fn in_force(channels: &[Arc<Channel>], general: config::Fingerprint) -> InForce {
@@ -30,13 +30,13 @@ pub fn in_force(channels: &[Arc<Channel>], general: config::Fingerprint) -> InFo
 }
 
 /// Closes the links that cannot stay, all at once.
-pub fn release(channels: &[Arc<Channel>], wanted: &Wanted) {
+pub fn release(channels: &[Arc<Channel>], desired: &DesiredConfig) {
     let mut closing = Vec::new();
     for channel in channels.iter().filter(|channel| channel.is_configured) {
         if let Some(link) = channel.link()
-            && wanted.needs_new_link(&link.duty.name, &link.duty.in_force())
+            && desired.needs_new_link(&link.managed.name, &link.managed.in_force())
         {
-            link.duty.reader.close();
+            link.managed.reader.close();
             closing.push(channel);
         }
     }
@@ -47,7 +47,7 @@ pub fn release(channels: &[Arc<Channel>], wanted: &Wanted) {
 
 /// Adjusts the links that stayed and opens the missing ones. Returns what could not be done.
 /// `release` must come first, since two readers may have traded devices.
-pub fn renew(channels: &[Arc<Channel>], wanted: &Wanted) -> Vec<String> {
+pub fn renew(channels: &[Arc<Channel>], desired: &DesiredConfig) -> Vec<String> {
     // These are the devices that somebody's own reader.conf names directly.
     let taken: HashMap<_, _> = channels
         .iter()
@@ -55,16 +55,16 @@ pub fn renew(channels: &[Arc<Channel>], wanted: &Wanted) -> Vec<String> {
         .map(|channel| (channel.config.device.canonical(), &channel.config.name))
         .collect();
     let renew_one = |channel: &Channel| -> Result<(), String> {
-        let Some(reader) = wanted.reader(&channel.config.name) else {
+        let Some(reader) = desired.reader(&channel.config.name) else {
             return Ok(());
         };
-        let target = Target::new(&wanted.config, reader)?;
+        let target = Target::new(&desired.config, reader)?;
         if let Some(link) = channel.link() {
-            link.duty.adjust(wanted, reader, target.settings);
+            link.managed.adjust(desired, reader, target.settings);
         } else if let Some(other) = taken.get(&reader.device.canonical()) {
             return Err(in_use(other, &reader.device));
         } else {
-            channel.start_link(&wanted.config, target);
+            channel.start_link(&desired.config, target);
         }
         Ok(())
     };

@@ -14,7 +14,7 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use super::startup::CardBudget;
-use crate::reader::monitor::{Monitor, Orders, driver_socket};
+use crate::reader::control_socket::{ControlServer, Orders, driver_socket};
 use crate::reader::runtime::{ReaderRuntime, THREAD_NAME};
 use crate::reader::{Callers, Poller};
 use ccid_bridge_core::link::unix;
@@ -30,7 +30,7 @@ static CURRENT: Mutex<Weak<Worker>> = Mutex::new(Weak::new());
 #[derive(Debug)]
 pub struct Worker {
     pub runtime: Handle,
-    pub monitor: Monitor,
+    pub control_server: ControlServer,
     pub poller: Poller,
     /// How many readers pcscd's descriptors have room for.
     pub capacity: usize,
@@ -42,7 +42,7 @@ pub struct Worker {
 impl Worker {
     /// Returns the worker, and starts it if there is none. A new one runs `serve_orders` for as long
     /// as it lasts.
-    pub fn shared<F>(serve_orders: fn(Monitor, Orders) -> F) -> io::Result<Arc<Self>>
+    pub fn shared<F>(serve_orders: fn(ControlServer, Orders) -> F) -> io::Result<Arc<Self>>
     where
         F: Future<Output = ()> + Send + 'static,
     {
@@ -50,14 +50,14 @@ impl Worker {
         if let Some(worker) = current.upgrade() {
             return Ok(worker);
         }
-        let (monitor, orders) = Monitor::new();
-        let worker = Arc::new(Self::start(monitor.clone())?);
-        worker.runtime.spawn(serve_orders(monitor, orders));
+        let (control_server, orders) = ControlServer::new();
+        let worker = Arc::new(Self::start(control_server.clone())?);
+        worker.runtime.spawn(serve_orders(control_server, orders));
         *current = Arc::downgrade(&worker);
         Ok(worker)
     }
 
-    fn start(monitor: Monitor) -> io::Result<Self> {
+    fn start(control_server: ControlServer) -> io::Result<Self> {
         let runtime = ReaderRuntime::new()?;
         let handle = runtime.handle();
         let _context = handle.enter();
@@ -66,7 +66,7 @@ impl Worker {
         let socket = driver_socket();
         match unix::listen(&socket) {
             Ok(listener) => {
-                handle.spawn(monitor.clone().serve(listener));
+                handle.spawn(control_server.clone().serve(listener));
             }
             Err(error) => tracing::warn!(
                 "cannot listen on {}, so `status` and `apply` cannot reach this pcscd: {error}",
@@ -79,7 +79,7 @@ impl Worker {
             .spawn(move || drop(runtime.run(stopped)))?;
         Ok(Self {
             runtime: handle.clone(),
-            monitor,
+            control_server,
             poller,
             capacity: room_for_readers(),
             card_budget: Mutex::new(CardBudget::FULL),

@@ -11,7 +11,7 @@ use ccid_bridge::control;
 use ccid_bridge::pcsc::private::{CONFINEMENT, Launch, NOBODY, PrivatePcscd};
 use ccid_bridge::proto::{Duplex, Framing, KeyRole};
 use ccid_bridge::reader::Status;
-use ccid_bridge::reader::monitor::Owner;
+use ccid_bridge::reader::control_socket::Owner;
 use ccid_bridge::sim::{Executed, Model, Options, Place, Profile, Simulator, Stats};
 use ccid_bridge::translate::Protocol;
 

@@ -1,6 +1,6 @@
 use super::super::derived::DerivedFile;
 use super::*;
-use crate::reader::monitor::InForce;
+use crate::reader::control_socket::InForce;
 use crate::system::change::{Change, Interrupts, Kind};
 
 const RESTART_PCSCD: Action = Action::Service(Verb::Restart, PCSCD_SERVICE);

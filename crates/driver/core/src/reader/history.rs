@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, watch};
 use tracing::{debug, warn};
 
-use super::monitor::Owner;
+use super::control_socket::Owner;
 use super::state_file::StateFile;
 use crate::config::{Config, ReaderConfig};
 

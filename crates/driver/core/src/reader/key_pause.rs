@@ -15,8 +15,8 @@ use tokio::sync::Notify;
 use tracing::warn;
 
 use super::Reader;
+use super::control_socket::Owner;
 use super::key_source::KeySource;
-use super::monitor::Owner;
 use super::state_file::StateFile;
 use crate::config::{Config, ReaderConfig};
 use crate::proto::{KeyId, KeyRole};

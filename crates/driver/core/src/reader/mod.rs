@@ -16,19 +16,20 @@
 //! A link closes when its last clone is dropped, and a serial port can take seconds for that.
 //!
 //! 1. The core takes the link out of the poller, hands a port to the task as a job, and suspends its events.
-//! 2. A `BorrowedLink` gives its clone back. The task gets no job before that, so the job's clone is the last.
+//! 2. A `BorrowedLink` gives its clone back. The task gets no job before that, so the job's clone is
+//!    the last.
 //! 3. The task drops the port on a helper thread.
 //! 4. The events resume. Only now does a caller learn that its request has failed.
 
 pub mod access;
 mod borrowed_link;
 mod card_watch;
+pub mod control_socket;
 mod core;
-pub mod duty;
 pub mod history;
 pub mod key_pause;
 mod key_source;
-pub mod monitor;
+pub mod managed;
 mod poller;
 pub mod runtime;
 pub mod state_file;

@@ -15,7 +15,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::monitor::Owner;
+use super::control_socket::Owner;
 use crate::config::Config;
 use crate::link::BlockingCall;
 use crate::link::unix::abstract_name;

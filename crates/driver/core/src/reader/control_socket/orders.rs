@@ -42,7 +42,7 @@ pub struct InForce {
     /// The global keys.
     pub general: Fingerprint,
     /// The configured readers that the driver lists, or that the daemon serves.
-    pub readers: BTreeMap<String, Held>,
+    pub readers: BTreeMap<String, ReaderInForce>,
     /// The readers that pcscd could not list, since their tables were of no use when it started.
     /// Only the driver fills this in.
     pub unusable: BTreeSet<String>,
@@ -50,7 +50,7 @@ pub struct InForce {
 
 /// What an owner is running for one reader.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Held {
+pub struct ReaderInForce {
     pub settings: Fingerprint,
     /// Only the driver fills this in.
     pub listing: Option<Listing>,

@@ -21,8 +21,8 @@ pub use address::{
     Address, DRIVER_SOCKET_VARIABLE, GET_ADDRESS, SOCKET_VARIABLE, driver_socket, pcscd_socket,
 };
 pub use build::{Head, build_of, own_build};
-pub use orders::{Held, InForce, Listing, Order, Outcome};
-pub use server::{Monitor, Orders, Publication, ShownCards};
+pub use orders::{InForce, Listing, Order, Outcome, ReaderInForce};
+pub use server::{ControlServer, Orders, Publication, ShownCards};
 
 use super::Status;
 use super::trace::Shown;

@@ -63,7 +63,7 @@ struct Published {
 
 /// The server of the control socket. Clones share their readers.
 #[derive(Clone)]
-pub struct Monitor {
+pub struct ControlServer {
     access: Access,
     /// The key is the reader's device.
     readers: Arc<Mutex<HashMap<String, Arc<Published>>>>,
@@ -72,23 +72,23 @@ pub struct Monitor {
     orders: mpsc::Sender<(Order, oneshot::Sender<Outcome>)>,
 }
 
-impl std::fmt::Debug for Monitor {
+impl std::fmt::Debug for ControlServer {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Monitor").finish_non_exhaustive()
+        f.debug_struct("ControlServer").finish_non_exhaustive()
     }
 }
 
 /// A guard that takes a reader off the server's list when it is dropped.
 #[derive(Debug)]
 pub struct Publication {
-    monitor: Monitor,
+    server: ControlServer,
     device: String,
 }
 
 impl Publication {
     /// Lets clients ask for the UIDs of the reader's cards.
     pub fn offer_uids(&self, shown: ShownCards) {
-        if let Some(published) = self.monitor.readers.lock().get(&self.device) {
+        if let Some(published) = self.server.readers.lock().get(&self.device) {
             let _ = published.shown.set(shown);
         }
     }
@@ -96,21 +96,21 @@ impl Publication {
 
 impl Drop for Publication {
     fn drop(&mut self) {
-        self.monitor.readers.lock().remove(&self.device);
+        self.server.readers.lock().remove(&self.device);
     }
 }
 
-impl Monitor {
+impl ControlServer {
     /// Returns the server, and the queue from which its owner must take `apply`'s orders.
     pub fn new() -> (Self, Orders) {
         let (orders, received) = mpsc::channel(1);
-        let monitor = Self {
+        let server = Self {
             orders,
             access: Access::default(),
             readers: Arc::default(),
             viewers: Arc::new(Semaphore::new(MAX_VIEWERS)),
         };
-        (monitor, received)
+        (server, received)
     }
 
     pub fn admit_users_of(&self, config: &Config) {
@@ -134,7 +134,7 @@ impl Monitor {
         });
         self.readers.lock().insert(device.clone(), published);
         Publication {
-            monitor: self.clone(),
+            server: self.clone(),
             device,
         }
     }

@@ -1,5 +1,8 @@
-//! A configured reader as its owner runs it, and what a new configuration means for it.
-//! The driver, the daemon and `apply` all decide that here.
+//! Runs a reader by its configuration, and decides what a new configuration changes for it.
+//!
+//! A [`ManagedReader`] remembers a fingerprint of the settings that it runs with. Comparing that with a
+//! [`DesiredConfig`] tells whether it can be adjusted in place, or must lose its link. The driver, the
+//! daemon and `apply` all decide that here, so that `apply` predicts what the owners will do.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -9,9 +12,9 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::Reader;
+use super::control_socket::{InForce, Owner};
 use super::history::HistoryFile;
 use super::key_pause::KeyPause;
-use super::monitor::{InForce, Owner};
 use super::status::unix_time;
 use crate::config::applied::Startup;
 use crate::config::{Config, Fingerprint, ReaderConfig, ReaderKey, key_file};
@@ -24,30 +27,34 @@ const LOAD_LIMIT: Duration = Duration::from_secs(5);
 
 /// A configuration, as one owner is to run it.
 #[derive(Debug)]
-pub struct Wanted {
+pub struct DesiredConfig {
     pub config: Config,
     owner: Owner,
-    /// By reader. A key that cannot be read may be half written, and counts as unchanged.
+    /// The id of each reader's key, by the reader's name. A key that cannot be read may be half
+    /// written, and counts as unchanged.
     keys: HashMap<String, KeyId>,
 }
 
-impl Wanted {
-    /// Reads the key files.
+impl DesiredConfig {
+    /// Reads the key files of the readers whose links this owner has, so it may block.
     pub fn new(owner: Owner, config: Config) -> Self {
-        let key = |reader: &ReaderConfig| {
+        let key_id_of = |reader: &ReaderConfig| {
             let key = key_file::load(reader.key_file.as_ref()?).ok()?;
             let id = key_file::authentication(&key).ok()?.key_id(reader.key_role);
             Some((reader.name.clone(), id))
         };
-        let owned = config.readers.iter().filter(|it| owner.has_link_of(it));
+        let owned = config
+            .readers
+            .iter()
+            .filter(|reader| owner.has_link_of(reader));
         Self {
-            keys: owned.filter_map(key).collect(),
+            keys: owned.filter_map(key_id_of).collect(),
             config,
             owner,
         }
     }
 
-    /// Off the thread that readers share. The error has a line for each mistake.
+    /// Reads the configuration on a helper thread. The error has a line for each mistake.
     pub async fn load(owner: Owner, path: &Path) -> Result<Self, Vec<String>> {
         let overdue = format!("reading {} takes too long", path.display());
         let path = path.to_owned();
@@ -55,30 +62,31 @@ impl Wanted {
             let startup = Startup::load(&path).map_err(std::io::Error::other)?;
             Ok((Self::new(owner, startup.config), startup.mistakes))
         };
-        // Not the call of an earlier reload that hung: it may have read an older file.
+        // Each reload makes a new call. An earlier one that hung may have read an older file.
         let mut call = BlockingCall::default();
         let loaded = call.run(LOAD_LIMIT, &overdue, load).await;
-        let (wanted, mut mistakes) = loaded.map_err(|error| vec![error.to_string()])?;
-        mistakes.extend(wanted.config.problems.iter().map(ToString::to_string));
+        let (desired, mut mistakes) = loaded.map_err(|error| vec![error.to_string()])?;
+        mistakes.extend(desired.config.problems.iter().map(ToString::to_string));
         if !mistakes.is_empty() {
             return Err(mistakes);
         }
-        Ok(wanted)
+        Ok(desired)
     }
 
-    /// `None` if this owner is to run nothing for the reader.
+    /// Returns `None` if this owner is to run nothing for the reader.
     pub fn reader(&self, name: &str) -> Option<&ReaderConfig> {
-        let reader = self.config.reader(name).filter(|it| it.enabled)?;
+        let reader = self.config.reader(name).filter(|reader| reader.enabled)?;
         (self.owner == Owner::Driver || reader.daemon).then_some(reader)
     }
 
+    /// Returns the fingerprint that the reader has once this configuration is in force.
     pub fn settings(&self, name: &str) -> Fingerprint {
         match self.reader(name) {
             Some(reader) => with_key(
                 settings_of(self.owner, &self.config, reader),
                 self.keys.get(name).copied(),
             ),
-            None => off_duty(),
+            None => disabled_settings(),
         }
     }
 
@@ -86,28 +94,29 @@ impl Wanted {
     pub fn needs_new_link(&self, name: &str, in_force: &Fingerprint) -> bool {
         let needs_one = |key: &str| match (ReaderKey::find(key), self.reader(name)) {
             (Some(key), Some(reader)) => key.needs_new_link(reader),
-            // The reader goes off duty, or its key or `runtime_dir` has changed.
+            // The reader is no longer to run, or its key or `runtime_dir` has changed.
             _ => true,
         };
-        let wanted = self.settings(name);
-        in_force.differences(&wanted).into_iter().any(needs_one)
+        let desired = self.settings(name);
+        in_force.differences(&desired).into_iter().any(needs_one)
     }
 }
 
-/// The settings of a reader for which nothing runs.
-pub fn off_duty() -> Fingerprint {
+/// Returns the settings of a reader for which nothing runs.
+pub fn disabled_settings() -> Fingerprint {
     Fingerprint::default().with("enabled", false)
 }
 
-/// Only the keys that this owner acts on while it runs.
+/// Returns a fingerprint of only the keys that this owner acts on while it runs.
 fn settings_of(owner: Owner, config: &Config, reader: &ReaderConfig) -> Fingerprint {
     let owns_link = owner.has_link_of(reader);
     let settings = Fingerprint::of(reader).only(|name| {
         ReaderKey::find(name).is_some_and(|key| key.is_used_while_running(reader, owns_link))
     });
-    match reader.daemon {
-        true => settings.with("runtime_dir", config.runtime_dir.to_string_lossy()),
-        false => settings,
+    if reader.daemon {
+        settings.with("runtime_dir", config.runtime_dir.to_string_lossy())
+    } else {
+        settings
     }
 }
 
@@ -118,8 +127,9 @@ fn with_key(settings: Fingerprint, key: Option<KeyId>) -> Fingerprint {
     }
 }
 
+/// A running reader, with the settings that it runs with and the state that outlasts its owner.
 #[derive(Debug)]
-pub struct Duty {
+pub struct ManagedReader {
     pub name: String,
     pub reader: Reader,
     key_pause: Option<KeyPause>,
@@ -128,7 +138,7 @@ pub struct Duty {
     settings: Mutex<Fingerprint>,
 }
 
-impl Duty {
+impl ManagedReader {
     pub fn new(owner: Owner, file: &Config, config: &ReaderConfig, reader: Reader) -> Self {
         let owns_link = owner.has_link_of(config);
         if owns_link {
@@ -143,6 +153,7 @@ impl Duty {
         }
     }
 
+    /// Returns the fingerprint of what the reader runs with now, including its key.
     pub fn in_force(&self) -> Fingerprint {
         let mut core = self.reader.0.core.lock();
         let key = core.with_session(|session, _| session.key_in_use());
@@ -150,12 +161,13 @@ impl Duty {
         with_key(self.settings.lock().clone(), key)
     }
 
-    /// For a reader that needs no new link. `settings` are those of its session.
-    pub fn adjust(&self, wanted: &Wanted, reader: &ReaderConfig, settings: Settings) {
-        *self.settings.lock() = settings_of(wanted.owner, &wanted.config, reader);
+    /// Puts new settings in force, for a reader that needs no new link. `settings` are those of its
+    /// session.
+    pub fn adjust(&self, desired: &DesiredConfig, reader: &ReaderConfig, settings: Settings) {
+        *self.settings.lock() = settings_of(desired.owner, &desired.config, reader);
         let mut core = self.reader.0.core.lock();
         core.with_session(|session, now| session.adjust(now, settings));
-        if wanted.owner.has_link_of(reader) {
+        if desired.owner.has_link_of(reader) {
             core.require_slots(&reader.required_slots);
         }
     }
@@ -189,7 +201,8 @@ impl Duty {
     }
 }
 
-/// The task makes no attempt before the history has been read, so nothing is counted twice.
+/// Runs the task and stores its history. The task makes no attempt before the history has been
+/// read, so nothing is counted twice.
 async fn run_with_history(file: &HistoryFile, reader: &Reader, task: impl Future<Output = ()>) {
     let (history, stored) = file.restore(unix_time()).await;
     let changes = reader.0.core.lock().recorder().continue_history(history);
