@@ -1,4 +1,7 @@
-//! Why something does not work: a value that code can ask, with the words for the administrator.
+//! Says why something does not work, in one form for every layer.
+//!
+//! A [`Trouble`] has a [`Cause`] for code and monitors to decide by, and a finding and a fix for
+//! the administrator to read. The texts can therefore change without breaking anything.
 
 use std::fmt::{self, Display};
 
@@ -6,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::text::printable;
 
-/// The names are a stable interface, and docs/reference/operation.md says what each means.
+/// The kind of a trouble. The names are a stable interface, which docs/operation.md explains.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Cause {
@@ -46,19 +49,17 @@ pub enum Cause {
     Asleep,
     CardMissing,
     CardMute,
-    /// Also any word that a later version sends.
-    #[serde(other)]
     Other,
 }
 
 impl Cause {
-    /// Its name in JSON and in the metrics.
+    /// Returns the cause's name in JSON and in the metrics.
     pub fn word(self) -> String {
         serde_json::json!(self).as_str().unwrap_or_default().into()
     }
 }
 
-/// Code decides by `cause` alone. The two texts are only ever shown.
+/// A cause, with what was found and how to mend it. The two texts are only ever shown.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trouble {
     pub cause: Cause,
@@ -75,7 +76,7 @@ impl Trouble {
         }
     }
 
-    /// An empty one is none.
+    /// Adds the advice on how to mend it. An empty text means that there is none.
     pub fn with_fix(self, fix: &str) -> Self {
         Self {
             fix: (!fix.is_empty()).then(|| printable(fix)),

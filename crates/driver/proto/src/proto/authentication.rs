@@ -1,5 +1,12 @@
-//! The two escapes in which a host and a SpringCore coupler prove that they have
-//! the same key, and from which both derive a [`Channel`].
+//! The mutual authentication of a host and a SpringCore coupler, with AES-128, in two escapes.
+//!
+//! 1. The host sends `request`, and the coupler answers with `challenge`: its nonce, encrypted.
+//! 2. The host sends `prove`: its own nonce, and the coupler's rotated by one byte, both encrypted.
+//! 3. The coupler checks that in `admit`, and answers with the host's nonce, rotated and encrypted.
+//! 4. The host checks that in `finish`. Both sides derive a [`Channel`] from the two nonces.
+//!
+//! The coupler's side is here for the simulator. The scheme is the vendor's own, so only the
+//! cipher comes from a crate.
 
 use aes::Aes128;
 use aes::cipher::{BlockCipherDecrypt, BlockCipherEncrypt, KeyInit};
@@ -12,18 +19,20 @@ use super::{Channel, Key, KeyRole};
 
 /// The PROTOCOL class, its AUTHENTICATE instruction, and AES-128.
 pub const AUTHENTICATE: [u8; 3] = [0x00, 0x0A, 0x01];
-/// "More follows", as a status and as an instruction.
+/// This byte means "more follows", both as a status and as an instruction.
 const FOLLOWING: u8 = 0xFF;
 const SUCCESS: u8 = 0x00;
 
-/// Random, and never used twice.
+/// A random number that is used for one authentication only.
 pub type Nonce = Zeroizing<[u8; 16]>;
 
+/// A short name for a key and its role, which does not reveal the key.
 pub type KeyId = [u8; 8];
 
 /// One side of one authentication.
 pub struct Authentication {
     cipher: Box<Aes128>,
+    /// This side's nonce.
     own: Nonce,
     /// The coupler's nonce, once the host has it.
     other: Nonce,
@@ -58,23 +67,22 @@ impl Authentication {
         [&AUTHENTICATE[..], &[role as u8]].concat().into()
     }
 
-    /// The coupler's answer to that.
+    /// The coupler's answer to `request`.
     pub fn challenge(&self) -> Vec<u8> {
         [&[FOLLOWING], &self.encipher(&self.own)[..]].concat()
     }
 
     /// The host's second escape. `None` if the answer was no challenge.
     pub fn prove(&mut self, challenge: &[u8]) -> Option<Bytes> {
-        self.other = self.decipher(challenge.strip_prefix(&[FOLLOWING])?)?;
-        let (own, proof) = (self.encipher(&self.own), self.proof(&self.other));
-        Some(
-            [&[AUTHENTICATE[0], FOLLOWING], &own[..], &proof[..]]
-                .concat()
-                .into(),
-        )
+        let enciphered = challenge.strip_prefix(&[FOLLOWING])?;
+        self.other = self.decipher(enciphered)?;
+        let own = self.encipher(&self.own);
+        let proof = self.proof(&self.other);
+        let escape = [&[AUTHENTICATE[0], FOLLOWING], &own[..], &proof[..]].concat();
+        Some(escape.into())
     }
 
-    /// The coupler's answer to that, if the proof is right.
+    /// The coupler's answer to `prove`, and its end of the channel. `None` if the proof is wrong.
     pub fn admit(self, command: &[u8]) -> Option<(Vec<u8>, Channel)> {
         let (host, proof) = command
             .strip_prefix(&[AUTHENTICATE[0], FOLLOWING])?
@@ -113,9 +121,15 @@ impl Authentication {
     }
 
     fn channel(&self, host: &Nonce, coupler: &Nonce) -> Channel {
-        // Four bytes of each nonce in turn, from `start` in each half.
+        // A session key is four groups of four bytes, encrypted. The groups come from the host's
+        // nonce and the coupler's in turn: first from offset `start`, then from `start + 8`.
         let key = |start: usize| {
-            let byte = |at: usize| [host, coupler][at / 4 % 2][at / 8 * 8 + start + at % 4];
+            let byte = |at: usize| {
+                let group = at / 4;
+                let nonce = [host, coupler][group % 2];
+                let offset = start + group / 2 * 8;
+                nonce[offset + at % 4]
+            };
             self.encipher(&Nonce::new(std::array::from_fn(byte)))
         };
         let mixed = Nonce::new(std::array::from_fn(|at| host[at] ^ coupler[at]));

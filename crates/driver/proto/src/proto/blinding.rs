@@ -1,5 +1,8 @@
-//! The commands that keep a coupler from seeing cards, and those that undo them
-//! (PMD15305 §4.3.5, PMD841P §3.4.3, and PC/SC part 3 for the transparent session).
+//! Recognises the commands that *blind* a slot, which means that they keep it from seeing cards,
+//! and knows the commands that undo each. The session uses this to restore a slot that an
+//! application has left blind.
+//!
+//! The sources are PMD15305 §4.3.5, PMD841P §3.4.3, and PC/SC part 3 for the transparent session.
 
 use serde::{Deserialize, Serialize};
 
@@ -30,7 +33,7 @@ pub enum Blinding {
     SlotStopped,
 }
 
-/// What a command does to a slot's sight.
+/// Which blinding a command begins, and which it ends.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Effect {
     pub begins: Option<Blinding>,

@@ -1,4 +1,5 @@
-//! The unit that every framing carries, before its fields have a meaning.
+//! The block: a CCID message with its USB endpoint, before its fields have a meaning. It is what
+//! the framings and the messages have in common, so that any message can travel in any framing.
 
 use bytes::Bytes;
 
@@ -9,7 +10,7 @@ pub enum Side {
     Coupler,
 }
 
-/// §2.3.3.
+/// The USB endpoint that a block would travel on (§2.3.3). `Rdr` is the coupler, and `Pc` the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Endpoint {
@@ -42,7 +43,7 @@ impl Endpoint {
     }
 }
 
-/// §2.3.1, less the length, which is that of `data`.
+/// The fields of §2.3.1, without the length, which is that of `data`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Block {
     pub endpoint: Endpoint,
@@ -50,12 +51,13 @@ pub struct Block {
     /// The five header bytes after the length. Those that ASCII omits are zero.
     pub fields: [u8; 5],
     pub data: Bytes,
-    /// The length's top bit: whether `data` is as a `Channel` has sealed it.
+    /// Whether a `Channel` has encrypted `data`. On the wire, this is the top bit of the length.
     pub sealed: bool,
 }
 
 impl Block {
-    /// What a sealed block shows to anyone. None of it is proven until the block is opened.
+    /// Returns the part of a sealed block that travels in the clear. None of it is authenticated
+    /// until the block is opened.
     pub fn header(&self) -> Self {
         Self {
             data: Bytes::new(),
@@ -63,4 +65,25 @@ impl Block {
             ..*self
         }
     }
+}
+
+/// Why some bytes are not a valid frame, or a frame is not a valid message.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FrameError {
+    #[error("wrong checksum")]
+    Checksum,
+    #[error("invalid endpoint {0:02X}")]
+    Endpoint(u8),
+    #[error("more than {0} data bytes")]
+    TooLong(usize),
+    #[error("a line that ends early")]
+    Truncated,
+    #[error("byte {0:02X} inside a line of hexadecimal digits")]
+    Character(u8),
+    #[error("unknown message type {0:02X}")]
+    MessageType(u8),
+    #[error("data in a message that takes none")]
+    UnexpectedData,
+    #[error("reserved slot status {0:02X}")]
+    SlotStatus(u8),
 }

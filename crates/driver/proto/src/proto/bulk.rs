@@ -1,4 +1,5 @@
-//! The five bulk commands and their replies (chapters 7 and 8).
+//! CCID's five bulk commands and their replies (chapters 7 and 8). These carry all work with a
+//! card: power, status and APDUs, and the escapes that are meant for the coupler itself.
 
 use std::fmt;
 
@@ -120,7 +121,7 @@ pub enum ReplyKind {
     Escape = 0x83,
 }
 
-/// §8.4.1.a.
+/// Whether the slot has a card, and whether that card is powered (§8.4.1.a).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum CardStatus {
@@ -134,7 +135,7 @@ pub enum CardStatus {
 pub enum Outcome {
     Done,
     Failed(SlotError),
-    /// With CCID's multiplier for the next wait. Zero, as in ASCII, means one.
+    /// The coupler needs more time. The value multiplies the next wait; zero, as in ASCII, means one.
     TimeExtension(u8),
 }
 

@@ -1,4 +1,5 @@
-//! The values of the control endpoint (chapter 6).
+//! The values in the three control commands (chapter 6): GET STATUS, GET DESCRIPTOR and
+//! SET CONFIGURATION. A host uses these to identify, start and stop a coupler.
 
 use std::fmt;
 
@@ -71,7 +72,8 @@ impl Duplex {
     }
 }
 
-/// Where SET CONFIGURATION carries its start flag.
+/// Which byte of SET CONFIGURATION carries the start flag. The specification and the vendor's
+/// programs disagree, so the session tries both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StartFlag {
     /// Where every host program of the vendor puts it.

@@ -1,4 +1,8 @@
-//! The device, configuration and string descriptors (§6.3.2).
+//! Reads a coupler's [`Identity`] from its USB descriptors (§6.3.2): its names, its slots and its
+//! longest command. It also writes them, for the daemon, the translators and the simulator.
+//!
+//! A host needs only five numbers and three strings from them, and must put up with descriptors
+//! that break USB's rules. So they are read here, and not by a USB crate.
 
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
@@ -27,7 +31,7 @@ pub enum DescriptorError {
     MessageLength(u32),
 }
 
-/// §6.3.2.a.
+/// What the host needs from the device descriptor (§6.3.2.a).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DeviceDescriptor {
     pub vendor_id: u16,
@@ -221,7 +225,6 @@ pub struct Identity {
     #[serde(flatten)]
     pub capabilities: Capabilities,
     /// Whether no descriptor gave the capabilities, so that they are safe defaults.
-    #[serde(default)]
     pub capabilities_assumed: bool,
 }
 

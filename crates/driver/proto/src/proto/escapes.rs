@@ -1,5 +1,10 @@
-//! Which commands for the coupler itself an application may send, as an escape or in an APDU.
-//! Only forms that the vendor's manuals or programs name are let through.
+//! The filter behind the `escapes` setting. It decides which commands for the coupler itself an
+//! application may send, since some of them change the coupler for good or reveal its secrets.
+//!
+//! Such a command travels as a CCID escape, or as an APDU of class FF, which the coupler's
+//! *interpreter* answers in place of the card. The filter is an allow-list: only the forms that the
+//! vendor's manuals or programs name get through. A register can move the interpreter to another
+//! class, so this file also reads that register and converts commands between the two classes.
 
 use std::borrow::Cow;
 
@@ -17,7 +22,7 @@ pub(super) const CONTROL: u8 = 0x58;
 /// The class of the APDUs that the coupler answers by itself, unless a register moves it.
 pub(super) const INTERPRETER: u8 = 0xFF;
 const GET_DATA: u8 = 0xCA;
-/// As GET DATA's P1.
+/// With this P1, GET DATA asks about the coupler and not about the card.
 const ABOUT_THE_COUPLER: u8 = 0xFF;
 const READER_CONTROL: u8 = 0xF0;
 pub(super) const SLOT_CONTROL: u8 = 0xFB;
@@ -25,13 +30,14 @@ const TEST: u8 = 0xFD;
 /// No application may keep the field off for longer with one command.
 const LONGEST_PAUSE_MS: u16 = 10_000;
 
+/// Which commands for the coupler an application may send.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Escapes {
     All,
-    /// Those that are known to store nothing in the coupler and to reveal no secret.
+    /// It may send those that are known to store nothing in the coupler and to reveal no secret.
     #[default]
     Safe,
-    /// Only what concerns the card that is in the slot.
+    /// It may send only what concerns the card that is in the slot.
     None,
 }
 
@@ -39,7 +45,7 @@ pub enum Escapes {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Target<'a> {
     Card,
-    /// With a class, an instruction and data.
+    /// The command is for the coupler, and has this class, instruction and data.
     Coupler(u8, u8, &'a [u8]),
     Unknown,
 }
@@ -51,7 +57,8 @@ impl<'a> Target<'a> {
                 Some([instruction, data @ ..]) => Self::Coupler(CONTROL, *instruction, data),
                 _ => Self::Unknown,
             },
-            // SpringCore's form. With a wrong length, the body passes for no safe data.
+            // This is SpringCore's form. If its length is wrong, the whole command stands in for
+            // the data, and so matches no safe form.
             (_, [INTERPRETER, READER_CONTROL, class, instruction, body @ ..]) => {
                 Self::Coupler(*class, *instruction, data_of(body).unwrap_or(command))
             }
@@ -70,7 +77,8 @@ impl<'a> Target<'a> {
     }
 }
 
-/// Of a short APDU, from its Lc on.
+/// Returns the data field of a short APDU, or `None` if its length is wrong. `body` is what
+/// follows P1 and P2.
 fn data_of(body: &[u8]) -> Option<&[u8]> {
     match body {
         [] | [_] => Some(&[]),
@@ -82,7 +90,8 @@ fn data_of(body: &[u8]) -> Option<&[u8]> {
     }
 }
 
-/// Of an APDU for the interpreter, from its instruction on (PMD15305 §4).
+/// Whether an APDU for the interpreter concerns only the card in the slot (PMD15305 §4). `apdu`
+/// begins at the instruction byte.
 fn is_about_the_card(apdu: &[u8]) -> bool {
     let [instruction, p1, p2, body @ ..] = apdu else {
         return false;
@@ -105,8 +114,8 @@ fn is_about_the_card(apdu: &[u8]) -> bool {
     }
 }
 
-/// The functions of SLOT CONTROL that end with the card (PMD15305 §4.3.5, and the vendor's
-/// .NET libraries).
+/// Whether this function of SLOT CONTROL has no effect once the card has left (PMD15305 §4.3.5,
+/// and the vendor's .NET libraries).
 fn controls_only_the_card(function: [u8; 2], body: &[u8]) -> bool {
     match (function, body) {
         // Tracking. Its frames would end an Ultralight C's authentication, so it must be
@@ -124,16 +133,18 @@ fn controls_only_the_card(function: [u8; 2], body: &[u8]) -> bool {
     }
 }
 
-/// ENCAPSULATE (PMD15305 §4.3.7). From 80 on, the protocol names another slot or a SAM.
+/// Whether an ENCAPSULATE with this P1 and P2 goes to the card in the slot (PMD15305 §4.3.7). A
+/// protocol of 80 or more names another slot or a SAM.
 fn encapsulates_for_the_card(protocol: u8, timeout: u8) -> bool {
     let is_named = matches!(protocol, 0x00..=0x05 | 0x07 | 0x09 | 0x0A | 0x0C);
-    // Without parity; the high digit counts the bits of the last byte.
+    // A raw frame has no parity, and the high digit counts the bits of the last byte.
     let is_raw = protocol & 0x8F == 0x0F;
-    // Up to 4 s. The top bit only chooses the status word.
+    // The timeout may be up to 4 s. Its top bit only chooses the status word.
     (is_named || is_raw) && timeout & 0x7F <= 0x0D
 }
 
-/// The functions of SLOT CONTROL that outlast the card, but not the coupler's next start.
+/// Whether this is a function of SLOT CONTROL that outlasts the card, but not a restart of the
+/// coupler. `data` begins at P1.
 fn controls_the_field(data: &[u8]) -> bool {
     let [p1, p2, body @ ..] = data else {
         return false;
@@ -153,7 +164,8 @@ fn controls_the_field(data: &[u8]) -> bool {
     }
 }
 
-/// Card work that reaches beyond the card in the slot, and stores nothing in the coupler.
+/// Whether this is card work that reaches beyond the card in the slot, yet stores nothing in the
+/// coupler.
 fn is_wider_card_work(instruction: u8, data: &[u8]) -> bool {
     match (instruction, data) {
         (SLOT_CONTROL, _) => controls_the_field(data),
@@ -167,10 +179,11 @@ fn is_wider_card_work(instruction: u8, data: &[u8]) -> bool {
     }
 }
 
-/// That card work, and identity, LEDs, buzzer and test
-/// (PMD15305 §7.2, PMD841P §3.4, SpringCore's CONTROL class).
+/// Whether `escapes = "safe"` allows this command for the coupler. It allows the wider card work,
+/// and the commands for identity, LEDs, buzzer and test (PMD15305 §7.2, PMD841P §3.4, and
+/// SpringCore's CONTROL class).
 fn is_safe(class: u8, instruction: u8, data: &[u8], generation: Option<Generation>) -> bool {
-    let may_be = |it| generation.is_none_or(|known| known == it);
+    let may_be = |wanted| generation.is_none_or(|known| known == wanted);
     match (class, instruction, data) {
         // Names, versions and serial numbers; 10 and 11 are those of its chips.
         (CONTROL, 0x20, [0x01..=0x07 | 0x0A | 0x10 | 0x11 | 0x80 | 0x83..=0x85 | 0xBF]) => true,
@@ -212,7 +225,11 @@ impl Escapes {
     }
 
     pub fn allows(self, op: Op, command: &[u8], generation: Option<Generation>) -> bool {
-        // Another generation might skip P1 and P2, and run the data as a command.
+        if self == Self::All {
+            return true;
+        }
+        // Only SpringCore takes a class in READER CONTROL's P1. Another generation might skip P1
+        // and P2, and run the data as a command.
         let is_foreign = match command {
             [INTERPRETER, READER_CONTROL, 0, 0, ..] => false,
             [INTERPRETER, READER_CONTROL, class, ..] => {
@@ -220,15 +237,16 @@ impl Escapes {
             }
             _ => false,
         };
-        self == Self::All
-            || match Target::of(op, command) {
-                _ if is_foreign => false,
-                Target::Card => true,
-                Target::Coupler(class, instruction, data) => {
-                    self == Self::Safe && is_safe(class, instruction, data, generation)
-                }
-                Target::Unknown => false,
+        if is_foreign {
+            return false;
+        }
+        match Target::of(op, command) {
+            Target::Card => true,
+            Target::Coupler(class, instruction, data) => {
+                self == Self::Safe && is_safe(class, instruction, data, generation)
             }
+            Target::Unknown => false,
+        }
     }
 }
 
@@ -251,7 +269,8 @@ pub struct ManualSlots {
 }
 
 impl ManualSlots {
-    /// None, if the register is not set or may not be read.
+    /// Reads the answer to `ASK_MANUAL_SLOTS`. If the register is not set or may not be read, no
+    /// slot is manual.
     pub fn from_answer(answer: &[u8]) -> Self {
         match answer {
             [0x00, bits] => Self {
@@ -297,7 +316,8 @@ pub fn in_usual_class(command: &[u8], own_class: Option<u8>) -> Cow<'_, [u8]> {
     }
 }
 
-/// The other way round: one of our own commands, as this coupler takes it.
+/// Returns one of our own commands in the class that this coupler takes. It is the inverse of
+/// `in_usual_class`.
 pub fn in_own_class(command: &'static [u8], own_class: Option<u8>) -> Bytes {
     match (command, own_class) {
         ([INTERPRETER, rest @ ..], Some(class)) => [&[class], rest].concat().into(),
@@ -308,7 +328,7 @@ pub fn in_own_class(command: &'static [u8], own_class: Option<u8>) -> Bytes {
 /// Whether it would authenticate, or change a key or the line's rate.
 pub fn is_about_the_link(op: Op, command: &[u8]) -> bool {
     match command {
-        // In any class. The register that moves the coupler's may be unreadable, or
+        // The class is ignored. The register that moves the coupler's class may be unreadable, or
         // hold another value than the one in force, and an application may rewrite it.
         [
             _,

@@ -1,4 +1,5 @@
-//! SpringCard's two generations of couplers, and the few escapes that the session sends by itself.
+//! Tells SpringCard's two generations of couplers apart, since their escapes and limits differ.
+//! The escapes with which the handshake counts slots and changes the baud rate are here too.
 
 use bytes::Bytes;
 
@@ -8,9 +9,9 @@ const SPRINGCARD: u16 = 0x1C34;
 
 /// The rates that a SpringCore coupler can be switched to. It starts at the first.
 pub const SPRINGCORE_BAUDS: [u32; 5] = [38_400, 115_200, 230_400, 460_800, 921_600];
-/// On a serial line, though its descriptor declares more.
+/// The longest command that a SpringCore coupler takes on a serial line. Its descriptor says more.
 pub const SPRINGCORE_SERIAL_DATA_MAX: usize = 65_536;
-/// Both generations know it.
+/// The escape that asks for the number of slots. Both generations know it.
 pub const ASK_SLOT_COUNT: Bytes = Bytes::from_static(&[0x58, 0x20, 0x80]);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +23,7 @@ pub enum Generation {
 }
 
 impl Generation {
-    /// By the USB ids. That serial and TCP report the same ids is a guess.
+    /// Goes by the USB ids. That serial and TCP couplers report the same ids is a guess.
     pub fn of(vendor_id: u16, product_id: u16) -> Option<Self> {
         match (vendor_id, product_id >> 8) {
             (SPRINGCARD, 0x60..=0x62) => Some(Self::SpringCore),
@@ -39,7 +40,7 @@ impl Generation {
     }
 }
 
-/// From the answer to `ASK_SLOT_COUNT`. Slots past the limit stay unused.
+/// Reads the answer to `ASK_SLOT_COUNT`. Slots past `MAX_SLOTS` stay unused.
 pub fn slot_count(answer: &[u8]) -> Option<u8> {
     match *answer {
         [0x00, count @ 1..=0xFF, ..] => u8::try_from(MAX_SLOTS.min(count.into())).ok(),

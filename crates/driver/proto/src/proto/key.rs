@@ -1,4 +1,7 @@
-//! A SpringCore coupler's AES key, and how people write one down.
+//! A SpringCore coupler's AES key, and how it is read from a file that a person has written.
+//!
+//! No copy of the key may stay behind in memory. That is why the digits are parsed here: with the
+//! `hex` crate, they would first have to be copied out from between comments and punctuation.
 
 use std::fmt;
 
@@ -47,7 +50,7 @@ impl KeyRole {
     }
 }
 
-/// It says nothing of what the text held.
+/// Why a file holds no key. The message never quotes the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum KeyError {
     #[error("it has {0} hexadecimal digits, and a key has 32")]
@@ -58,7 +61,7 @@ pub enum KeyError {
     NotText(NotText),
 }
 
-/// On the heap, so that moving it leaves no copy behind. It is wiped when dropped.
+/// An AES-128 key. It lives on the heap, so that a move leaves no copy, and is wiped when dropped.
 #[derive(Clone)]
 pub struct Key(Box<Zeroizing<[u8; KEY_LEN]>>);
 
@@ -86,30 +89,31 @@ impl Key {
         let mut text = text.chars().filter(|c| *c != '\0').peekable();
         while let Some(c) = text.next() {
             if c == '#' || (c == '/' && text.next_if_eq(&'/').is_some()) {
-                text.find(|it| matches!(it, '\r' | '\n'));
+                text.find(|skipped| matches!(skipped, '\r' | '\n'));
                 continue;
             }
             let is_prefix = c == '0' && text.next_if(|next| matches!(next, 'x' | 'X')).is_some();
             if is_prefix || c.is_whitespace() || PUNCTUATION.contains(c) || INVISIBLE.contains(c) {
                 continue;
             }
-            let digit = c.to_digit(16).and_then(|it| u8::try_from(it).ok());
+            let digit = c.to_digit(16).and_then(|digit| u8::try_from(digit).ok());
             let digit = digit.ok_or(KeyError::Text)?;
             if let Some(pair) = key.0.get_mut(count / 2) {
                 *pair = *pair << 4 | digit;
             }
             count += 1;
         }
-        (count == 2 * KEY_LEN)
-            .then_some(key)
-            .ok_or(KeyError::Length(count))
+        if count != 2 * KEY_LEN {
+            return Err(KeyError::Length(count));
+        }
+        Ok(key)
     }
 
     pub fn bytes(&self) -> &[u8; KEY_LEN] {
         &self.0
     }
 
-    /// The vendor's samples use it, and factory units probably do.
+    /// Whether the key is all zeros. The vendor's samples use that key, and new couplers probably do.
     pub fn is_zero(&self) -> bool {
         self.bytes() == &[0; KEY_LEN]
     }
@@ -129,7 +133,7 @@ mod tests {
 
     #[test]
     fn a_key_is_read_as_people_type_it() {
-        let pairs = Vec::from_iter((0..16).map(|at| &DIGITS[2 * at..][..2]));
+        let pairs: Vec<&str> = (0..16).map(|at| &DIGITS[2 * at..][..2]).collect();
         let texts = [
             DIGITS.to_lowercase(),
             format!("\u{feff}# Entrée 12\r\n0x{DIGITS} # user\r\n"),
@@ -160,7 +164,7 @@ mod tests {
 
     #[test]
     fn a_file_that_several_tools_have_written_is_read() {
-        let utf16 = Vec::from_iter(DIGITS.encode_utf16().flat_map(u16::to_le_bytes));
+        let utf16: Vec<u8> = DIGITS.encode_utf16().flat_map(u16::to_le_bytes).collect();
         assert_reads(&[b"# cl\xE9\r\n\xA0", DIGITS.as_bytes()].concat());
         assert_reads(&[b"# gate\r\n\xFF\xFE", &utf16[..]].concat());
         assert_reads(&[&utf16[..], b"\n"].concat());
@@ -175,7 +179,7 @@ mod tests {
         assert_eq!(error(&format!("key = {DIGITS}")), KeyError::Text);
         // In UTF-16, this letter is the bytes of two digits.
         let text = format!("\u{feff}{}\u{3030}", &DIGITS[2..]);
-        let utf16 = Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
+        let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         assert_eq!(Key::parse(&utf16).unwrap_err(), KeyError::Text);
     }
 }

@@ -1,4 +1,5 @@
-//! Everything that either side can say, and its conversion from and to blocks.
+//! Everything that either side can say, and its conversion from and to blocks. Both directions are
+//! here, because the daemon, the translators and the simulator play the coupler's side.
 
 use bytes::Bytes;
 
@@ -13,7 +14,7 @@ pub(super) const SET_CONFIGURATION: u8 = 0x09;
 pub(super) const NOTIFY_SLOT_CHANGE: u8 = 0x50;
 pub(super) const HARDWARE_ERROR: u8 = 0x51;
 
-/// From the host to the coupler.
+/// What a host sends to a coupler.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
     GetStatus,
@@ -23,7 +24,7 @@ pub enum Command {
     Sealed(Block),
 }
 
-/// From the coupler to the host.
+/// What a coupler sends to its host: a reply, or a notification.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     Status(LinkStatus),
@@ -60,6 +61,7 @@ impl Identity {
     }
 }
 
+/// Builds a block in the layout that control and interrupt messages share.
 fn control(endpoint: Endpoint, message_type: u8, value: [u8; 2], last: u8, data: Bytes) -> Block {
     Block {
         endpoint,

@@ -1,7 +1,10 @@
-//! The protocol of SpringCard's PMD15282 as types, in both directions.
-//! Section numbers throughout the crate refer to that document.
+//! The protocol of SpringCard's PMD15282 as types, in both directions. It is USB's CCID, carried
+//! over a serial line or TCP. Section numbers throughout the crate refer to that document.
 //!
-//! This module knows what bytes mean, not when to send them: that is `session`.
+//! `framing` turns bytes into a [`Block`], and `message` turns a block into a [`Command`] or a
+//! [`Message`]. This module knows what bytes mean; `session` decides when to send them.
+//!
+//! The codecs are written here because the framings are SpringCard's own, which no crate has.
 
 mod authentication;
 mod blinding;
@@ -10,7 +13,6 @@ mod bulk;
 mod channel;
 mod control;
 mod descriptor;
-mod error;
 mod escapes;
 mod framing;
 mod generation;
@@ -20,14 +22,13 @@ mod notify;
 
 pub use authentication::{AUTHENTICATE, Authentication, KeyId, Nonce};
 pub use blinding::{Blinding, Effect, is_success};
-pub use block::{Block, Endpoint, Side};
+pub use block::{Block, Endpoint, FrameError, Side};
 pub use bulk::{BulkCommand, BulkReply, CardStatus, Op, Outcome, ReplyKind, SlotError, Tag};
 pub use channel::{Channel, SEAL_OVERHEAD, SEALED_DATA_MAX};
 pub use control::{DescriptorId, Duplex, LinkStatus, RunState, SetConfiguration, StartFlag};
 pub use descriptor::{
     Capabilities, DescriptorError, DeviceDescriptor, Identity, parse_string_descriptor,
 };
-pub use error::FrameError;
 pub use escapes::{
     ASK_MANUAL_SLOTS, Escapes, ManualSlots, ask_class, class_in_answer, holds_a_key, in_own_class,
     in_usual_class, is_about_the_link, is_slot_control,

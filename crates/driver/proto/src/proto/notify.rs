@@ -1,4 +1,5 @@
-//! RDR_To_PC_NotifySlotChange (§9.3.1).
+//! The notification by which a coupler in full duplex reports that cards have come or gone:
+//! RDR_To_PC_NotifySlotChange (§9.3.1). It also carries the state of the tamper switches.
 
 use bytes::Bytes;
 

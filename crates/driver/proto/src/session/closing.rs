@@ -1,4 +1,7 @@
-//! Leaves the coupler as it was found: cards off, at its base rate, and stopped.
+//! Ends a session, and leaves the coupler as the next host expects to find it.
+//!
+//! The steps are: power the cards off, go back to the base baud rate, stop the coupler, and close
+//! the link. Each has a deadline, so that a silent coupler cannot hold up pcscd's exit.
 
 use std::time::Instant;
 
@@ -7,7 +10,7 @@ use super::{Event, Pause, Phase, RequestError, Session};
 use crate::proto::{Command, Message, Op, SetConfiguration, switch_baud};
 
 impl Session {
-    /// Ends with `Event::Closed`.
+    /// Begins to close the session. `Event::Closed` tells when that is done.
     pub fn close(&mut self, now: Instant) {
         match &mut self.phase {
             Phase::Running(_) => {
@@ -30,7 +33,8 @@ impl Session {
             )
     }
 
-    /// The next host may not know of `fast_baud`. The wire must be free.
+    /// Returns to the base baud rate before the stop, since the next host may not know of
+    /// `fast_baud`. The wire must be free.
     pub(super) fn slow_down_and_stop(&mut self, now: Instant) {
         if !self.rates.is_fast() {
             return self.stop(now);
@@ -41,6 +45,7 @@ impl Session {
         self.phase = Phase::Slowing;
     }
 
+    /// Takes the reply to the change of rate. A status byte of zero means that the coupler agrees.
     pub(super) fn on_slowed(&mut self, now: Instant, reply: &Message) {
         if matches!(reply, Message::Bulk(reply) if reply.data.starts_with(&[0x00])) {
             self.set_baud(self.rates.base());
@@ -49,6 +54,7 @@ impl Session {
         self.phase = Phase::Paused(Pause::Stop, now + BAUD_SETTLE);
     }
 
+    /// Tells the coupler to stop, without waiting for a command that is pending.
     pub(super) fn stop(&mut self, now: Instant) {
         self.cut_short = self.end_service(&RequestError::Closed);
         self.close_by = None;
@@ -57,15 +63,19 @@ impl Session {
         self.phase = Phase::Stopping;
     }
 
+    /// Closes the link, and sends the last events.
     pub(super) fn finish(&mut self) {
-        if !matches!(self.phase, Phase::Closed) {
-            self.wire.reset();
-            self.authentication = None;
-            let failed = |ticket| Event::Done(ticket, Err(RequestError::Closed));
-            self.events.push_back(Event::Disconnect);
-            self.events.extend(self.cut_short.take().map(failed));
-            self.events.push_back(Event::Closed);
-            self.phase = Phase::Closed;
+        if self.is_closed() {
+            return;
         }
+        self.wire.reset();
+        self.authentication = None;
+        self.events.push_back(Event::Disconnect);
+        if let Some(ticket) = self.cut_short.take() {
+            self.events
+                .push_back(Event::Done(ticket, Err(RequestError::Closed)));
+        }
+        self.events.push_back(Event::Closed);
+        self.phase = Phase::Closed;
     }
 }

@@ -1,11 +1,12 @@
-//! Why a link went down, and why a request failed.
+//! The session's two kinds of error. A [`Fault`] ends the link and starts a recovery. A
+//! [`RequestError`] is what one caller gets, and the link may well go on.
 
 use std::time::Duration;
 
 use crate::cause::{Cause, Trouble};
 use crate::proto::{FrameError, LinkStatus, MAX_ATR_LEN, SlotError};
 
-/// Ends the session with the coupler and starts its recovery. `trouble` adds the fix to its text.
+/// Why a link has ended. `trouble` adds the cause and the fix to its text.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
     #[error("{}", .0.finding)]
@@ -43,7 +44,7 @@ pub enum Fault {
     FastBaud(u32),
     #[error("{}", .0.finding)]
     KeyFile(Trouble),
-    /// With the pause before the key is tried again, if that is a long one.
+    /// The authentication has failed. The duration is the pause that this costs, if any.
     #[error("{}{}", .0, next_try(*.1))]
     Key(KeyTrouble, Option<Duration>),
     #[error("a reply came in the clear on the sealed link")]
@@ -125,13 +126,11 @@ impl KeyTrouble {
 }
 
 fn next_try(pause: Option<Duration>) -> String {
-    let minutes = |pause: Duration| {
-        format!(
-            " (the next try is after {} min, or a reload)",
-            pause.as_secs() / 60
-        )
+    let Some(pause) = pause else {
+        return String::new();
     };
-    pause.map(minutes).unwrap_or_default()
+    let minutes = pause.as_secs() / 60;
+    format!(" (the next try is after {minutes} min, or a reload)")
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -159,7 +158,7 @@ pub enum RequestError {
     BadAtr(usize),
     #[error("the reply to an APDU was empty")]
     EmptyReply,
-    /// ASCII has no field for the reason.
+    /// The coupler reports a failure. In ASCII, which has no field for it, the reason is `None`.
     #[error("the command failed{}", .0.map(|error| format!(": {error}")).unwrap_or_default())]
     Failed(Option<SlotError>),
 }

@@ -1,4 +1,7 @@
-//! What each thing that the coupler sends means in each phase.
+//! Takes the bytes that the link has received, and routes each message by the session's phase.
+//!
+//! A notification goes to the slots. A reply goes to the handshake, the service or the closing,
+//! whichever sent the command. Anything that casts doubt on the link starts the recovery.
 
 use std::time::Instant;
 
@@ -19,16 +22,21 @@ impl Session {
             Phase::Paused(Pause::Boot, _) => return self.watch_boot(now, bytes),
             _ => return,
         }
-        let incoming = self.wire.receiver.receive(now, bytes, &mut self.wire.trace);
-        let handled = incoming.and_then(|incoming| {
-            incoming
-                .into_iter()
-                .try_for_each(|item| self.handle(now, item))
-        });
-        match handled {
+        match self.decode_and_handle(now, bytes) {
             Ok(()) => self.advance(now),
             Err(fault) => self.recover(now, fault),
         }
+    }
+
+    fn decode_and_handle(&mut self, now: Instant, bytes: &[u8]) -> Result<(), Fault> {
+        let decoded = self
+            .wire
+            .receiver
+            .receive(now, bytes, &mut self.wire.trace)?;
+        for incoming in decoded {
+            self.handle(now, incoming)?;
+        }
+        Ok(())
     }
 
     fn handle(&mut self, now: Instant, incoming: Incoming) -> Result<(), Fault> {
@@ -53,7 +61,7 @@ impl Session {
                 self.on_notification(now, &notification);
                 return Ok(());
             }
-            // Left over from before the recovery.
+            // This reply is left over from before the recovery.
             Incoming::Message(Message::Bulk(_) | Message::Sealed(_)) if !takes_bulk => {
                 return Ok(());
             }
@@ -67,22 +75,20 @@ impl Session {
             return Ok(());
         };
         self.rates.on_answer();
-        let (wire, slots, events) = (&mut self.wire, &mut self.slots, &mut self.events);
         match &mut self.phase {
             Phase::Running(service) => {
-                return service.on_answer(
-                    &mut Context {
-                        now,
-                        wire,
-                        slots,
-                        sight: &mut self.sight,
-                        events,
-                    },
-                    answer,
-                );
+                let mut cx = Context {
+                    now,
+                    wire: &mut self.wire,
+                    slots: &mut self.slots,
+                    unblinder: &mut self.unblinder,
+                    events: &mut self.events,
+                };
+                return service.on_answer(&mut cx, answer);
             }
             Phase::Handshake(_) => {
-                let step = self.in_handshake(now, |it, cx| Some(it.on_answer(cx, &answer)));
+                let step =
+                    self.in_handshake(now, |handshake, cx| Some(handshake.on_answer(cx, &answer)));
                 return step.unwrap_or(Ok(()));
             }
             Phase::Slowing => self.on_slowed(now, &answer.reply),
@@ -93,7 +99,8 @@ impl Session {
 
     fn on_notification(&mut self, now: Instant, notification: &Notification) {
         let tamper = notification.tamper;
-        if self.wire.settings.carries_tamper() && self.tamper.replace(tamper) != Some(tamper) {
+        if self.wire.settings.carries_tamper() && self.tamper != Some(tamper) {
+            self.tamper = Some(tamper);
             self.events.push_back(Event::Tamper(tamper));
         }
         for (slot, notice) in (0..=u8::MAX).zip(notification.slots()) {

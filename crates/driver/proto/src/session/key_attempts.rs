@@ -1,11 +1,16 @@
-//! How soon a key is tried again. A coupler may lock it after a few failures.
+//! Limits how often a key is tried, since a coupler may lock a key after a few failures.
+//!
+//! After a refusal, the session waits with exponential backoff. [`KeyAttempts`] is the record that
+//! the pause follows from. The layer that runs the session provides the key for each attempt, and
+//! saves that record, so that a restart does not end the pause.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Fault, KeyTrouble};
-use crate::proto::KeyId;
+use super::{Fault, KeyTrouble, Pause, Phase, Session};
+use crate::cause::Trouble;
+use crate::proto::{Authentication, KeyId};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(10 * 60);
 const GROWTH: u32 = 4;
@@ -53,8 +58,9 @@ impl KeyAttempts {
         };
     }
 
-    /// For a fault that came after the key was put to the test. A coupler may refuse
-    /// by silence or by hanging up, but a link that merely broke deserves another try.
+    /// Records a fault that came after the key was put to the test, and returns the fault to report.
+    /// A coupler may refuse by silence or by hanging up, but a link that merely broke deserves
+    /// another try.
     pub fn on_failure(&mut self, fault: Fault) -> Fault {
         let trouble = match fault {
             Fault::Key(trouble, _) => trouble,
@@ -62,7 +68,8 @@ impl KeyAttempts {
         };
         if matches!(trouble, KeyTrouble::BrokenOff | KeyTrouble::Impostor) {
             self.unclear = self.unclear.saturating_add(1);
-            if self.unclear <= 1 + u8::from(self.has_worked) && self.refusal.is_none() {
+            let tolerated = if self.has_worked { 2 } else { 1 };
+            if self.unclear <= tolerated && self.refusal.is_none() {
                 return fault;
             }
         }
@@ -75,5 +82,56 @@ impl KeyAttempts {
             pause,
         });
         Fault::Key(trouble, Some(pause))
+    }
+}
+
+impl Session {
+    /// Gives the session the key with a new nonce, or the reason why there is none. With `key_file`,
+    /// each `Event::Connect` needs this first. Returns whether the link is still to be opened.
+    pub fn provide_key(&mut self, now: Instant, key: Result<Authentication, Trouble>) -> bool {
+        match (&self.phase, key) {
+            (Phase::Connecting, Ok(key)) => self.authentication = Some(key),
+            (Phase::Connecting, Err(cause)) => self.recover(now, Fault::KeyFile(cause)),
+            _ => {}
+        }
+        matches!(self.phase, Phase::Connecting)
+    }
+
+    /// Returns the refusal that the session is waiting out, if any, and when that pause ends.
+    pub fn key_pause(&self) -> Option<(Refusal, Instant)> {
+        match self.phase {
+            Phase::Paused(Pause::RetryKey, end) => Some((self.history.key.refusal?, end)),
+            _ => None,
+        }
+    }
+
+    /// The key that seals the link, or that the pause is about.
+    pub fn key_in_use(&self) -> Option<KeyId> {
+        match self.key_pause() {
+            Some((refusal, _)) => Some(refusal.key),
+            None => self.wire.channel.as_ref().map(|_| self.history.key.tried),
+        }
+    }
+
+    pub fn key_attempts(&self) -> KeyAttempts {
+        self.history.key
+    }
+
+    /// Goes on from an earlier session's attempts, and waits out what is `left` of its pause.
+    pub fn continue_key_attempts(&mut self, now: Instant, attempts: KeyAttempts, left: Duration) {
+        self.history.key = attempts;
+        if let Some(refusal) = attempts.refusal
+            && !left.is_zero()
+            && matches!(self.phase, Phase::Connecting)
+        {
+            self.recover(now, Fault::Key(refusal.trouble, Some(left)));
+        }
+    }
+
+    /// Ends the pause that follows a refused key.
+    pub fn retry_key(&mut self, now: Instant) {
+        if let Phase::Paused(pause @ Pause::RetryKey, _) = self.phase {
+            self.resume(now, pause);
+        }
     }
 }

@@ -1,30 +1,34 @@
-//! What each kind of link can do. Other code asks these fields, and not which kind it has.
+//! Describes each kind of link by its properties. Other code asks for a property and not for the
+//! kind, so a new kind of link needs only one more constant here.
 
 use std::time::Duration;
 
-/// §2.6.2, §3.6.2.
+/// How long a host waits after a fault on a serial line (§2.6.2, §3.6.2).
 pub const SERIAL_RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// What carries the bytes. It decides how to recover; the framing does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Medium {
-    /// What it adds to every timeout: the "estimated network time" of §4.5.2.
+    /// The time that is added to every timeout: the "estimated network time" of §4.5.2.
     pub latency: Duration,
+    /// The pause between a fault and the next attempt.
     pub retry_delay: Duration,
     /// The session writes to a serial port itself.
     pub is_port: bool,
     /// This host sets the rate of the line.
     pub has_rate: bool,
-    /// A device server may be in between.
+    /// A serial device server may be in between, and may have been set to Telnet by mistake.
     pub may_speak_telnet: bool,
     /// A slot's notification can be lost or switched off.
     pub loses_notifications: bool,
-    /// It ends at another session, which has the coupler. That one applies `escapes`,
-    /// tries a power-on again, and sends time extensions while the coupler is silent.
+    /// The link ends at the daemon, whose own session has the coupler. That session applies
+    /// `escapes`, retries a power-on, and sends time extensions while the coupler is silent.
     pub via_daemon: bool,
-    /// The descriptors, the start and some time extensions are a translator's.
+    /// A translator plays the coupler. It makes up the descriptors, the answer to the start and
+    /// some time extensions.
     pub is_translated: bool,
-    /// On a sealed link, the translator sends empty replies of its own in the clear, and passes no other.
+    /// On a sealed link, the translator sends empty replies of its own in the clear. It lets no
+    /// clear reply from the coupler through.
     pub answers_in_clear: bool,
     /// The translator polls the slot, times each reply and moves the reset line.
     pub runs_the_device: bool,
@@ -32,9 +36,9 @@ pub struct Medium {
 
 impl Medium {
     pub const TCP: Self = Self {
-        // Room for a retransmission.
+        // This leaves room for a retransmission.
         latency: Duration::from_millis(500),
-        // §4.5.3.
+        // This is the delay of §4.5.3.
         retry_delay: Duration::from_secs(5),
         may_speak_telnet: true,
         ..Self::PLAIN
@@ -50,7 +54,7 @@ impl Medium {
 
     /// The daemon's Unix socket.
     pub const DAEMON: Self = Self {
-        // Lets the driver rejoin a restarted daemon well within a second.
+        // This lets the driver rejoin a restarted daemon well within a second.
         retry_delay: Duration::from_millis(200),
         loses_notifications: false,
         via_daemon: true,
@@ -80,6 +84,7 @@ impl Medium {
         ..Self::UFR_ON_TCP
     };
 
+    /// The values that a kind of link has unless it says otherwise.
     const PLAIN: Self = Self {
         latency: Duration::from_millis(500),
         retry_delay: SERIAL_RETRY_DELAY,

@@ -1,17 +1,18 @@
 //! The host's side of the protocol as a deterministic state machine.
 //!
-//! A [`Session`] is handed bytes, requests and the time, and is asked what to
-//! send, what happened and when to wake it. It does no I/O and reads no clock:
-//! that is `reader`'s job. This file holds its phases.
+//! A [`Session`] is handed bytes, requests and the time, and is asked what to send, what happened
+//! and when to wake it. It does no I/O and reads no clock, so that its timing can be tested on a
+//! simulated clock. `reader` runs it on a real link.
+//!
+//! A link goes through the phases of connecting, `handshake`, `service` and `closing`. A fault in
+//! any of them leads through `recovery` to the next attempt. This file holds the session's state,
+//! its public calls, and the moves from one phase to the next.
 
-mod checks;
 mod closing;
 mod error;
 mod handshake;
 mod input;
-mod job;
 mod key_attempts;
-mod key_use;
 mod medium;
 mod rates;
 mod receiver;
@@ -19,10 +20,9 @@ mod recovery;
 mod request;
 mod service;
 mod settings;
-mod settle;
-mod sight;
 mod slots;
 mod trace;
+mod unblind;
 mod wire;
 
 use std::collections::VecDeque;
@@ -41,27 +41,34 @@ pub use trace::{TraceBuffer, Traffic};
 
 use crate::cause::Trouble;
 use crate::proto::{Authentication, Blinding, Identity, ManualSlots};
-use handshake::{Experience, Handshake, Progress};
-use job::Job;
+use handshake::{AttemptHistory, Handshake, Progress};
 use rates::Rates;
-use service::{Context, Service};
+use service::{Context, Job, Service};
 use settings::BAUD_SETTLE;
-use sight::Sight;
 use slots::{Power, Slots};
+use unblind::Unblinder;
 use wire::Wire;
 
-/// A wait, named after what ends it.
+/// After this many links in a row have ended on an escape of the session's own, the next link
+/// does without those escapes.
+const MAX_FATAL_ESCAPES: u8 = 2;
+
+/// A timed wait, named after the step that follows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Pause {
+    /// The link is closed after a fault.
     Reconnect,
-    /// Likewise, but after a refused key.
+    /// The link is closed after the coupler refused the key.
     RetryKey,
+    /// The coupler is held in reset.
     ReleaseReset,
-    /// The start-up string cuts this one short.
+    /// The coupler is starting after a reset. Its start-up string ends this wait early.
     Boot,
+    /// The coupler has sent its start-up string, and is not yet ready for a command.
     Handshake,
-    /// These two follow a change of rate.
+    /// The coupler is changing to the fast baud rate.
     Service,
+    /// The coupler is changing its baud rate, and the session is closing.
     Stop,
 }
 
@@ -71,29 +78,33 @@ enum Phase {
     Connecting,
     Handshake(Handshake),
     Running(Box<Service>),
-    /// Before the stop, the coupler is told to go back to its base rate.
+    /// The session is closing, and has told the coupler to go back to its base baud rate.
     Slowing,
+    /// The session is closing, and has told the coupler to stop.
     Stopping,
     Closed,
 }
 
+/// The host's state for one coupler. It lasts through any number of links.
 #[derive(Debug)]
 pub struct Session {
     phase: Phase,
     wire: Wire,
     slots: Slots,
-    sight: Sight,
+    unblinder: Unblinder,
     /// How many links in a row have ended on an escape that the service sent of its own accord.
     fatal_escapes: u8,
     events: VecDeque<Event>,
-    experience: Experience,
+    history: AttemptHistory,
     rates: Rates,
     authentication: Option<Authentication>,
-    /// The started coupler, until every slot has been asked and it is announced.
+    /// The identity of a started coupler. `Event::Up` takes it once every slot's status is known.
     unannounced: Option<Arc<Identity>>,
-    /// As the coupler last told it on this link.
+    /// The state of the tamper switches, as the coupler last reported it on this link.
     tamper: Option<u8>,
+    /// How many tickets have been given out.
     tickets: u64,
+    /// While the session is closing, this is when it stops waiting for cards to power off.
     close_by: Option<Instant>,
     /// The request that was on the wire at the stop. It fails once the link is closed.
     cut_short: Option<Ticket>,
@@ -106,10 +117,10 @@ impl Session {
             rates: Rates::new(&settings),
             wire: Wire::new(settings),
             slots: Slots::default(),
-            sight: Sight::default(),
+            unblinder: Unblinder::default(),
             fatal_escapes: 0,
             events: VecDeque::from([Event::Connect]),
-            experience: Experience::default(),
+            history: AttemptHistory::default(),
             authentication: None,
             unannounced: None,
             tamper: None,
@@ -124,7 +135,7 @@ impl Session {
         self.slots.number_cards_after(number);
     }
 
-    /// Changes the timeouts and `escapes`, for commands not yet sent. All else must be as it was.
+    /// Changes the timeouts and `escapes` for later commands. No other setting may differ.
     pub fn adjust(&mut self, now: Instant, settings: Settings) {
         self.wire.settings = settings;
         self.advance(now);
@@ -134,8 +145,8 @@ impl Session {
         self.events.pop_front()
     }
 
-    /// The bytes to send. Take from the front what has been written, and only
-    /// after the events, one of which may flush the link.
+    /// Returns the bytes to send. The caller removes from the front what it has written. It must
+    /// handle the events first, since one of them may flush the link.
     pub fn output(&mut self) -> &mut BytesMut {
         &mut self.wire.output
     }
@@ -146,10 +157,11 @@ impl Session {
 
     /// The rate that the serial port is at.
     pub fn baud(&self) -> Option<u32> {
-        (self.wire.settings.medium.has_rate).then(|| self.rates.current())
+        let has_rate = self.wire.settings.medium.has_rate;
+        has_rate.then(|| self.rates.current())
     }
 
-    /// `fast_baud`, if it is set and not in force.
+    /// Returns `fast_baud` if it is configured but the line is not at that rate.
     pub fn unused_fast_baud(&self) -> Option<u32> {
         self.rates.unused()
     }
@@ -160,7 +172,7 @@ impl Session {
 
     /// The slots that a command has kept from seeing cards.
     pub fn blinded(&self) -> Vec<(u8, Blinding)> {
-        self.sight.blinded()
+        self.unblinder.blinded()
     }
 
     /// When `handle_timeout` is next due.
@@ -170,15 +182,16 @@ impl Session {
             Phase::Paused(_, until) => Some(*until),
             Phase::Connecting | Phase::Closed => return None,
             Phase::Running(service) => {
-                let may_dispatch = self.wire.is_free();
-                let dispatch = may_dispatch.then(|| service.next_dispatch(&self.wire, &self.slots));
-                let unblind = self.sight.next_due(&self.wire.settings);
-                let times = [
-                    unblind.filter(|_| may_dispatch && self.close_by.is_none()),
-                    dispatch.flatten(),
-                    service.next_release(&self.wire),
-                    deadline(),
-                ];
+                let mut dispatch = None;
+                let mut unblind = None;
+                if self.wire.is_free() {
+                    dispatch = service.next_dispatch(&self.wire, &self.slots);
+                    if self.close_by.is_none() {
+                        unblind = self.unblinder.next_due(&self.wire.settings);
+                    }
+                }
+                let release = service.next_release(&self.wire);
+                let times = [unblind, dispatch, release, deadline()];
                 times.into_iter().flatten().min()
             }
             Phase::Handshake(_) | Phase::Slowing | Phase::Stopping => deadline(),
@@ -188,7 +201,10 @@ impl Session {
 
     /// The card in a slot. Every slot is empty while the link is down.
     pub fn card(&self, slot: u8) -> Option<CardId> {
-        let (card, _) = self.slots.card(slot).filter(|_| self.is_up())?;
+        if !self.is_up() {
+            return None;
+        }
+        let (card, _) = self.slots.card(slot)?;
         Some(card)
     }
 
@@ -210,7 +226,7 @@ impl Session {
         self.is_up() && self.wire.is_free()
     }
 
-    /// Whether it has no more to do, though its last events may be unread.
+    /// Whether the session has ended. Its last events may still be unread.
     pub fn is_closed(&self) -> bool {
         matches!(self.phase, Phase::Closed)
     }
@@ -219,19 +235,22 @@ impl Session {
         matches!(self.phase, Phase::Running(_)) && self.unannounced.is_none()
     }
 
+    /// Queues a request. Its result comes as an `Event::Done` with the returned ticket.
     pub fn submit(&mut self, now: Instant, request: Request) -> Ticket {
         self.tickets += 1;
         let ticket = Ticket(self.tickets);
-        let is_closing = self.is_closing();
-        let error = match (self.is_up(), &mut self.phase) {
-            _ if is_closing => RequestError::Closed,
-            (true, Phase::Running(service)) => {
-                service.enqueue(Job::new(ticket, request, &self.slots));
-                self.advance(now);
-                return ticket;
-            }
-            _ if request.card().is_some() => RequestError::CardGone,
-            _ => RequestError::LinkDown,
+        let error = if self.is_closing() {
+            RequestError::Closed
+        } else if self.is_up()
+            && let Phase::Running(service) = &mut self.phase
+        {
+            service.enqueue(Job::new(ticket, request, &self.slots));
+            self.advance(now);
+            return ticket;
+        } else if request.card().is_some() {
+            RequestError::CardGone
+        } else {
+            RequestError::LinkDown
         };
         self.events.push_back(Event::Done(ticket, Err(error)));
         ticket
@@ -247,7 +266,7 @@ impl Session {
         }
     }
 
-    /// The link that `Event::Connect` asked for is open.
+    /// Tells the session that the link which `Event::Connect` asked for is open.
     pub fn connected(&mut self, now: Instant) {
         if !matches!(self.phase, Phase::Connecting) {
             return;
@@ -265,18 +284,19 @@ impl Session {
         }
     }
 
-    /// The link could not be opened, or broke.
+    /// Tells the session that the link could not be opened, or has broken.
     pub fn link_failed(&mut self, now: Instant, cause: Trouble) {
-        if !matches!(
+        let has_no_link = matches!(
             self.phase,
             Phase::Paused(Pause::Reconnect | Pause::RetryKey, _) | Phase::Closed
-        ) {
+        );
+        if !has_no_link {
             self.recover(now, Fault::Link(cause));
         }
     }
 
-    /// Pass in what the link has received first, so that a late wake-up of the
-    /// host is not blamed on the coupler.
+    /// Does whatever is due by `now`. The caller first passes in what the link has received, so
+    /// that a late wake-up of the host is not blamed on the coupler.
     pub fn handle_timeout(&mut self, now: Instant) {
         match self.phase {
             Phase::Paused(pause, until) if until <= now => self.resume(now, pause),
@@ -289,7 +309,8 @@ impl Session {
         }
     }
 
-    /// Lets the handshake take a step. `None` if there is no handshake, or it takes none.
+    /// Runs `step` on the handshake, and moves on to the next phase if that completes it.
+    /// Returns `None` if no handshake is under way, or if `step` returns `None`.
     fn in_handshake(
         &mut self,
         now: Instant,
@@ -304,7 +325,7 @@ impl Session {
         let mut cx = handshake::Context {
             now,
             wire: &mut self.wire,
-            experience: &mut self.experience,
+            history: &mut self.history,
             rates: &self.rates,
             authentication: &mut self.authentication,
         };
@@ -335,31 +356,38 @@ impl Session {
         let Phase::Running(service) = &mut self.phase else {
             return;
         };
-        let (wire, slots, events) = (&mut self.wire, &mut self.slots, &mut self.events);
-        if let Some(identity) = self.unannounced.take_if(|_| slots.all_asked()) {
+        if self.slots.all_asked()
+            && let Some(identity) = self.unannounced.take()
+        {
             self.fatal_escapes = 0;
-            events.push_back(Event::Up(identity));
+            self.events.push_back(Event::Up(identity));
         }
-        if self.unannounced.is_none() && slots.take_changed() {
-            events.push_back(Event::CardsChanged);
+        if self.unannounced.is_none() && self.slots.take_changed() {
+            self.events.push_back(Event::CardsChanged);
         }
         let mut cx = Context {
             now,
-            wire,
-            slots,
-            sight: &mut self.sight,
-            events,
+            wire: &mut self.wire,
+            slots: &mut self.slots,
+            unblinder: &mut self.unblinder,
+            events: &mut self.events,
         };
         service.release_callers(&mut cx);
         if self.close_by.is_some() {
             service.fail_queued(&RequestError::Closed, cx.events);
         }
-        match (self.close_by, cx.slots.any_powered()) {
-            (Some(by), _) if by <= now => self.stop(now),
-            _ if !cx.wire.is_free() => {}
-            (None, _) => service.dispatch(&mut cx),
-            (Some(_), Some(card)) => service.power_off(&mut cx, card),
-            (Some(_), None) => self.slow_down_and_stop(now),
+        if self.close_by.is_some_and(|by| by <= now) {
+            return self.stop(now);
+        }
+        if !cx.wire.is_free() {
+            return;
+        }
+        if self.close_by.is_none() {
+            service.dispatch(&mut cx);
+        } else if let Some(card) = cx.slots.any_powered() {
+            service.power_off(&mut cx, card);
+        } else {
+            self.slow_down_and_stop(now);
         }
     }
 
@@ -372,15 +400,17 @@ impl Session {
     /// slots start out unknown and are asked one by one.
     fn begin_service(&mut self, now: Instant) {
         let identity = self.unannounced.as_ref();
-        let capabilities = identity.map(|it| it.capabilities).unwrap_or_default();
+        let capabilities = identity
+            .map(|identity| identity.capabilities)
+            .unwrap_or_default();
         self.wire.receiver.set_max_data(capabilities.max_reply());
         self.slots.reset(capabilities.slots);
         let mut service = Box::new(Service::new(now, capabilities.max_command));
-        self.sight.on_new_link(&self.wire.settings);
+        self.unblinder.on_new_link(&self.wire.settings);
         // A coupler may refuse an escape by silence or by hanging up, and must still come up.
-        if self.fatal_escapes >= 2 {
+        if self.fatal_escapes >= MAX_FATAL_ESCAPES {
             service.skip_class();
-            self.sight.skip_undoing();
+            self.unblinder.skip_undoing();
         }
         self.phase = Phase::Running(service);
     }
@@ -391,8 +421,9 @@ impl Session {
         let Phase::Running(service) = &mut self.phase else {
             return None;
         };
-        let was_fatal = service.awaits_own_escape();
-        self.fatal_escapes = self.fatal_escapes.saturating_add(was_fatal.into());
+        if service.awaits_own_escape() {
+            self.fatal_escapes = self.fatal_escapes.saturating_add(1);
+        }
         self.events.push_back(Event::CardsChanged);
         service.fail_queued(queued, &mut self.events);
         service.take_sent()
@@ -406,6 +437,7 @@ impl Session {
         self.wire.link_info.baud = baud;
     }
 
+    /// Takes the step that follows a pause.
     fn resume(&mut self, now: Instant, pause: Pause) {
         match pause {
             Pause::Reconnect | Pause::RetryKey => {
@@ -426,7 +458,7 @@ impl Session {
         }
     }
 
-    /// What arrived while the two ends were at different rates is garbage.
+    /// Drops what arrived while the two ends were at different baud rates, which is garbage.
     fn forget_input(&mut self) {
         self.events.push_back(Event::Flush);
         self.wire.forget_input();

@@ -1,7 +1,7 @@
-//! Which rate a coupler with `fast_baud` is at.
+//! Tracks which baud rate a coupler with `fast_baud` is at.
 //!
-//! It starts at the base rate and keeps the fast one until it restarts. So after
-//! a fault or a start of ours it may be at either, and both are tried.
+//! The coupler starts at the base rate, and keeps the fast one until it restarts. So after a fault,
+//! or when the host starts, it may be at either, and both are tried.
 
 use super::Settings;
 use crate::proto::Generation;
@@ -12,7 +12,7 @@ pub struct Rates {
     fast: Option<u32>,
     /// What the port is set to, or was last.
     current: u32,
-    /// Whether this attempt has tried both.
+    /// Whether this attempt has tried both rates.
     tried_both: bool,
     /// Whether the coupler has been switched up, and has not answered since.
     unproven: bool,
@@ -54,8 +54,9 @@ impl Rates {
         self.current = baud;
     }
 
-    /// The rate to try first: the last one. If neither worked last time, they
-    /// thus take turns, since garbage at the wrong one can deafen a coupler for a second.
+    /// Returns the rate to try first, which is the one that was used last. If neither worked, the
+    /// two thus take turns at being first. That matters because garbage at the wrong rate can
+    /// deafen a coupler for a second.
     pub fn begin_attempt(&mut self, coupler_was_reset: bool) -> u32 {
         self.tried_both = false;
         if coupler_was_reset {
@@ -67,14 +68,20 @@ impl Rates {
 
     /// The rate to try after silence, once in each attempt.
     pub fn other(&mut self) -> Option<u32> {
-        let fast = self.fast.filter(|_| !self.tried_both)?;
+        if self.tried_both {
+            return None;
+        }
+        let fast = self.fast?;
         self.tried_both = true;
         Some(if self.is_fast() { self.base } else { fast })
     }
 
     /// The rate to switch this coupler up to. No other generation knows the escape.
     pub fn target(&self, generation: Option<Generation>) -> Option<u32> {
-        (self.unused()).filter(|_| !self.given_up && generation == Some(Generation::SpringCore))
+        if self.given_up || generation != Some(Generation::SpringCore) {
+            return None;
+        }
+        self.unused()
     }
 
     pub fn switched_up(&mut self) {
@@ -83,13 +90,18 @@ impl Rates {
 
     pub fn on_answer(&mut self) {
         self.unproven = false;
-        self.given_up &= !self.is_fast();
+        if self.is_fast() {
+            self.given_up = false;
+        }
     }
 
     /// Returns the fast rate if the fault is put down to it.
     pub fn on_fault(&mut self, link_broke: bool) -> Option<u32> {
-        let is_to_blame = std::mem::take(&mut self.unproven) && !link_broke;
-        self.given_up |= is_to_blame;
-        self.fast.filter(|_| is_to_blame)
+        let was_unproven = std::mem::take(&mut self.unproven);
+        if !was_unproven || link_broke {
+            return None;
+        }
+        self.given_up = true;
+        self.fast
     }
 }

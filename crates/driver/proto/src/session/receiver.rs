@@ -1,4 +1,7 @@
-//! Turns the coupler's bytes into messages, and times the frame in progress.
+//! Turns the coupler's bytes into messages, and times the frame that is still arriving.
+//!
+//! `proto::Decoder` finds the frames. This adds what a host must notice between them: noise, the
+//! start-up string of a coupler that has restarted, and a device server that speaks Telnet.
 
 use std::time::{Duration, Instant};
 
@@ -27,7 +30,9 @@ pub struct Receiver {
     partial: Option<(Instant, Instant)>,
     /// Since when no command has been answered and every read has ended inside a frame.
     mid_frame_since: Option<Instant>,
+    /// How many bytes in a row have been outside any frame.
     noise_run: usize,
+    /// The last bytes of noise, in which the start-up string is looked for.
     noise_tail: [u8; STARTUP_STRING.len()],
     /// The connection's first two bytes.
     opening: Vec<u8>,
@@ -65,7 +70,7 @@ impl Receiver {
         while let Some(decoded) = self.decoder.decode()? {
             self.partial = None;
             match &decoded {
-                // It is noted when it has been opened.
+                // `Wire` traces a sealed reply once it has opened it.
                 Decoded::Block(block)
                     if block.sealed && block.endpoint.sender() == Side::Coupler => {}
                 Decoded::Block(block) => trace.note(now, || Traffic::Received(block.clone())),
@@ -88,7 +93,8 @@ impl Receiver {
             }
         }
         if self.decoder.pending() > 0 {
-            self.partial = Some((self.frame_began().unwrap_or(now), now));
+            let began = self.frame_began().unwrap_or(now);
+            self.partial = Some((began, now));
             self.mid_frame_since.get_or_insert(now);
         } else {
             self.mid_frame_since = None;
@@ -101,21 +107,24 @@ impl Receiver {
         if let Some(Incoming::Noise(_)) = incoming.last() {
             incoming.pop();
         }
-        incoming.push(if self.finds_startup_string(&[byte]) {
+        if self.finds_startup_string(&[byte]) {
             self.noise_run = 0;
-            Incoming::StartupString
+            incoming.push(Incoming::StartupString);
         } else {
-            Incoming::Noise(self.noise_run)
-        });
+            incoming.push(Incoming::Noise(self.noise_run));
+        }
     }
 
     /// Looks for the start-up string, which may be split over several calls.
     pub fn finds_startup_string(&mut self, bytes: &[u8]) -> bool {
-        bytes.iter().any(|byte| {
+        for byte in bytes {
             self.noise_tail.rotate_left(1);
             self.noise_tail[STARTUP_STRING.len() - 1] = *byte;
-            self.noise_tail == *STARTUP_STRING
-        })
+            if self.noise_tail == *STARTUP_STRING {
+                return true;
+            }
+        }
+        false
     }
 
     /// Whether the other end began with Telnet's IAC and WILL, WONT, DO or DONT.
@@ -137,11 +146,13 @@ impl Receiver {
         settings.wire_time(link_info, self.decoder.pending())
     }
 
+    /// Notes that a command has been answered, so that `idle_deadline` counts from now.
     pub fn begin_idle(&mut self, now: Instant) {
         self.mid_frame_since = self.partial.map(|_| now);
     }
 
-    /// As `frame_deadline`, while no reply is due. The frame may be the notice of a removal.
+    /// When the unfinished frame counts as broken off while no reply is due. There is a limit even
+    /// then, because the frame may be the notice of a removal.
     pub fn idle_deadline(&self, settings: &Settings, link_info: LinkInfo) -> Option<Instant> {
         let wire_time = self.wire_time(settings, link_info);
         match settings.framing {

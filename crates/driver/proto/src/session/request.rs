@@ -21,8 +21,8 @@ pub enum Request {
     PowerOn(CardId),
     PowerOff(CardId),
     Transmit(CardId, Bytes),
-    /// Yields the coupler's response to GET DATA, which a contactless card never sees. A card that
-    /// is not powered is powered first.
+    /// Yields the response to GET DATA, which holds the UID. The coupler answers it, so a
+    /// contactless card never sees it. A card that is not powered is powered first.
     Uid(CardId),
     Escape {
         slot: u8,
@@ -37,6 +37,7 @@ pub enum Request {
     },
 }
 
+/// Who has made a request. The `escapes` filter applies only to applications.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sender {
     Application,
@@ -88,6 +89,7 @@ pub struct Ticket(pub(super) u64);
 
 pub type Response = Result<Bytes, RequestError>;
 
+/// What the session asks of, or reports to, the layer that runs it. The order matters.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     /// Open the link, then call `connected` or `link_failed`.
@@ -108,10 +110,10 @@ pub enum Event {
     Down(Fault),
     /// `Session::card` now answers differently for some slot.
     CardsChanged,
-    /// The first state that a link tells, and each change.
+    /// The state of the tamper switches. It is sent for a link's first report, and for each change.
     Tamper(u8),
-    /// Every ticket gets exactly one.
+    /// A request has ended. Every ticket gets exactly one such event.
     Done(Ticket, Response),
-    /// The last event.
+    /// The session has ended, and no event follows.
     Closed,
 }

@@ -1,4 +1,5 @@
-//! What a session is told about its link, what it learns, and every timeout that follows from the two.
+//! A session's configuration, what it finds out about its link, and the timeouts that follow from
+//! the two. The session's other time limits are here too, each with its source.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,21 +13,22 @@ use crate::proto::{
 
 /// §2.6.2, §3.6.2: a serial coupler starts to answer a control command within this.
 const SERIAL_CONTROL_TIMEOUT: Duration = Duration::from_millis(500);
-/// §4.5.2.
+/// §4.5.2: a TCP coupler starts to answer a control command within this.
 const TCP_CONTROL_TIMEOUT: Duration = Duration::from_secs(1);
-/// §2.6.2, §3.6.2: likewise for a bulk command, and after each time extension.
+/// §2.6.2, §3.6.2: the reply to a bulk command starts within this. A time extension renews it.
 const BULK_TIMEOUT: Duration = Duration::from_millis(1500);
 /// SpringCore may extend only every 2 s, or not at all. The vendor's TCP driver waits this long.
 const SPRINGCORE_TIMEOUT: Duration = Duration::from_secs(3);
-/// §2.6.2: from a frame's start byte to its checksum.
+/// §2.6.2: a frame may take this long from its start byte to its checksum.
 pub const FRAME_TIMEOUT: Duration = Duration::from_secs(1);
 /// §2.6.3 asks for at least 2 ms; USB adapters move modem lines coarsely.
 pub const RESET_PULSE: Duration = Duration::from_millis(10);
-/// §2.6.3: from the end of the start-up string to the first command.
+/// §2.6.3: the host waits this long between the start-up string and its first command.
 pub const RESET_SETTLE: Duration = Duration::from_millis(50);
 /// With the reply timeout, this finds a silent peer within 10 s.
 pub const HEARTBEAT: Duration = Duration::from_secs(5);
-/// Rare enough to let the coupler sleep, yet inside the idle limit of §4.5.1.
+/// With low-power card detection, the heartbeat is rare enough to let the coupler sleep, yet
+/// inside the idle limit of §4.5.1.
 pub const LPCD_HEARTBEAT: Duration = Duration::from_secs(60);
 /// The vendor's library gives up after 120 time extensions of a second each.
 pub const COMMAND_LIMIT: Duration = Duration::from_secs(120);
@@ -38,7 +40,8 @@ pub const POLL_HOLD_OFF: Duration = Duration::from_millis(5);
 pub const POLL_OVERDUE: Duration = Duration::from_millis(250);
 /// A slot whose check is this late goes ahead of any command.
 pub const CHECK_OVERDUE: Duration = Duration::from_secs(1);
-/// A card at the edge of the field may miss a power-on, and a busy coupler refuse one.
+/// The pause before each retry of a power-on. A card at the edge of the field may miss one, and
+/// a busy coupler may refuse one.
 pub const POWER_ON_PAUSES: [Duration; 3] = [
     Duration::from_millis(10),
     Duration::from_millis(50),
@@ -54,7 +57,7 @@ pub const REMOVAL_LIMIT: Duration = Duration::from_secs(4);
 pub const BAUD_SETTLE: Duration = Duration::from_millis(20);
 /// How long closing waits for cards to power down before it stops the coupler.
 pub const CLOSE_LIMIT: Duration = Duration::from_secs(1);
-/// §2.2.
+/// The rate that a serial coupler starts at (§2.2).
 pub const DEFAULT_BAUD: u32 = 38_400;
 
 /// What a session finds out about the coupler on the link that it has open.
@@ -97,16 +100,16 @@ pub struct Settings {
     pub command_limit: Duration,
     /// How often the link and each slot are checked. Half duplex polls instead.
     pub heartbeat: Option<Duration>,
-    /// Half duplex: the pause before a slot is asked again.
+    /// The pause before a slot is asked again in half duplex.
     pub poll_interval: Duration,
     /// The only coupler to accept.
     pub serial_number: Option<String>,
-    /// With this, no command but the authentication goes out in the clear. The layer
-    /// that runs the session reads the file for each attempt: see `Session::provide_key`.
+    /// With a key, no bulk command but the authentication goes out in the clear. The layer that
+    /// runs the session reads the file for each attempt: see `Session::provide_key`.
     pub key_file: Option<PathBuf>,
     pub key_role: KeyRole,
     pub escapes: Escapes,
-    /// Close after the descriptors. With no SET CONFIGURATION, the coupler stays
+    /// Whether to close after reading the descriptors. With no SET CONFIGURATION, the coupler stays
     /// as it was, and so does any other host's session with it (§4.5.1).
     pub identify_only: bool,
 }
@@ -176,7 +179,8 @@ impl Settings {
     fn own_timeout(&self, link_info: LinkInfo) -> Option<Duration> {
         let is_springcore =
             link_info.generation == Some(Generation::SpringCore) && !self.medium.via_daemon;
-        (self.reply_timeout).or(is_springcore.then_some(SPRINGCORE_TIMEOUT))
+        self.reply_timeout
+            .or(is_springcore.then_some(SPRINGCORE_TIMEOUT))
     }
 
     fn specified_control_timeout(&self) -> Duration {
@@ -191,13 +195,15 @@ impl Settings {
         self.medium.latency + self.specified_control_timeout().max(own)
     }
 
-    /// No serial port may hold a stop up for 2 s, whatever its framing.
+    /// The wait for the answer to a stop. On a serial port it is short whatever the framing, so
+    /// that a stop is never held up for 2 s.
     pub(super) fn stop_timeout(&self) -> Duration {
-        self.medium.latency
-            + match self.medium.is_port {
-                true => SERIAL_CONTROL_TIMEOUT,
-                false => self.specified_control_timeout(),
-            }
+        let timeout = if self.medium.is_port {
+            SERIAL_CONTROL_TIMEOUT
+        } else {
+            self.specified_control_timeout()
+        };
+        self.medium.latency + timeout
     }
 
     pub fn bulk_timeout(&self, link_info: LinkInfo) -> Duration {

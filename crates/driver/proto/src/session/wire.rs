@@ -1,5 +1,8 @@
-//! Sends one command at a time and decides which message is its answer.
-//! Nothing here ever sends a command twice.
+//! Sends one command at a time, keeps its deadlines, and decides which message is its answer.
+//!
+//! A late or doubled reply must never pass for the answer to a later command, so whatever does
+//! not fit is dropped or is a fault. Nothing here sends a command twice, since a card may have
+//! carried it out already. On a link with a key, commands are also sealed and replies opened here.
 
 use std::time::{Duration, Instant};
 
@@ -16,14 +19,16 @@ use crate::proto::{
 /// A reply that bears one of this many earlier sequence numbers is late or
 /// doubled, and is dropped. Any other wrong number is a fault.
 const STALE_SEQUENCES: u8 = 32;
-/// For a slot's status with all its time extensions. With `LAST_FRAME` and a heartbeat that is
-/// overdue, it makes 9.9 s, so that no coupler can hide a removal for 10 s.
+/// The most that a poll or a heartbeat may take, with all its time extensions. With `LAST_FRAME`
+/// and a heartbeat that is overdue it makes 9.9 s, so that no coupler can hide a removal for 10 s.
 const CHECK_LIMIT: Duration = Duration::from_millis(3500);
 /// How long a frame that is under way may outlast that limit, or the one that follows a removal.
 const LAST_FRAME: Duration = Duration::from_millis(400);
-/// More than the longest frame. A coupler that leaves this much unread answers what it has not seen.
+/// This is more than the longest frame. A coupler that answers while this much is still unsent
+/// cannot have seen the command.
 const MAX_UNSENT: usize = 256 * 1024;
 
+/// The command that has been sent and has no final reply yet.
 #[derive(Debug)]
 struct Pending {
     command: Command,
@@ -36,7 +41,9 @@ struct Pending {
     cut_off: Option<Instant>,
     /// When time extensions stop counting, once its card has left.
     removal_limit: Option<Instant>,
+    /// Whether the coupler has sent a time extension for it.
     extended: bool,
+    /// Whether the line's echo of it has been seen.
     echoed: bool,
 }
 
@@ -55,10 +62,10 @@ pub struct Wire {
     pub receiver: Receiver,
     pub output: BytesMut,
     pub trace: TraceBuffer,
-    /// From the authentication on.
+    /// The AES channel, which exists once the authentication has succeeded.
     pub channel: Option<Channel>,
     pending: Option<Pending>,
-    /// Runs on across recoveries, so that a reply from before one matches nothing.
+    /// The count goes on across recoveries, so that a reply from an earlier link matches nothing.
     next_sequence: u8,
     /// Whether this ASCII line is known to echo.
     echoes: bool,
@@ -83,7 +90,8 @@ impl Wire {
     pub fn reset(&mut self) {
         self.forget_input();
         self.output.clear();
-        (self.pending, self.channel) = (None, None);
+        self.pending = None;
+        self.channel = None;
         self.echoes = false;
         self.link_info = LinkInfo::new(self.link_info.baud);
     }
@@ -107,19 +115,21 @@ impl Wire {
         self.pending.is_none() && !mid_frame
     }
 
+    /// Appends the command's frame to `output`, and starts its deadlines.
     pub fn send(&mut self, now: Instant, command: Command) {
-        let (before, mut block) = (self.output.len(), Block::from(&command));
+        let mut block = Block::from(&command);
         if let (Command::Bulk(_), Some(channel)) = (&command, &mut self.channel) {
             block = channel.seal(&block);
         }
+        let length_before = self.output.len();
         self.settings.framing.encode(block, &mut self.output);
-        let on_the_wire = now
-            + self
-                .settings
-                .wire_time(self.link_info, self.output.len() - before);
+        let frame_length = self.output.len() - length_before;
+        // The deadlines count from when the frame's last byte has left.
+        let on_the_wire = now + self.settings.wire_time(self.link_info, frame_length);
+        let is_stop = matches!(command, Command::SetConfiguration(set) if set.stops());
         let timeout = match command {
             Command::Bulk(_) => self.settings.bulk_timeout(self.link_info),
-            Command::SetConfiguration(set) if set.stops() => self.settings.stop_timeout(),
+            _ if is_stop => self.settings.stop_timeout(),
             _ => self.settings.control_timeout(self.link_info),
         };
         self.receiver.forget_noise();
@@ -128,11 +138,12 @@ impl Wire {
         let limit = self.settings.command_limit;
         let mut give_up = (on_the_wire + limit.max(timeout), Fault::CommandLimit(limit));
         let mut cut_off = None;
-        if matches!(command, Command::SetConfiguration(set) if set.stops()) {
+        if is_stop {
             cut_off = Some(on_the_wire + timeout);
         } else if self.is_quick_check(&command) {
             let at = on_the_wire + limit.min(CHECK_LIMIT).max(timeout);
-            (give_up, cut_off) = ((at, Fault::NoAnswer), Some(at + LAST_FRAME));
+            give_up = (at, Fault::NoAnswer);
+            cut_off = Some(at + LAST_FRAME);
         }
         self.pending = Some(Pending {
             command,
@@ -146,7 +157,8 @@ impl Wire {
         });
     }
 
-    /// A translator's check can be several exchanges, each with a deadline of its own.
+    /// Whether `CHECK_LIMIT` applies. It does not behind a translator, where one check can be
+    /// several exchanges, each with a deadline of its own.
     fn is_quick_check(&self, command: &Command) -> bool {
         let is_check = match command {
             Command::Bulk(bulk) => bulk.op == Op::GetSlotStatus,
@@ -156,7 +168,7 @@ impl Wire {
     }
 
     pub fn send_bulk(&mut self, now: Instant, op: Op, slot: u8, data: Bytes) {
-        // A panic costs only this reader, and nothing goes out.
+        // A reader with a key must never send this in the clear. A panic stops only that reader.
         assert_eq!(
             self.channel.is_some(),
             self.settings.is_sealed(),
@@ -165,7 +177,8 @@ impl Wire {
         self.send_tagged(now, op, slot, data);
     }
 
-    /// The only bulk commands that a reader with a key sends in the clear.
+    /// Sends a step of the authentication. These are the only bulk commands that a reader with a
+    /// key sends in the clear.
     pub fn send_authentication(&mut self, now: Instant, escape: Bytes) {
         self.send_tagged(now, Op::Escape, 0, escape);
     }
@@ -179,7 +192,9 @@ impl Wire {
 
     /// Whether the coupler has asked for more time, and so surely has the command.
     pub fn was_extended(&self) -> bool {
-        self.pending.as_ref().is_some_and(|it| it.extended)
+        self.pending
+            .as_ref()
+            .is_some_and(|pending| pending.extended)
     }
 
     pub fn give_up_after_removal(&mut self, at: Instant) {
@@ -200,14 +215,14 @@ impl Wire {
             .removal_limit
             .map(|at| (at, Fault::KeptAfterRemoval));
         let limits = [(pending.reply_by, Fault::NoAnswer), pending.give_up.clone()];
-        let reply = limits
+        let (reply_by, fault) = limits
             .into_iter()
             .chain(removal)
             .min_by_key(|(at, _)| *at)?;
         // A frame that began in time may be the reply, and may finish. One that
         // began later buys nothing, or a flood could hold a caller for ever.
-        if self.receiver.frame_began().is_none_or(|at| at > reply.0) {
-            return Some(reply);
+        if self.receiver.frame_began().is_none_or(|at| at > reply_by) {
+            return Some((reply_by, fault));
         }
         let last_frame = LAST_FRAME + self.receiver.wire_time(&self.settings, self.link_info);
         let ends = [
@@ -215,11 +230,12 @@ impl Wire {
             pending.cut_off,
             pending.removal_limit.map(|at| at + last_frame),
         ];
-        Some((ends.into_iter().flatten().min()?, Fault::FrameTimeout))
+        let earliest = ends.into_iter().flatten().min()?;
+        Some((earliest, Fault::FrameTimeout))
     }
 
-    /// Returns the answer if `message` is the final reply to the pending
-    /// command, and nothing if it is harmless.
+    /// Returns the answer if `message` is the final reply to the pending command, and `None` if it
+    /// can be ignored. Any other message is a fault.
     pub fn accept(&mut self, now: Instant, message: Message) -> Result<Option<Answer>, Fault> {
         let message = self.unseal(now, message)?;
         if self.take_echo(&message) {
@@ -244,19 +260,21 @@ impl Wire {
             (_, Message::Status(status)) => return Err(Fault::Status(*status)),
             _ => false,
         };
-        if is_final {
-            if self.output.len() > MAX_UNSENT {
-                return Err(Fault::Mismatch);
-            }
-            self.receiver.begin_idle(now);
+        if !is_final {
+            return Ok(None);
         }
-        Ok(self.pending.take_if(|_| is_final).map(|pending| Answer {
+        if self.output.len() > MAX_UNSENT {
+            return Err(Fault::Mismatch);
+        }
+        self.receiver.begin_idle(now);
+        Ok(self.pending.take().map(|pending| Answer {
             command: pending.command,
             reply: message,
             took: now.saturating_duration_since(pending.sent),
         }))
     }
 
+    /// On a sealed link, opens a bulk reply and refuses one that came in the clear.
     fn unseal(&mut self, now: Instant, message: Message) -> Result<Message, Fault> {
         let Some(channel) = &mut self.channel else {
             return Ok(message);
@@ -266,17 +284,19 @@ impl Wire {
                 let opened = channel.open(&block);
                 self.trace
                     .note(now, || Traffic::Received(opened.clone().unwrap_or(block)));
-                Ok(opened.ok_or(Fault::BadSeal)?.try_into()?)
+                let block = opened.ok_or(Fault::BadSeal)?;
+                Ok(block.try_into()?)
             }
             // The translator lets no clear reply through, so this is its own: a long
             // transfer goes on, or the coupler is asleep and was not sent the command.
             Message::Bulk(reply)
                 if self.settings.medium.answers_in_clear && reply.data.is_empty() =>
             {
-                match (reply.outcome.is_final(), reply.card) {
-                    (false, _) => {}
-                    (true, CardStatus::Absent) => channel.take_back(),
-                    (true, _) => return Err(Fault::ClearReply),
+                if reply.outcome.is_final() {
+                    if reply.card != CardStatus::Absent {
+                        return Err(Fault::ClearReply);
+                    }
+                    channel.take_back();
                 }
                 Ok(Message::Bulk(reply))
             }
@@ -285,6 +305,7 @@ impl Wire {
         }
     }
 
+    /// Returns whether `reply` ends the pending command. A time extension moves its deadline.
     fn accept_bulk(&mut self, now: Instant, reply: &BulkReply) -> Result<bool, Fault> {
         let tagged = !self.is_ascii();
         let age = self.next_sequence.wrapping_sub(reply.tag.sequence);
@@ -303,23 +324,28 @@ impl Wire {
             _ if stale => return Ok(false),
             _ => return Err(Fault::Mismatch),
         };
-        if !can_answer(command.op, reply, tagged) || (tagged && command.tag.slot != reply.tag.slot)
-        {
+        let is_for_another_slot = tagged && command.tag.slot != reply.tag.slot;
+        if is_for_another_slot || !can_answer(command.op, reply, tagged) {
             return Err(Fault::Mismatch);
         }
         if let Outcome::TimeExtension(multiplier) = reply.outcome {
-            pending.reply_by =
-                now + self.settings.bulk_timeout(self.link_info) * u32::from(multiplier.max(1));
+            let extension =
+                self.settings.bulk_timeout(self.link_info) * u32::from(multiplier.max(1));
+            pending.reply_by = now + extension;
             pending.extended = true;
         }
         Ok(reply.outcome.is_final())
     }
 
-    /// In ASCII the echo of a control command reads as a valid reply. The first
-    /// one gives the line away, since no coupler has an empty device descriptor.
+    /// Returns whether `message` is only the line's echo of the pending command.
+    ///
+    /// In ASCII the echo of a control command reads as a valid reply. The first command of a link
+    /// shows whether the line echoes, since no coupler has an empty device descriptor.
     fn take_echo(&mut self, message: &Message) -> bool {
-        let ascii = self.is_ascii();
-        let Some(pending) = self.pending.as_mut().filter(|p| ascii && !p.echoed) else {
+        if !self.is_ascii() {
+            return false;
+        }
+        let Some(pending) = self.pending.as_mut().filter(|pending| !pending.echoed) else {
             return false;
         };
         if !self.echoes && pending.command != Command::GetDescriptor(DescriptorId::DEVICE) {
@@ -335,8 +361,10 @@ impl Wire {
     }
 }
 
-/// Whether a reply is of a type that can answer `op`. The vendor's TCP driver never
-/// looks at it. But in ASCII, which is not `tagged`, nothing else ties the two together.
+/// Whether a reply is of a type that can answer `op`.
+///
+/// The check is lenient where a sequence number ties the two together (`tagged`), because the
+/// vendor's TCP driver never looks at the type. In ASCII, the type is all there is to go by.
 fn can_answer(op: Op, reply: &BulkReply, tagged: bool) -> bool {
     match (reply.outcome, op) {
         _ if reply.kind == op.reply_kind() => true,

@@ -48,6 +48,8 @@ pub fn encode(block: &Block, out: &mut BytesMut) {
     out.put_slice(b"\r\n");
 }
 
+/// Takes the next item from `buffer`. `scanned` counts the digits of an unfinished line that
+/// earlier calls have checked, so that a long line is read only once.
 pub fn decode(
     buffer: &mut BytesMut,
     scanned: &mut usize,

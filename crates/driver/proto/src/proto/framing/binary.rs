@@ -10,6 +10,7 @@ use crate::proto::{Block, Endpoint, HEADER_LEN, SEAL_OVERHEAD};
 const START_BYTE: u8 = 0xCD;
 /// The endpoint and the header.
 const PREFIX_LEN: usize = 1 + HEADER_LEN;
+/// The bit of the length field that marks a sealed block.
 const SEALED: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Debug)]
@@ -49,10 +50,9 @@ fn parse(bytes: &[u8], limits: Limits) -> Result<Option<Block>, FrameError> {
     let field = rest.get_u32_le();
     let is_bulk = matches!(endpoint, Endpoint::BulkToRdr | Endpoint::BulkToPc);
     let sealed = limits.takes_sealed && is_bulk && field & SEALED != 0;
-    let (length, max_data) = match sealed {
-        true => ((field & !SEALED) as usize, limits.max_data + SEAL_OVERHEAD),
-        false => (field as usize, limits.max_data),
-    };
+    let length = if sealed { field & !SEALED } else { field } as usize;
+    let overhead = if sealed { SEAL_OVERHEAD } else { 0 };
+    let max_data = limits.max_data + overhead;
     let mut fields = [0; 5];
     rest.copy_to_slice(&mut fields);
     if length > max_data {
@@ -68,10 +68,11 @@ fn parse(bytes: &[u8], limits: Limits) -> Result<Option<Block>, FrameError> {
 }
 
 pub fn decode_bare(buffer: &mut BytesMut, limits: Limits) -> Result<Option<Decoded>, FrameError> {
-    Ok(parse(buffer, limits)?.map(|block| {
-        buffer.advance(PREFIX_LEN + block.data.len());
-        Decoded::Block(block)
-    }))
+    let Some(block) = parse(buffer, limits)? else {
+        return Ok(None);
+    };
+    buffer.advance(PREFIX_LEN + block.data.len());
+    Ok(Some(Decoded::Block(block)))
 }
 
 pub fn decode_checked(

@@ -1,4 +1,5 @@
-//! Turns blocks into bytes and back, in each of the three framings.
+//! Turns blocks into bytes and back, in each of SpringCard's three framings. The code above this
+//! module sees only blocks, so any framing can run on any link.
 
 mod ascii;
 mod binary;
@@ -81,7 +82,8 @@ impl Decoder {
         self.limits.max_data = max_data;
     }
 
-    /// Without this, a sealed block is one that is too long. ASCII has none.
+    /// Sets whether sealed blocks are accepted. If they are not, the flag in their length makes
+    /// them too long. ASCII has no sealed blocks.
     pub fn taking_sealed(mut self, takes_sealed: bool) -> Self {
         self.limits.takes_sealed = takes_sealed;
         self
@@ -110,7 +112,7 @@ impl Decoder {
         decoded
     }
 
-    /// Once `decode` has returned `None`: the bytes of an unfinished frame.
+    /// How many bytes are buffered. Once `decode` has returned `None`, they are an unfinished frame.
     pub fn pending(&self) -> usize {
         self.buffer.len()
     }

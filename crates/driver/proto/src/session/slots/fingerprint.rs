@@ -66,7 +66,7 @@ impl Fingerprint {
         };
     }
 
-    /// Whether `found` passes for the card that this was taken of.
+    /// Whether `found` counts as the same card as the one in this fingerprint.
     pub fn matches(&self, found: &Self, doubt: Doubt) -> bool {
         match (doubt, &self.uid) {
             // After a notice, whatever cannot be confirmed counts as a new card.
@@ -83,7 +83,8 @@ impl Fingerprint {
 }
 
 impl Uid {
-    /// ISO 14443-3 keeps these for cards that draw a new UID whenever the field comes on.
+    /// Whether it has four bytes and begins with 08. ISO 14443-3 keeps such UIDs for cards that
+    /// draw a new one whenever the field comes on.
     fn is_random(&self) -> bool {
         matches!(self, Self::Known(uid) if matches!(uid[..], [0x08, _, _, _]))
     }

@@ -1,5 +1,8 @@
-//! Which card is in each slot, from what the coupler says. Wherever it may be
-//! another card than before, it gets a new id.
+//! Tracks which card is in each slot and whether it is powered, from the coupler's notifications
+//! and the card status in its replies.
+//!
+//! Whenever the card may be another one than before, it gets a new [`CardId`]. Requests name their
+//! card by that id, so a command for one card can never reach the next.
 
 mod fingerprint;
 
@@ -16,12 +19,11 @@ const REPEAT_WINDOW: Duration = Duration::from_millis(2500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Power {
-    /// Insertion notices until this moment may be repeats.
-    Off {
-        repeats_until: Instant,
-    },
-    /// Powered, but not by a power-on whose ATR reached a caller.
+    /// The card is unpowered. Insertion notices up to `repeats_until` may be repeats.
+    Off { repeats_until: Instant },
+    /// The card is powered, but no caller has its ATR, so it gets no APDUs.
     Unclaimed,
+    /// The card is powered and identified, and takes APDUs.
     On,
 }
 
@@ -86,7 +88,7 @@ impl Slots {
         self.slots.get(usize::from(slot))?.card
     }
 
-    /// `None` once the card has left.
+    /// Returns the card's power state, or `None` once the card has left.
     pub fn power(&self, card: CardId) -> Option<Power> {
         let (id, power) = self.card(card.slot)?;
         (id == card).then_some(power)
@@ -111,18 +113,18 @@ impl Slots {
     }
 
     /// The slot of a card that has not left.
-    fn holder(&mut self, card: CardId) -> Option<&mut Slot> {
+    fn slot_holding(&mut self, card: CardId) -> Option<&mut Slot> {
         self.power(card)?;
         self.slots.get_mut(usize::from(card.slot))
     }
 
     pub fn fingerprint(&mut self, card: CardId) -> Option<&mut Fingerprint> {
-        self.holder(card)?.fingerprint.as_mut()
+        self.slot_holding(card)?.fingerprint.as_mut()
     }
 
     /// Has the card compared with its fingerprint at its next power-on.
     pub fn suspect_swap(&mut self, card: CardId, doubt: Doubt) {
-        if let Some(slot) = self.holder(card) {
+        if let Some(slot) = self.slot_holding(card) {
             slot.suspect_swap(doubt);
         }
     }
@@ -136,7 +138,7 @@ impl Slots {
 
     /// Whether `confirm` needs the UID of the card that has just been powered.
     pub fn compares_uid(&mut self, card: CardId) -> bool {
-        self.holder(card).is_some_and(|slot| {
+        self.slot_holding(card).is_some_and(|slot| {
             slot.swap_doubt.is_some() && slot.fingerprint.as_ref().is_some_and(Fingerprint::has_uid)
         })
     }
@@ -144,10 +146,11 @@ impl Slots {
     /// Ends a power-on. Returns whether `found` is that card, which may then get APDUs.
     /// If it is another, it gets a new id.
     pub fn confirm(&mut self, card: CardId, found: Fingerprint) -> bool {
-        let Some(slot) = self.holder(card) else {
+        let Some(slot) = self.slot_holding(card) else {
             return false;
         };
-        if let (Some(before), Some(doubt)) = (&slot.fingerprint, slot.swap_doubt.take())
+        let doubt = slot.swap_doubt.take();
+        if let (Some(before), Some(doubt)) = (&slot.fingerprint, doubt)
             && !before.matches(&found, doubt)
         {
             self.replace(card);
@@ -160,32 +163,36 @@ impl Slots {
 
     /// Ends a power-on that has failed. After a notice, a card that no longer answers is another.
     pub fn give_up_on(&mut self, card: CardId) {
-        let doubt = self.holder(card).and_then(|slot| slot.swap_doubt);
+        let doubt = self.slot_holding(card).and_then(|slot| slot.swap_doubt);
         if doubt == Some(Doubt::Announced) {
             self.replace(card);
         }
     }
 
+    /// Gives the card a new id, as if it had left and another had come.
     fn replace(&mut self, card: CardId) {
         if let Some(power) = self.power(card) {
             self.insert(card.slot, power);
         }
     }
 
-    /// The slot to ask next, and since when its status is known: `None` if it is not.
+    /// Returns the slot to ask next, and when its status was last given. The time is `None` if that
+    /// status is unknown or in doubt.
     pub fn stalest(&self) -> (u8, Option<Instant>) {
         let slots = (0..).zip(&self.slots);
         let stalest = slots.min_by_key(|(_, slot)| (!slot.doubted, slot.heard));
-        stalest.map_or((0, None), |(index, slot)| {
-            (index, slot.heard.filter(|_| !slot.doubted))
-        })
+        match stalest {
+            None => (0, None),
+            Some((index, slot)) if slot.doubted => (index, None),
+            Some((index, slot)) => (index, slot.heard),
+        }
     }
 
     pub fn all_asked(&self) -> bool {
         self.slots.iter().all(|slot| slot.heard.is_some())
     }
 
-    /// A notification may have been lost.
+    /// Has every slot asked again, because a notification may have been lost.
     pub fn doubt(&mut self) {
         for slot in &mut self.slots {
             slot.doubted = true;
@@ -196,7 +203,8 @@ impl Slots {
         }
     }
 
-    /// A coupler busy with a command may hold its repeats back for as long.
+    /// Extends the time in which a notice counts as a repeat. A coupler that was busy with a
+    /// command for `time` may have held its repeats back for as long.
     pub fn coupler_was_busy(&mut self, now: Instant, time: Duration) {
         for slot in &mut self.slots {
             if let Some((_, Power::Off { repeats_until })) = &mut slot.card {
@@ -210,6 +218,7 @@ impl Slots {
         std::mem::take(&mut self.changed)
     }
 
+    /// Takes one slot's part of a notification. `mid_command` says that a reply is still due.
     pub fn on_notice(&mut self, now: Instant, slot: u8, notice: SlotChange, mid_command: bool) {
         let before = self.card(slot);
         match before {
@@ -232,6 +241,7 @@ impl Slots {
         }
     }
 
+    /// Takes the card status from a reply.
     pub fn on_status(&mut self, now: Instant, slot: u8, status: CardStatus) {
         let Some(state) = self.slots.get_mut(usize::from(slot)) else {
             return;

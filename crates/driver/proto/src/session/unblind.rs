@@ -1,8 +1,8 @@
-//! Sees to it that no application leaves a coupler blind.
+//! Switches card detection back on when an application has left it off.
 //!
-//! Some card work switches the field off or suspends card tracking, and an application may die
-//! before it has undone that. So the session notes each such command. Unless `escapes` is `all`,
-//! it undoes the command itself once the slot has been left alone for a while.
+//! Some card work switches the field off or suspends card tracking, which leaves the slot *blind*.
+//! An application may die before it has undone that, so the session notes each such command.
+//! Unless `escapes` is `all`, it undoes the command itself once the slot has been idle for a while.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -19,6 +19,7 @@ use crate::proto::{
 /// A slot that has had no command for this long has been abandoned.
 const ABANDONED_AFTER: Duration = Duration::from_secs(10);
 
+/// One reason for which one slot sees no cards.
 #[derive(Debug)]
 struct Blinded {
     slot: u8,
@@ -35,23 +36,23 @@ impl Blinded {
     }
 }
 
-/// It outlives links, since a coupler may stay blind through an outage.
+/// The record of blind slots. It outlives links, since a coupler may stay blind through an outage.
 #[derive(Debug, Default)]
-pub struct Sight {
+pub struct Unblinder {
     blinded: Vec<Blinded>,
     /// The escapes that are to go out next, each with its slot.
     undoing: VecDeque<(u8, &'static [u8])>,
 }
 
-impl Sight {
+impl Unblinder {
     pub fn blinded(&self) -> Vec<(u8, Blinding)> {
         let all = self.blinded.iter();
         all.map(|blinded| (blinded.slot, blinded.blinding))
             .collect()
     }
 
-    /// Undoes all that is known. An earlier owner may have left the field off or tracking
-    /// suspended, and no command asks for that, so those are undone unasked.
+    /// Queues the escapes that undo every known blinding. An earlier owner may also have left the
+    /// field off or tracking suspended. No command can ask about that, so it is undone in any case.
     pub fn on_new_link(&mut self, settings: &Settings) {
         if settings.escapes != Escapes::All && can_be_blinded(settings) {
             self.undo(0, Blinding::FieldOff);
@@ -68,8 +69,10 @@ impl Sight {
 
     /// Takes note of what a caller's request has done.
     pub fn on_reply(&mut self, now: Instant, wire: &Wire, request: &Request, response: &Response) {
-        let Some((op, command)) = request.command().filter(|_| can_be_blinded(&wire.settings))
-        else {
+        if !can_be_blinded(&wire.settings) {
+            return;
+        }
+        let Some((op, command)) = request.command() else {
             return;
         };
         let command = in_usual_class(command, wire.link_info.own_class);
@@ -80,19 +83,23 @@ impl Sight {
         let has_worked = answer.map(|answer| is_success(&command, answer));
         let ended = effect.ends.filter(|_| has_worked == Some(true));
         let begun = effect.begins.filter(|_| has_worked != Some(false));
-        // A guess, as in `reader slot start`: on a classic coupler, that command starts the slot too.
+        // On a classic coupler, resuming the tracking also starts a stopped slot. This is a guess,
+        // which `reader slot start` makes too.
         let is_classic = wire.link_info.generation == Some(Generation::Classic);
         let is_started = is_classic && ended == Some(Blinding::TrackingSuspended);
         let also_ended = is_started.then_some(Blinding::SlotStopped);
-        self.blinded.retain(|blinded| {
-            blinded.slot != slot || ![ended, also_ended, begun].contains(&Some(blinded.blinding))
-        });
-        self.blinded.extend(begun.map(|blinding| Blinded {
-            slot,
-            blinding,
-            is_deliberate: request.sender() == Sender::Administrator,
-            last_command: now,
-        }));
+        // A blinding that begins again replaces its earlier entry.
+        let outdated = [ended, also_ended, begun];
+        self.blinded
+            .retain(|blinded| blinded.slot != slot || !outdated.contains(&Some(blinded.blinding)));
+        if let Some(blinding) = begun {
+            self.blinded.push(Blinded {
+                slot,
+                blinding,
+                is_deliberate: request.sender() == Sender::Administrator,
+                last_command: now,
+            });
+        }
         for blinded in &mut self.blinded {
             if blinded.slot == slot {
                 blinded.last_command = now;

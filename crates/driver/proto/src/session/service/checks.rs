@@ -1,11 +1,14 @@
-//! When the coupler is asked about a slot, or just for a sign of life.
+//! Schedules the session's checks: polls of a slot's status, and heartbeats.
+//!
+//! Checks find the card movements that no notification reports, and a link that has died. They
+//! normally wait for a gap between requests, but go first when requests have crowded them out.
 
 use std::time::{Duration, Instant};
 
-use super::Settings;
-use super::settings::{CHECK_OVERDUE, HEARTBEAT, POLL_HOLD_OFF, POLL_OVERDUE};
-use super::slots::Slots;
 use crate::proto::Duplex;
+use crate::session::Settings;
+use crate::session::settings::{CHECK_OVERDUE, HEARTBEAT, POLL_HOLD_OFF, POLL_OVERDUE};
+use crate::session::slots::Slots;
 
 #[derive(Debug)]
 pub struct Checks {
@@ -27,16 +30,18 @@ impl Checks {
     }
 
     pub fn on_answer(&mut self, now: Instant, to_request: bool) {
-        (self.answered, self.after_request) = (now, to_request);
+        self.answered = now;
+        self.after_request = to_request;
         if to_request {
             self.request_answered = now;
         }
     }
 
-    /// When the next one is due, if no request comes first.
+    /// Returns when the next check is due, if no request comes first.
     pub fn next(&self, settings: &Settings, slots: &Slots) -> Option<Instant> {
         let (_, Some(heard)) = slots.stalest() else {
-            // Paced, or a line that glitches after every frame would never rest.
+            // A slot's status is unknown. Asking again waits a moment, or a line that glitches
+            // after every frame would never rest.
             let pause = if slots.all_asked() {
                 POLL_HOLD_OFF
             } else {
@@ -48,11 +53,10 @@ impl Checks {
             return settings.heartbeat.map(|silence| self.answered + silence);
         };
         let due = heard + period;
-        Some(if self.after_request {
-            due.max(self.answered + POLL_HOLD_OFF)
-        } else {
-            due
-        })
+        if self.after_request {
+            return Some(due.max(self.answered + POLL_HOLD_OFF));
+        }
+        Some(due)
     }
 
     /// Whether the stalest slot is asked ahead of a waiting request. Between two
