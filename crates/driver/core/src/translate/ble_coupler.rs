@@ -1,4 +1,7 @@
-//! Which Bluetooth coupler is meant, and the way to it. This stands apart from `ble`, which the driver library lacks.
+//! The address and settings of a Bluetooth coupler, and the trait through which one is reached.
+//!
+//! The configuration and the reader need these types inside pcscd too. The Bluetooth code itself
+//! is in the program's `ble`, because the driver library must not link D-Bus.
 
 use std::fmt;
 use std::pin::Pin;
@@ -10,10 +13,10 @@ use parking_lot::Mutex;
 use crate::cause::Trouble;
 use crate::link::Link;
 
+/// A boxed future, which lets `Radio` be a trait object.
 pub type Later<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
-/// What `Connector` needs of Bluetooth. It is a trait because the program implements it: the
-/// driver library must not link D-Bus.
+/// What `Connector` needs of Bluetooth. The program implements it.
 pub trait Radio: fmt::Debug + Send + Sync {
     fn connect(&mut self) -> Later<'_, Result<Link, Trouble>>;
 
@@ -29,16 +32,16 @@ pub trait Radio: fmt::Debug + Send + Sync {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BleCoupler {
     pub address: BleAddress,
-    /// Whether chapter 5's profile is used only with a bond, as §5.1 has it.
+    /// Whether the profile of chapter 5 may be used only with a bond, as §5.1 requires.
     pub require_bond: bool,
-    /// For a coupler that does not tell until a card comes or goes.
+    /// The number of slots, for a coupler that does not tell it until a card comes or goes.
     pub slots: Option<u8>,
 }
 
 /// What a connected coupler tells that CCID has no place for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct PowerState {
-    /// In percent.
+    /// The battery's level, in percent.
     pub battery: Option<u8>,
     pub asleep: bool,
 }

@@ -1,4 +1,5 @@
-//! The one way to a coupler, whatever is in between.
+//! Opens a link to a coupler, directly or through a translator. The reader gets a [`Link`] either
+//! way, and need not know what is behind it.
 
 use std::sync::Arc;
 
@@ -9,7 +10,8 @@ use super::ufr::{Remarks, UfrConnector};
 use crate::cause::Trouble;
 use crate::link::{Link, Opener};
 
-/// For each link: `connect`, drop the link, then `closed` or `last_failure`. At the end: `finish`.
+/// For each link, the owner calls `connect`, drops the link, and then calls `closed` or
+/// `last_failure`. When it wants no more links, it calls `finish`.
 #[derive(Debug)]
 pub enum Connector {
     Direct(Opener),
@@ -21,13 +23,13 @@ impl Connector {
     pub async fn connect(&mut self) -> Result<Link, Trouble> {
         match self {
             Self::Direct(opener) => opener.open().await,
-            // Boxed, or every reader's task would be as large.
+            // The future is boxed, or every reader's task would be as large.
             Self::Ufr(connector) => Box::pin(connector.connect()).await,
             Self::Ble(connector) => connector.connect().await,
         }
     }
 
-    /// For when the last link never came up: a host name may have a better address.
+    /// Has the next attempt try another address of the host name, since the last link never came up.
     pub fn pass_over_address(&mut self) {
         match self {
             Self::Direct(opener) => opener.pass_over_address(),
@@ -36,8 +38,8 @@ impl Connector {
         }
     }
 
-    /// After a `Link::Relayed` has been dropped: returns when the real link behind it is closed too.
-    /// Bluetooth does not wait, since closing would take back no write.
+    /// Waits until the real link behind a dropped `Link::Relayed` is closed too. Bluetooth does not
+    /// wait, since closing would take back no write.
     pub async fn closed(&mut self) {
         if let Self::Ufr(connector) = self {
             connector.closed().await;
@@ -60,7 +62,7 @@ impl Connector {
         }
     }
 
-    /// For a connector that has more to show in a trace than the session sees.
+    /// Sets where a translator reports its own exchanges, which the session never sees, for a trace.
     pub fn send_remarks_to(&mut self, remarks: Remarks) {
         if let Self::Ufr(connector) = self {
             connector.send_remarks_to(remarks);

@@ -1,11 +1,12 @@
-//! When whatever plays a coupler asks its session for more time (§2.6.2).
+//! Times the CCID time extensions (§2.6.2) that the daemon or a translator sends while it works on
+//! a command. Without them, the session would take a slow command for a dead link.
 
 use std::time::{Duration, Instant};
 
 /// Half of the least time that a session waits for a reply.
 const PERIOD: Duration = Duration::from_millis(750);
 
-/// For one command or call. Its owner sends a time extension whenever `take_due` says so.
+/// The timer for one command. Its owner sends a time extension whenever `take_due` says so.
 #[derive(Clone, Copy, Debug)]
 pub struct ExtensionTimer {
     /// When the session's wait last began.
@@ -14,7 +15,7 @@ pub struct ExtensionTimer {
 }
 
 impl ExtensionTimer {
-    /// For work that has deadlines of its own. The session then limits only the total.
+    /// Extends without end, for work that has deadlines of its own. The session limits the total.
     pub fn endless(now: Instant) -> Self {
         Self {
             restarted: now,
@@ -53,14 +54,15 @@ mod tests {
 
     #[test]
     fn extensions_come_each_period_and_end_with_the_allowance() {
-        let (start, ms) = (Instant::now(), Duration::from_millis);
+        let start = Instant::now();
+        let ms = Duration::from_millis;
         for (mut timer, expected) in [
             (ExtensionTimer::endless(start), &[750, 1500, 2250][..]),
             (ExtensionTimer::limited(start, ms(1000)), &[750, 1000]),
             (ExtensionTimer::limited(start, ms(0)), &[]),
         ] {
             let due = (0..3000).filter(|at| timer.take_due(start + ms(*at)));
-            assert_eq!(Vec::from_iter(due), expected);
+            assert_eq!(due.collect::<Vec<_>>(), expected);
         }
     }
 }

@@ -1,4 +1,7 @@
-//! The coupler's end of a stream in the TCP framing, for whatever plays a coupler to a session.
+//! The coupler's end of a stream in the TCP framing: it receives commands and sends messages.
+//!
+//! The daemon uses it on a Unix socket, towards the driver. A translator uses it on a pipe in
+//! memory, towards a session in the same process.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
@@ -62,7 +65,7 @@ impl HostSocket {
         Ok(Self::on(Stream::Socket(socket)))
     }
 
-    /// For a session in this process, which gets the link.
+    /// Returns a socket, and the link by which a session in this process reaches it.
     pub fn pair() -> (Self, Link) {
         let [ours, theirs] = MemoryPipe::pair();
         let mut ours = Self::on(Stream::Memory(ours));
@@ -79,12 +82,12 @@ impl HostSocket {
         }
     }
 
-    /// From now on, takes commands as long as this coupler does.
+    /// Sets the longest command that is accepted to that of this coupler.
     pub fn play(&mut self, identity: &Identity) {
         self.decoder.set_max_data(identity.capabilities.max_command);
     }
 
-    /// Safe to cancel.
+    /// Waits for the next command. It is safe to cancel.
     pub async fn receive(&mut self) -> io::Result<Command> {
         // One read brings many commands, and a host that sends without pause must not keep the thread.
         tokio::task::coop::consume_budget().await;
@@ -103,15 +106,17 @@ impl HostSocket {
         Framing::Tcp.encode(message, &mut self.output);
     }
 
-    /// For a host in another process, which must not hold its coupler up by not reading.
+    /// Sends what is queued, and fails if it does not fit. A host in another process must not hold
+    /// its coupler up by not reading.
     pub fn flush(&mut self) -> io::Result<()> {
-        match self.send_what_fits()? {
-            true => Ok(()),
-            false => Err(io::Error::other("it does not read")),
+        if !self.send_what_fits()? {
+            return Err(io::Error::other("it does not read"));
         }
+        Ok(())
     }
 
-    /// For a session on this thread, which cannot read during a burst of messages.
+    /// Sends what is queued, and waits for room. A session on this same thread cannot read during
+    /// a burst of messages.
     pub async fn flush_when_there_is_room(&mut self) -> io::Result<()> {
         while !self.send_what_fits()? {
             tokio::time::sleep(FULL_RETRY).await;
@@ -119,7 +124,7 @@ impl HostSocket {
         Ok(())
     }
 
-    /// Returns whether that was all.
+    /// Writes without blocking, and returns whether everything has been sent.
     fn send_what_fits(&mut self) -> io::Result<bool> {
         if !self.output.is_empty() {
             match self.stream.write(&self.output) {

@@ -1,7 +1,9 @@
-//! Whatever is not a CCID byte stream plays a TCP coupler towards the one session.
+//! Makes a device that does not speak CCID over a byte stream look like a TCP coupler, so that one
+//! session serves every kind of device.
 //!
-//! Each protocol has a state machine with no I/O, and a thin runner that puts it
-//! between a [`HostSocket`] and the real thing.
+//! A *translator* is a state machine with no I/O. A thin runner puts it between the real device
+//! and a [`HostSocket`], whose other end is the session's link. `ufr` is one translator, and the
+//! program's `ble` is the other.
 
 pub mod ble_coupler;
 mod connector;

@@ -1,10 +1,11 @@
-//! Which protocol a serial or TCP link carries.
+//! The values of the `framing` setting: one of SpringCard's framings, or the uFR's own protocol.
+//! The value decides whether a serial or TCP link needs a translator.
 
 use super::ufr;
 use crate::proto::Framing;
 use crate::session::DEFAULT_BAUD;
 
-/// The values of `framing`.
+/// What the device on a serial or TCP link speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     Ccid(Framing),
@@ -38,7 +39,7 @@ impl Protocol {
         }
     }
 
-    /// What the session speaks.
+    /// The framing that the session uses. Towards a translator, that is always TCP's.
     pub fn session_framing(self) -> Framing {
         match self {
             Self::Ccid(framing) => framing,

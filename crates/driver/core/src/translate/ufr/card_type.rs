@@ -1,21 +1,23 @@
-//! From the reader's type codes to the ATRs of its PC/SC manual.
+//! Turns the uFR's code for a card's type into a kind of card and an ATR. The reader gives no ATR,
+//! so one is made up as PC/SC part 3 and the vendor's PC/SC manual describe.
 
 use crate::proto::xor;
 
+/// PC/SC's codes for the standards ISO 14443 A and B.
 const TYPE_A: u8 = 0x03;
 const TYPE_B: u8 = 0x07;
-/// In a SAK.
+/// The bit of a SAK that says that the card speaks ISO 14443-4.
 const HAS_PART_4: u8 = 0x20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CardType {
-    /// With its name in the ATR, and how many blocks it has.
+    /// A MIFARE Classic, with PC/SC's code for its name, and its number of blocks.
     Classic(u8, usize),
-    /// With its name.
+    /// An NFC Type 2 tag, with PC/SC's code for its name.
     Type2(u8),
-    /// ISO 14443-4.
+    /// A card of ISO 14443-4, which takes APDUs.
     Smart,
-    /// It has only a UID. With its standard.
+    /// A card of which only the UID can be read, with PC/SC's code for its standard.
     Other(u8),
 }
 

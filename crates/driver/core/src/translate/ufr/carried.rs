@@ -1,4 +1,5 @@
-//! What one link hands on to the next.
+//! The state that one link to a uFR hands on to the next: the keys that applications have loaded,
+//! and what is needed to cancel a command that the old link left half sent.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -7,7 +8,7 @@ use super::packet::{MAX_DATA, checksum};
 
 #[derive(Clone, Default)]
 pub struct Carried {
-    /// Those that applications have loaded, by number.
+    /// The MIFARE Classic keys that applications have loaded, by number.
     pub(super) volatile_keys: BTreeMap<u8, Vec<u8>>,
     /// The data of a command that has had no answer. Any part of it may have arrived.
     pub(super) unanswered: Vec<u8>,
@@ -20,14 +21,16 @@ impl fmt::Debug for Carried {
 }
 
 impl Carried {
-    /// Fills up an extension that the reader still waits for, so that it fails its checksum wherever it
-    /// broke off. A command would not: it has the same checksum, and would pass for a key or an APDU.
+    /// Returns bytes that complete an extension which the reader may still be waiting for, in such
+    /// a way that its checksum fails wherever it broke off. A command could not do this job: its
+    /// checksum is of the same kind, so it might pass for a key or an APDU.
     pub(super) fn filler(&self) -> Vec<u8> {
         let mut filler = Vec::new();
-        // Each byte is the checksum for one length of what has arrived.
+        // Each byte lands in the checksum's place for one length of what has arrived.
         for arrived in (0..=self.unanswered.len()).rev() {
             let right = checksum(&[&self.unanswered[..arrived], &filler].concat());
-            filler.push((right == 0).into());
+            let wrong = if right == 0 { 1 } else { 0 };
+            filler.push(wrong);
         }
         filler.resize(MAX_DATA + 1, 0);
         filler

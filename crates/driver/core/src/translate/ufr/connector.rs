@@ -1,4 +1,5 @@
-//! Opens a uFR's link, lets the reader out of reset, and runs a translator beside the session.
+//! Opens the real link to a uFR, lets the reader out of reset, and spawns the task that runs its
+//! translator. The session gets a link to that task in place of the real one.
 
 use std::io::ErrorKind;
 
@@ -21,6 +22,7 @@ pub struct UfrConnector {
     /// The wirings to try. The one that worked last comes first.
     wirings: Vec<ResetLine>,
     remarks: Option<Remarks>,
+    /// The task that runs the translator while a link is open.
     relay: Option<JoinHandle<(Carried, Result<(), Trouble>)>>,
     carried: Carried,
     failure: Option<Trouble>,
@@ -34,7 +36,10 @@ impl UfrConnector {
             line: ModemLine::Rts,
             inverted,
         });
-        let wirings = reset_line.map_or(on_rts.into(), |known| vec![known]);
+        let wirings = match reset_line {
+            Some(known) => vec![known],
+            None => on_rts.into(),
+        };
         Self {
             real,
             timing,
@@ -46,6 +51,7 @@ impl UfrConnector {
         }
     }
 
+    /// Releases the reset line and greets the reader. After silence, it tries the next wiring.
     async fn wake(&mut self, transport: &mut Transport) -> Result<Identity, Trouble> {
         let mut tried = 0;
         loop {
@@ -88,7 +94,9 @@ impl UfrConnector {
         self.relay = Some(tokio::spawn(async move {
             let result = transport.relay(&mut socket).await;
             // The session learns of it only after this, when the socket is dropped.
-            (transport.carried(), conclude(transport, result).await)
+            let carried = transport.carried();
+            let result = conclude(transport, result).await;
+            (carried, result)
         }));
         Ok(link)
     }
@@ -100,7 +108,8 @@ impl UfrConnector {
     pub async fn closed(&mut self) {
         if let Some(relay) = &mut self.relay {
             if let Ok((carried, result)) = relay.await {
-                (self.carried, self.failure) = (carried, result.err());
+                self.carried = carried;
+                self.failure = result.err();
             }
             self.relay = None;
         }
@@ -119,8 +128,10 @@ impl UfrConnector {
 async fn conclude<T>(transport: Transport, result: Result<T, Trouble>) -> Result<T, Trouble> {
     let is_stalled = transport.port().is_some_and(|port| port.has_unsent_bytes());
     transport.close().await;
-    result.map_err(|error| match is_stalled && error.cause == Cause::NoAnswer {
-        true => Fault::PortStalled.trouble(),
-        false => error,
-    })
+    match result {
+        Err(error) if is_stalled && error.cause == Cause::NoAnswer => {
+            Err(Fault::PortStalled.trouble())
+        }
+        other => other,
+    }
 }

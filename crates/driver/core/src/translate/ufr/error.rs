@@ -1,4 +1,4 @@
-//! Why a uFR's link ends.
+//! Why a link to a uFR ends, and the cause and the fix that the administrator is shown for each.
 
 use crate::cause::{Cause, Trouble};
 use crate::session::Fault;
@@ -25,6 +25,7 @@ pub enum UfrError {
     Blind(u8),
 }
 
+/// The reader's error code while it emulates a tag.
 const EMULATING: u8 = 0x90;
 
 impl From<UfrError> for Trouble {

@@ -1,4 +1,8 @@
-//! Which card is on the reader, and a smart card's activation and APDUs.
+//! Tracks which card is in the uFR's field, and powers a smart card and sends it APDUs.
+//!
+//! The reader reports nothing by itself, so it is polled for a UID, and each change becomes a CCID
+//! notification. Once a smart card is *activated* (taken to ISO 14443-4), the reader stops looking
+//! for cards, and the card's presence must be checked in another way: see `PresenceCheck`.
 
 use std::time::{Duration, Instant};
 
@@ -11,11 +15,12 @@ use super::{LEAST_POLL_INTERVAL, Timing};
 use crate::proto::{CardStatus, Message, Notification, SlotChange, SlotError};
 
 pub const NO_CARD: u8 = 0x08;
+/// The reader's error codes for an APDU or a reply that is too long.
 const SIZE_ERRORS: [u8; 3] = [0x05, 0x10, 0x71];
 /// An R(NAK), which ISO 14443-4 gives as the way to check for a card without disturbing it.
 /// That the reader's command does just that is a guess: its manual calls the reply an I-block.
 const PROBE: Request<'_> = Request::new(code::R_BLOCK, [0, 50]);
-/// A card at the edge of the field may miss one.
+/// How often a poll is tried, since a card at the edge of the field may miss one.
 const TRIES: usize = 3;
 /// The longest that the reader can be asked to wait for a card, in milliseconds.
 const APDU_TIMEOUT: u8 = 0xFF;
@@ -23,7 +28,7 @@ const APDU_TIMEOUT: u8 = 0xFF;
 const REMOVAL_TIME: Duration = Duration::from_millis(250);
 /// How long every poll may fail. A passenger who holds up two cards for a moment must not end the link.
 const BLIND_LIMIT: Duration = Duration::from_secs(5);
-/// The same for a new link, whose session waits 3.5 s for the slot's status.
+/// How long every poll may fail on a new link, whose session waits 3.5 s for the slot's status.
 const FIRST_BLIND_LIMIT: Duration = Duration::from_secs(1);
 
 /// Why a command for the card has no reply.
@@ -50,13 +55,14 @@ pub struct Card {
     pub is_powered: bool,
 }
 
-/// How to check for a smart card that is activated. The reader then stops looking for cards.
+/// How to tell that an activated smart card is still there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Check {
+enum PresenceCheck {
+    /// The card answers `PROBE`.
     Probe,
-    /// The reader may go on giving the old one.
+    /// The reader gives a UID, though it may go on giving it after the card has left.
     Uid,
-    /// It gives none.
+    /// The reader gives no UID, so only a failed APDU shows that the card has left.
     None,
 }
 
@@ -64,14 +70,15 @@ enum Check {
 pub struct Field {
     pub line: Line,
     pub card: Option<Card>,
-    activated: Option<Check>,
-    /// While it was last activated, another card could have taken its place unseen.
+    /// This is set while a smart card is activated.
+    activated: Option<PresenceCheck>,
+    /// Whether another card could have taken this one's place unseen while it was last activated.
     is_doubtful: bool,
     /// The UID of a card that has stopped answering, and until when the reader may go on giving it.
     lost: Option<(Vec<u8>, Instant)>,
     /// The error that has spoilt the last poll.
     poll_error: Option<u8>,
-    /// Since when every poll has had one.
+    /// Since when every poll has ended in an error.
     blind_since: Option<Instant>,
     timing: Timing,
     pub next_poll: Instant,
@@ -100,35 +107,36 @@ impl Field {
         }
     }
 
-    /// A swap is a removal and then an insertion.
+    /// Changes the card that the session is shown. A swap is a removal and then an insertion.
     fn show(&mut self, new: Option<(Vec<u8>, CardType)>) {
-        let new = new.map(|(uid, kind)| Card {
+        if self.card.is_some() {
+            self.notify(false);
+        }
+        self.card = new.map(|(uid, kind)| Card {
             uid,
             kind,
             is_powered: false,
         });
-        let old = std::mem::replace(&mut self.card, new);
         self.is_doubtful = false;
-        for present in [old.map(|_| false), self.card.as_ref().map(|_| true)]
-            .into_iter()
-            .flatten()
-        {
-            let notice = Notification::new(
-                0,
-                &[SlotChange {
-                    present,
-                    changed: true,
-                }],
-            );
-            self.line.state().messages.push(Message::Notify(notice));
+        if self.card.is_some() {
+            self.notify(true);
         }
+    }
+
+    fn notify(&self, present: bool) {
+        let change = SlotChange {
+            present,
+            changed: true,
+        };
+        let notice = Notification::new(0, &[change]);
+        self.line.state().messages.push(Message::Notify(notice));
     }
 
     fn has_uid(&self, uid: &[u8]) -> bool {
         self.card.as_ref().is_some_and(|card| card.uid == uid)
     }
 
-    /// With the SAK.
+    /// Returns the UID and the SAK of the card that the reader sees, if any.
     async fn read_uid(&mut self) -> Result<Option<(Vec<u8>, u8)>, UfrError> {
         // Only a card that is known can be lost by mistake. A new one is found at the next poll.
         let tries = if self.card.is_some() { TRIES } else { 1 };
@@ -137,10 +145,8 @@ impl Field {
                 Ok(reply) => {
                     let [sak, len] = reply.parameters;
                     let uid = reply.data.get(..len.into()).filter(|uid| !uid.is_empty());
-                    return Ok(Some((
-                        uid.ok_or(UfrError::Nonsense(code::UID))?.into(),
-                        sak,
-                    )));
+                    let uid = uid.ok_or(UfrError::Nonsense(code::UID))?;
+                    return Ok(Some((uid.into(), sak)));
                 }
                 Err(NO_CARD) => break,
                 Err(error) if tried == tries => self.poll_error = Some(error),
@@ -154,11 +160,8 @@ impl Field {
     }
 
     async fn read_type(&mut self) -> Result<Option<u8>, UfrError> {
-        match self
-            .line
-            .exchange(Request::new(code::CARD_TYPE, [0, 0]))
-            .await?
-        {
+        let request = Request::new(code::CARD_TYPE, [0, 0]);
+        match self.line.exchange(request).await? {
             Ok(reply) => return Ok(Some(reply.parameters[0])),
             Err(NO_CARD) => {}
             Err(error) => self.poll_error = Some(error),
@@ -177,7 +180,8 @@ impl Field {
         Ok(false)
     }
 
-    /// The link is not to show as up until the reader has looked for a card.
+    /// Polls until the reader has looked for a card without an error. Only then may the link show
+    /// as up.
     pub async fn start(&mut self) -> Result<(), UfrError> {
         self.deselect().await?;
         loop {
@@ -185,7 +189,7 @@ impl Field {
             if self.blind_since.is_none() {
                 return Ok(());
             }
-            // Not `poll_interval`, which may be longer than the session waits.
+            // The pause is not `poll_interval`, which may be longer than the session waits.
             self.line.pause(2 * LEAST_POLL_INTERVAL).await;
         }
     }
@@ -202,7 +206,8 @@ impl Field {
         match self.poll_error {
             // With a card activated, the reader is not expected to look.
             Some(error) if self.activated.is_none() => {
-                if now >= *self.blind_since.get_or_insert(now) + limit {
+                let since = *self.blind_since.get_or_insert(now);
+                if now >= since + limit {
                     return Err(UfrError::Blind(error));
                 }
             }
@@ -211,16 +216,17 @@ impl Field {
         Ok(())
     }
 
+    /// Makes one poll, and shows the session what has changed.
     async fn look(&mut self) -> Result<(), UfrError> {
         self.next_poll = self.line.now() + self.timing.poll_interval;
-        if self.activated == Some(Check::Probe) {
+        if self.activated == Some(PresenceCheck::Probe) {
             if self.answers_probe().await? {
                 return Ok(());
             }
             self.lose_card().await?;
         }
         let found = self.read_uid().await?;
-        if found.is_none() && self.activated == Some(Check::None) {
+        if found.is_none() && self.activated == Some(PresenceCheck::None) {
             return Ok(());
         }
         if found.as_ref().is_some_and(|(uid, _)| self.has_uid(uid)) {
@@ -229,12 +235,18 @@ impl Field {
         self.show(None);
         self.power_off().await?;
         self.lost.take_if(|(_, until)| *until <= self.line.now());
-        if let Some((uid, sak)) = found
-            && self.lost.as_ref().is_none_or(|(lost, _)| *lost != uid)
-            && let Some(kind) = self.read_type().await?
-            // Or the type may be another card's.
-            && self.read_uid().await?.is_some_and(|(again, _)| again == uid)
-        {
+        let Some((uid, sak)) = found else {
+            return Ok(());
+        };
+        if self.lost.as_ref().is_some_and(|(lost, _)| *lost == uid) {
+            return Ok(());
+        }
+        let Some(kind) = self.read_type().await? else {
+            return Ok(());
+        };
+        // The UID is read again, since the type might otherwise be another card's.
+        let again = self.read_uid().await?;
+        if again.is_some_and(|(again, _)| again == uid) {
             self.show(Some((uid, CardType::of(kind, sak))));
         }
         Ok(())
@@ -243,12 +255,13 @@ impl Field {
     /// Fails unless the card that was powered is still the one that the reader sees.
     pub async fn confirm(&mut self) -> Result<(), Failure> {
         self.poll().await?;
-        (self.status() == CardStatus::Active)
-            .then_some(())
-            .ok_or(Failure::MUTE)
+        if self.status() != CardStatus::Active {
+            return Err(Failure::MUTE);
+        }
+        Ok(())
     }
 
-    /// For a card that has stopped answering. If it is still there, it shows as a new one.
+    /// Reports a card that has stopped answering as gone. If it is still there, it shows as a new one.
     pub async fn lose_card(&mut self) -> Result<(), UfrError> {
         let uid = self.card.as_ref().map(|card| card.uid.clone());
         self.show(None);
@@ -257,19 +270,17 @@ impl Field {
         Ok(())
     }
 
-    /// Without this the reader would see no further card.
+    /// Ends a smart card's activation, without which the reader would see no further card.
     pub async fn deselect(&mut self) -> Result<(), UfrError> {
-        self.is_doubtful = self
-            .activated
-            .take()
-            .is_some_and(|check| check != Check::Probe);
+        let check = self.activated.take();
+        self.is_doubtful = check.is_some_and(|check| check != PresenceCheck::Probe);
         self.line.exchange(DESELECT).await.map(drop)
     }
 
     pub async fn power_off(&mut self) -> Result<(), UfrError> {
-        self.card
-            .iter_mut()
-            .for_each(|card| card.is_powered = false);
+        if let Some(card) = &mut self.card {
+            card.is_powered = false;
+        }
         match self.activated {
             Some(_) => self.deselect().await,
             None => Ok(()),
@@ -285,7 +296,9 @@ impl Field {
         if kind == CardType::Smart && self.activated.is_none() {
             self.activate().await?;
         }
-        self.card.iter_mut().for_each(|card| card.is_powered = true);
+        if let Some(card) = &mut self.card {
+            card.is_powered = true;
+        }
         if kind != CardType::Smart {
             self.confirm().await?;
         }
@@ -295,21 +308,14 @@ impl Field {
     async fn activate(&mut self) -> Result<(), Failure> {
         if std::mem::take(&mut self.is_doubtful) {
             self.line.pause(REMOVAL_TIME).await;
-            if !self
-                .read_uid()
-                .await?
-                .is_some_and(|(uid, _)| self.has_uid(&uid))
-            {
+            let found = self.read_uid().await?;
+            if !found.is_some_and(|(uid, _)| self.has_uid(&uid)) {
                 self.show(None);
                 return Err(Failure::MUTE);
             }
         }
-        if self
-            .line
-            .exchange(Request::new(code::ACTIVATE, [0, 0]))
-            .await?
-            .is_err()
-        {
+        let request = Request::new(code::ACTIVATE, [0, 0]);
+        if self.line.exchange(request).await?.is_err() {
             self.deselect().await?;
             self.poll().await?;
             return Err(Failure::MUTE);
@@ -317,9 +323,9 @@ impl Field {
         let answers = self.timing.probes && self.answers_probe().await?;
         let found = self.read_uid().await?;
         self.activated = Some(match (answers, &found) {
-            (true, _) => Check::Probe,
-            (false, Some(_)) => Check::Uid,
-            (false, None) => Check::None,
+            (true, _) => PresenceCheck::Probe,
+            (false, Some(_)) => PresenceCheck::Uid,
+            (false, None) => PresenceCheck::None,
         });
         match found {
             // It stays activated: a card with a random UID would have yet another one next time.
@@ -343,10 +349,9 @@ impl Field {
             }
             Err(error) if SIZE_ERRORS.contains(&error) => {
                 // An error names no command, so only a reply shows that we are still in step.
-                self.line
-                    .exchange(PING)
-                    .await?
-                    .map_err(|_| UfrError::Mismatch)?;
+                if self.line.exchange(PING).await?.is_err() {
+                    return Err(UfrError::Mismatch.into());
+                }
                 Err(Failure::Slot(SlotError::TOO_LONG))
             }
             // The card may yet answer, and that would pass for the next APDU's reply.

@@ -1,4 +1,7 @@
-//! The start of a link: brings the reader and the host into step, and learns who the reader is.
+//! Begins a link to a uFR: brings the reader and the host into step, and reads its identity.
+//!
+//! The reader may be starting, asleep, or in the middle of an earlier host's command. It has no
+//! sequence numbers, so all of that must be cleared before any reply can be trusted.
 
 use std::time::Duration;
 
@@ -12,36 +15,35 @@ use crate::text::printable;
 /// After a reset the bootloader takes commands of its own, and the vendor's sample sends nothing for
 /// this long. Any new link may be a reset: a device server, too, moves RTS when it opens its port.
 const BOOT_SILENCE: Duration = Duration::from_millis(1100);
-/// One for the link's own reset, one after its boot bytes, and one to spare.
+/// How often the greeting may begin: for the link's own reset, after its boot bytes, and once more.
 const SILENCES: usize = 3;
 /// A guess at the longest that a reader takes to start.
 const BOOT_LIMIT: Duration = Duration::from_secs(2);
 const WAKE_TIME: Duration = Duration::from_millis(10);
 const WAKE_ZEROS: usize = 130;
-/// Spoken to sooner after waking, it may hang.
+/// The pause after waking the reader, which may hang if it is spoken to sooner.
 const WAKE_PAUSE: Duration = Duration::from_millis(100);
 const PING_PATIENCE: Duration = Duration::from_millis(300);
 
 pub const DESELECT: Request<'_> = Request::new(code::DESELECT, [0x64, 0]);
 
-/// Fails with `Restarted` as soon as the boot bytes come.
+/// Wakes the reader, and pings it until it answers. Fails with `Restarted` if its boot bytes come.
 async fn wake(line: &Line) -> Result<(), UfrError> {
-    let (give_up, mut is_first) = (line.now() + BOOT_LIMIT, true);
+    let give_up = line.now() + BOOT_LIMIT;
+    let mut is_first = true;
     line.drain(BOOT_SILENCE).await?;
     loop {
         // Zeros wake it: on a serial line some time before the command, over a network in one write with it.
         let filler = line.state().carried.filler();
         line.state().output.extend(filler);
         line.drain(WAKE_TIME).await?;
-        let mut burst = [
-            &[0; WAKE_ZEROS][..],
-            &Request::new(code::WAKE, [0, 0]).head(),
-        ]
-        .concat();
+        let mut burst = vec![0; WAKE_ZEROS];
+        burst.extend(Request::new(code::WAKE, [0, 0]).head());
         // An earlier host may have left it blocked by a smart card.
-        if !std::mem::take(&mut is_first) {
+        if !is_first {
             burst.extend(DESELECT.head());
         }
+        is_first = false;
         line.state().output.extend(burst);
         line.drain(WAKE_PAUSE).await?;
         line.state().input.clear();
@@ -52,7 +54,8 @@ async fn wake(line: &Line) -> Result<(), UfrError> {
     }
 }
 
-/// Also returns the firmware's whole version. It changes nothing in a reader that answers at once.
+/// Returns the reader's identity, and its firmware's version with the build number. It changes
+/// nothing in a reader that answers at once.
 pub async fn greet(line: &Line) -> Result<(Identity, String), UfrError> {
     for silence in 1.. {
         match wake(line).await {
@@ -67,13 +70,13 @@ pub async fn greet(line: &Line) -> Result<(Identity, String), UfrError> {
     let serial_number = ask(code::SERIAL_TEXT).await?.data;
     let [major, minor] = ask(code::FIRMWARE).await?.parameters;
     let [build, _] = ask(code::BUILD).await?.parameters;
-    let decimal = |number: u8| ((number / 10 % 10) << 4) | (number % 10);
+    let to_bcd = |number: u8| ((number / 10 % 10) << 4) | (number % 10);
     let identity = Identity {
         vendor: VENDOR.into(),
         product: "uFR".into(),
         serial_number: printable(String::from_utf8_lossy(&serial_number).trim_end_matches('\0')),
         device: DeviceDescriptor {
-            version: u16::from_be_bytes([decimal(major), decimal(minor)]),
+            version: u16::from_be_bytes([to_bcd(major), to_bcd(minor)]),
             ..DeviceDescriptor::default()
         },
         capabilities: Capabilities {

@@ -1,7 +1,8 @@
-//! One exchange at a time with the reader.
+//! Runs one exchange at a time with a uFR, and ends the link on any packet that does not fit.
 //!
-//! An APDU may take many exchanges, which read best as `async` code. It awaits nothing
-//! but this shared state, so it needs no runtime and no clock: `Translator` polls it.
+//! An APDU may take many exchanges, which read best as `async` code. That code awaits nothing but
+//! the shared [`State`], so it needs no runtime and no clock. `Translator` puts bytes and the time
+//! into the state, polls the future by hand, and takes out what is to be sent.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -26,6 +27,7 @@ pub const PING: Request<'_> = Request::new(code::READER_TYPE, [0, 0]);
 /// The reply, or the reader's error code.
 pub type Answer = Result<Packet, u8>;
 
+/// All that passes between `Translator` and the `async` code that it polls.
 #[derive(Debug)]
 pub struct State {
     pub now: Instant,
@@ -33,13 +35,14 @@ pub struct State {
     pub wake_at: Option<Instant>,
     pub input: Decoder,
     noise_tail: [u8; BOOT_BYTES.len()],
-    /// For the reader.
+    /// The bytes to send to the reader.
     pub output: BytesMut,
-    /// For the session.
+    /// The messages to send to the session.
     pub messages: Vec<Message>,
-    /// From the session.
+    /// The session's commands that have not been begun.
     pub commands: VecDeque<BulkCommand>,
     pub identity: Option<Identity>,
+    /// Whether the session has sent its SET CONFIGURATION to start.
     pub is_started: bool,
     pub carried: Carried,
     pub remarks: Vec<Remark>,
@@ -47,8 +50,8 @@ pub struct State {
 }
 
 impl State {
-    /// `is_wary` while a reply with a card's data is due. If its head were damaged,
-    /// that data could pass for a packet.
+    /// Returns the next packet, and skips noise. `is_wary` is set while a reply with a card's data
+    /// is due. If that reply's head were damaged, its data could pass for a packet.
     fn next_packet(&mut self, is_wary: bool) -> Result<Option<Packet>, UfrError> {
         loop {
             match self.input.decode()? {
@@ -66,18 +69,18 @@ impl State {
     fn on_noise(&mut self, byte: u8) -> Result<(), UfrError> {
         self.noise_tail.rotate_left(1);
         self.noise_tail[BOOT_BYTES.len() - 1] = byte;
-        match self.noise_tail == BOOT_BYTES {
-            true => Err(UfrError::Restarted),
-            false => Ok(()),
+        if self.noise_tail == BOOT_BYTES {
+            return Err(UfrError::Restarted);
         }
+        Ok(())
     }
 
     /// Drops all that has come before the reply to `code`. Only a restart is an error.
     fn skip_to_reply(&mut self, code: Option<u8>) -> Result<Option<Packet>, UfrError> {
         while let Ok(Some(item)) = self.input.decode() {
             match item {
-                Item::Packet(it) if it.kind == Kind::Reply && Some(it.code) == code => {
-                    return Ok(Some(it));
+                Item::Packet(packet) if packet.kind == Kind::Reply && Some(packet.code) == code => {
+                    return Ok(Some(packet));
                 }
                 Item::Packet(_) => {}
                 Item::Noise(byte) => self.on_noise(byte)?,
@@ -86,7 +89,7 @@ impl State {
         Ok(None)
     }
 
-    /// No answer is due.
+    /// Fails if an answer has come, for use while none is due.
     pub fn expect_nothing(&mut self) -> Result<(), UfrError> {
         while let Some(packet) = self.next_packet(false)? {
             if packet.kind != Kind::KeepAlive {
@@ -96,7 +99,8 @@ impl State {
         Ok(())
     }
 
-    /// Polls would drown all else, so a poll like the one just before is left out.
+    /// Records an exchange for the trace. A poll like the one just before is left out, since polls
+    /// would drown all else.
     fn remark(&mut self, request: &Request<'_>, answer: &Answer) {
         let remark = Remark {
             code: request.code,
@@ -104,17 +108,19 @@ impl State {
             sent: request.data.len(),
             answer: answer
                 .as_ref()
-                .map(|it| (it.parameters, it.data.len()))
+                .map(|reply| (reply.parameters, reply.data.len()))
                 .map_err(|code| *code),
         };
         let is_poll = [code::UID, code::R_BLOCK].contains(&request.code);
-        if self.last_remark.replace(remark) != Some(remark) || !is_poll {
+        let is_repeat = self.last_remark == Some(remark);
+        self.last_remark = Some(remark);
+        if !(is_poll && is_repeat) {
             self.remarks.push(remark);
         }
     }
 }
 
-/// Clones share one state.
+/// A handle on the shared state. Its clones all refer to the same one.
 #[derive(Clone, Debug)]
 pub struct Line {
     state: Arc<Mutex<State>>,
@@ -151,7 +157,7 @@ impl Line {
         self.state().now
     }
 
-    /// Until `find` gives something, or with `None` until the time has come.
+    /// Waits until `find` returns something. Returns `None` if the time `until` comes first.
     pub async fn wait<T>(
         &self,
         until: Option<Instant>,
@@ -175,40 +181,43 @@ impl Line {
     /// A pause that drops all that comes, and that a restart ends.
     pub async fn drain(&self, time: Duration) -> Result<(), UfrError> {
         let restart = |state: &mut State| state.skip_to_reply(None).err();
-        self.wait(Some(self.now() + time), restart)
-            .await
-            .map_or(Ok(()), Err)
+        match self.wait(Some(self.now() + time), restart).await {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
     }
 
-    /// Anything but its own acknowledgement and answer, in that order, ends the link.
+    /// Sends a command and waits for its answer. A command with data goes in two parts: the head,
+    /// and after the reader's acknowledgement the extension. Any other packet ends the link.
     pub async fn exchange(&self, request: Request<'_>) -> Result<Answer, UfrError> {
         self.state().expect_nothing()?;
         self.state().output.extend(request.head());
-        let (mut extension, mut until) = (request.extension(), self.now() + self.reply_timeout);
+        let mut extension = request.extension();
+        let mut until = self.now() + self.reply_timeout;
         let answer = loop {
             let is_wary = extension.is_empty() && !request.data.is_empty();
             let packet = self
-                .wait(Some(until), |it| it.next_packet(is_wary).transpose())
+                .wait(Some(until), |state| state.next_packet(is_wary).transpose())
                 .await;
-            let packet = packet.unwrap_or_else(|| match self.state().input.is_empty() {
-                true => Err(UfrError::NoAnswer),
-                false => Err(UfrError::HalfPacket),
-            })?;
-            match (
-                packet.kind,
-                packet.code == request.code,
-                extension.is_empty(),
-            ) {
-                (Kind::Error, ..) => break Err(packet.code),
-                (Kind::Reply, true, true) => break Ok(packet),
-                (Kind::Acknowledgement, true, false) => {
+            let packet = match packet {
+                Some(packet) => packet?,
+                None if self.state().input.is_empty() => return Err(UfrError::NoAnswer),
+                None => return Err(UfrError::HalfPacket),
+            };
+            let is_ours = packet.code == request.code;
+            let is_all_sent = extension.is_empty();
+            match packet.kind {
+                Kind::Error => break Err(packet.code),
+                Kind::Reply if is_ours && is_all_sent => break Ok(packet),
+                Kind::Acknowledgement if is_ours && !is_all_sent => {
                     self.state().expect_nothing()?;
                     self.state().output.extend(std::mem::take(&mut extension));
                     self.state().carried.unanswered = request.data.into();
                 }
-                // A guess: they are documented only for formatting a card. The session limits the total.
-                (Kind::KeepAlive, true, true) if request.code == code::APDU => {}
-                (Kind::KeepAlive, ..) => continue,
+                // A keep-alive renews an APDU's deadline, and the session limits the total. This is
+                // a guess: keep-alives are documented only for formatting a card.
+                Kind::KeepAlive if is_ours && is_all_sent && request.code == code::APDU => {}
+                Kind::KeepAlive => continue,
                 _ => return Err(UfrError::Mismatch),
             }
             until = self.now() + self.reply_timeout;
@@ -225,8 +234,8 @@ impl Line {
         Ok(answer)
     }
 
-    /// For a command that cannot fail. It passes over all that is not its reply: the reader
-    /// answers in order, so whatever was on its way from before is then gone.
+    /// Sends a command that cannot fail, and skips everything before its reply. The reader answers
+    /// in order, so whatever was on its way from before is then gone.
     pub async fn catch_up(
         &self,
         request: Request<'_>,

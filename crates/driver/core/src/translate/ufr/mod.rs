@@ -1,18 +1,21 @@
-//! Reaches a Digital Logic uFR reader, on a serial port or TCP.
+//! Makes a Digital Logic uFR reader, on a serial port or TCP, look like a coupler.
 //!
-//! Its protocol has no sequence numbers and no notifications. So the translator polls,
-//! and any doubt about a packet ends the link: the next one begins with `greeting`,
-//! which nothing from before can get past. Only `connector` and `transport` do I/O.
+//! The uFR's protocol has no sequence numbers and no notifications. So the translator polls, and
+//! any doubt about a packet ends the link. The next link begins with `greeting`, which nothing from
+//! before can get past. The vendor's library is closed source, so the protocol is written here.
+//!
+//! `translator` takes the session's commands, and gives them to `field`, `storage` or `escapes`.
+//! Those talk to the reader through `line`. Only `connector` and `transport` do I/O.
 
 mod card_type;
 mod carried;
 mod connector;
 mod error;
+mod escapes;
 mod field;
 mod greeting;
 mod line;
 pub mod packet;
-mod panel;
 mod remark;
 mod storage;
 mod translator;
@@ -26,9 +29,9 @@ pub use error::UfrError;
 pub use remark::{Remark, Remarks};
 pub use translator::{Outputs, Translator};
 
-/// As the translator's descriptors have it.
+/// The vendor's name in the descriptors that the translator makes up.
 pub const VENDOR: &str = "Digital Logic";
-/// Of the USB models, then of the RS-232 and the RS-485 ones.
+/// The baud rates of the USB, the RS-232 and the RS-485 models, in that order.
 pub const BAUDS: [u32; 3] = [1_000_000, 115_200, 250_000];
 /// The vendor allows 15 polls a second.
 pub const LEAST_POLL_INTERVAL: Duration = Duration::from_millis(67);

@@ -1,4 +1,7 @@
-//! The uFR's packets: seven bytes, and perhaps an extension. Each part ends in a checksum.
+//! Encodes commands for a uFR, and decodes its packets.
+//!
+//! A packet has a *head* of seven bytes: a mark, a code, a second mark, a length, two parameters
+//! and a checksum. Any data follows in an *extension*, which has a checksum of its own.
 
 use bytes::{Buf, BytesMut};
 
@@ -6,9 +9,10 @@ use super::error::UfrError;
 use crate::proto::xor;
 
 const HEAD_LEN: usize = 7;
-/// Its length has one byte, and counts the checksum.
+/// The most data in one extension, whose length is one byte and counts the checksum too.
 pub const MAX_DATA: usize = 254;
 
+/// The codes of the commands that the translator uses.
 pub mod code {
     pub const READER_TYPE: u8 = 0x10;
     pub const STORE_KEY: u8 = 0x12;
@@ -61,7 +65,7 @@ impl Request<'_> {
         with_checksum(&[0x55, self.code, 0xAA, len, first, second])
     }
 
-    /// It is sent only when the head has been acknowledged.
+    /// Returns the data with its checksum. It is sent only when the head has been acknowledged.
     pub fn extension(&self) -> Vec<u8> {
         match self.data {
             [] => Vec::new(),
@@ -138,7 +142,7 @@ impl Decoder {
             return Ok(None);
         };
         let fits = |[first, third]: [u8; 2]| {
-            first == header && self.0.get(2).is_none_or(|it| *it == third)
+            first == header && self.0.get(2).is_none_or(|byte| *byte == third)
         };
         let Some((kind, _)) = MARKS.into_iter().find(|(_, marks)| fits(*marks)) else {
             return Ok(Some(Item::Noise(self.0.get_u8())));
@@ -153,12 +157,8 @@ impl Decoder {
             return Ok(None);
         }
         self.check(HEAD_LEN..end)?;
-        let data = self
-            .0
-            .split_to(end)
-            .get(HEAD_LEN..end - 1)
-            .unwrap_or_default()
-            .into();
+        let bytes = self.0.split_to(end);
+        let data = bytes.get(HEAD_LEN..end - 1).unwrap_or_default().into();
         Ok(Some(Item::Packet(Packet {
             kind,
             code,
@@ -167,10 +167,10 @@ impl Decoder {
         })))
     }
 
+    /// Verifies the checksum at the end of this part of the buffer, unless the part is empty.
     fn check(&mut self, part: std::ops::Range<usize>) -> Result<(), UfrError> {
-        if self.0[part]
-            .split_last()
-            .is_some_and(|(last, bytes)| *last != checksum(bytes))
+        if let Some((last, bytes)) = self.0[part].split_last()
+            && *last != checksum(bytes)
         {
             self.clear();
             return Err(UfrError::Checksum);

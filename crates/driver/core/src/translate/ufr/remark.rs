@@ -1,4 +1,5 @@
-//! What a trace shows of the exchanges with a uFR, which the session never sees.
+//! Describes the exchanges with a uFR for `ccid-bridge trace`. The session sees only the CCID that
+//! the translator makes up, so its own trace cannot show what the reader really did.
 
 use std::fmt;
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use std::sync::Arc;
 pub struct Remark {
     pub code: u8,
     pub parameters: [u8; 2],
+    /// The length of the command's data.
     pub sent: usize,
     /// The reply's parameters and length, or the reader's error code.
     pub answer: Result<([u8; 2], usize), u8>,
@@ -32,7 +34,7 @@ impl fmt::Display for Remark {
     }
 }
 
-/// Takes each remark as it is made.
+/// The callback that takes each remark as it is made.
 #[derive(Clone)]
 pub struct Remarks(pub Arc<dyn Fn(Remark) + Send + Sync>);
 

@@ -1,4 +1,8 @@
-//! The APDUs of class FF, as Digital Logic's "uFCoder PC/SC Windows Driver" has them.
+//! Answers PC/SC part 3's APDUs of class FF, which read a UID and work on storage cards.
+//!
+//! A coupler does this in its firmware. A uFR does not, so each APDU is turned into the reader's own
+//! commands here. The status words are those of Digital Logic's "uFCoder PC/SC Windows Driver".
+//! The reader works on whichever card it has, so the UID is confirmed before and after each access.
 
 use std::ops::Range;
 
@@ -14,14 +18,23 @@ const END_REACHED: u16 = 0x6282;
 const FAILED: u16 = 0x6300;
 const MEMORY_FAILURE: u16 = 0x6581;
 const WRONG_LENGTH: u16 = 0x6700;
+const WRONG_CLASS: u16 = 0x6800;
 const INCOMPATIBLE: u16 = 0x6981;
 const DENIED: u16 = 0x6982;
+const CANNOT_AUTHENTICATE: u16 = 0x6983;
+/// LOAD KEYS gives the same word another meaning.
+const NO_READER_KEYS: u16 = 0x6983;
+const NO_SECURE_TRANSMISSION: u16 = 0x6985;
 const NOT_ALLOWED: u16 = 0x6986;
+const CANNOT_STORE_KEY: u16 = 0x6987;
 const NO_SUCH_KEY: u16 = 0x6988;
+const WRONG_KEY_LENGTH: u16 = 0x6989;
 const NOT_SUPPORTED: u16 = 0x6A81;
 const NO_SUCH_BLOCK: u16 = 0x6A82;
 const WRONG_PARAMETERS: u16 = 0x6B00;
-/// SpringCard's.
+/// Its low byte is the right Le.
+const WRONG_LE: u16 = 0x6C00;
+/// This word is SpringCard's, as is the command that it answers.
 const TAG_IS_MUTE: u16 = 0x6F01;
 
 /// The reader's error codes.
@@ -30,7 +43,8 @@ const BAD_ADDRESS: u8 = 0x06;
 const BAD_KEY: u8 = 0x0E;
 
 const KEYS: u8 = 32;
-/// In LOAD KEYS's P1. Added to a key's number, it means the stored key even if a volatile one has that number.
+/// This bit in LOAD KEYS's P1 has the reader store the key. Added to a key's number, it selects the
+/// stored key even if a volatile one has that number.
 const NON_VOLATILE: u8 = 0x20;
 const BLOCK_LEN: usize = 16;
 const PAGE_LEN: usize = 4;
@@ -44,16 +58,17 @@ fn status(word: u16) -> Response {
     Ok((Vec::new(), word))
 }
 
-/// `card` knows this too, but the driver library is built without it.
+/// Returns the last block of a MIFARE Classic's sector. The `cards` crate knows this too, but the
+/// driver library is built without it.
 fn trailer_of(block: usize) -> usize {
     block | if block < 128 { 3 } else { 15 }
 }
 
-/// The reader has no command that only authenticates: each access brings its key.
+/// A MIFARE Classic key. The reader has no command that only authenticates, so each access brings one.
 #[derive(Clone, Debug, Default)]
 struct Key {
     parameters: [u8; 2],
-    /// Empty for one that the reader has stored.
+    /// The key itself. It is empty for a key that the reader has stored.
     bytes: Vec<u8>,
 }
 
@@ -81,6 +96,7 @@ impl Storage {
         self.open = None;
     }
 
+    /// Carries out one APDU, and returns the response with its status word.
     pub async fn run(
         &mut self,
         field: &mut Field,
@@ -122,7 +138,7 @@ impl Storage {
                 status(WRONG_LENGTH)
             }
             [0xFF, ..] => status(NOT_SUPPORTED),
-            _ => status(0x6800),
+            _ => status(WRONG_CLASS),
         }?;
         Ok([&data[..], &word.to_be_bytes()].concat())
     }
@@ -139,10 +155,12 @@ impl Storage {
         let key = match (card.kind, kind, key) {
             (_, ..0x60 | 0x62.., _) => return status(NOT_ALLOWED),
             (_, _, None) => return status(NO_SUCH_KEY),
-            (CardType::Classic(_, blocks), ..) if block >= blocks => return status(0x6983),
+            (CardType::Classic(_, blocks), ..) if block >= blocks => {
+                return status(CANNOT_AUTHENTICATE);
+            }
             (CardType::Classic(..), _, Some(key)) => key,
             // To a Type 2 tag, the reader would send key B as a password.
-            _ => return status(0x6983),
+            _ => return status(CANNOT_AUTHENTICATE),
         };
         // A guess: whichever key opens a sector can read its trailer.
         let trailer = trailer_of(block);
@@ -153,8 +171,13 @@ impl Storage {
         status(if answer.is_ok() { OK } else { FAILED })
     }
 
-    /// The block length, the key, and the blocks from `first` on that it gives access to.
-    fn reach(&self, card: &Card, first: usize) -> Result<(usize, Key, Range<usize>), u16> {
+    /// Returns the length of a block, the key to use, and the blocks from `first` on that the key
+    /// opens. The error is a status word.
+    fn accessible_blocks(
+        &self,
+        card: &Card,
+        first: usize,
+    ) -> Result<(usize, Key, Range<usize>), u16> {
         match (card.kind, &self.open) {
             (CardType::Classic(_, blocks), _) if first >= blocks => Err(NO_SUCH_BLOCK),
             (CardType::Classic(..), Some((trailer, key))) if *trailer == trailer_of(first) => {
@@ -169,14 +192,16 @@ impl Storage {
     }
 
     async fn read(&self, field: &mut Field, card: &Card, first: usize, le: usize) -> Response {
-        let (len, key, blocks) = match self.reach(card, first) {
-            Ok(reach) => reach,
+        let (len, key, blocks) = match self.accessible_blocks(card, first) {
+            Ok(found) => found,
             Err(word) => return status(word),
         };
         if !le.is_multiple_of(len) {
-            return status(0x6C00 | u16::from((le.next_multiple_of(len)).to_le_bytes()[0]));
+            let [right_le, ..] = le.next_multiple_of(len).to_le_bytes();
+            return status(WRONG_LE | u16::from(right_le));
         }
-        let (wanted, mut data) = (if le == 0 { 256 } else { le }, Vec::new());
+        let wanted = if le == 0 { 256 } else { le };
+        let mut data = Vec::new();
         field.confirm().await?;
         let mut word = OK;
         for block in blocks.take(wanted / len) {
@@ -205,24 +230,25 @@ impl Storage {
     }
 
     async fn update(&self, field: &mut Field, card: &Card, first: usize, data: &[u8]) -> Response {
-        let (len, key, blocks) = match self.reach(card, first) {
-            Ok(reach) => reach,
+        let (len, key, blocks) = match self.accessible_blocks(card, first) {
+            Ok(found) => found,
             Err(word) => return status(word),
         };
         let is_trailer = |block| len == BLOCK_LEN && trailer_of(block) == block;
         let writes = blocks.clone().zip(data.chunks(len));
         if data.is_empty() || !data.len().is_multiple_of(len) {
             return status(WRONG_LENGTH);
-        } else if data.len() / len > blocks.len() {
-            return status(if len == PAGE_LEN {
+        }
+        if data.len() / len > blocks.len() {
+            let word = if len == PAGE_LEN {
                 NO_SUCH_BLOCK
             } else {
                 DENIED
-            });
-        } else if writes
-            .clone()
-            .any(|(block, data)| is_trailer(block) && !has_sound_access_bits(data))
-        {
+            };
+            return status(word);
+        }
+        let locks_sector = |(block, data)| is_trailer(block) && !has_sound_access_bits(data);
+        if writes.clone().any(locks_sector) {
             return status(NOT_ALLOWED);
         }
         field.confirm().await?;
@@ -238,13 +264,8 @@ impl Storage {
             field.confirm().await?;
             match answer {
                 Ok(_) => {}
-                Err(BAD_ADDRESS) => {
-                    return status(if block == first {
-                        NO_SUCH_BLOCK
-                    } else {
-                        END_REACHED
-                    });
-                }
+                Err(BAD_ADDRESS) if block == first => return status(NO_SUCH_BLOCK),
+                Err(BAD_ADDRESS) => return status(END_REACHED),
                 Err(BAD_KEY) => return status(DENIED),
                 Err(_) => return status(MEMORY_FAILURE),
             }
@@ -266,29 +287,25 @@ fn numbered_key(field: &Field, kind: u8, number: u8) -> Option<Key> {
 
 async fn load_key(field: &Field, kind: u8, number: u8, key: &[u8]) -> Response {
     match kind {
-        0x80.. => return status(0x6983),
-        0x40.. => return status(0x6985),
+        0x80.. => return status(NO_READER_KEYS),
+        0x40.. => return status(NO_SECURE_TRANSMISSION),
         _ if kind & !NON_VOLATILE != 0 => return status(WRONG_PARAMETERS),
         _ if number >= KEYS => return status(NO_SUCH_KEY),
-        _ if key.len() != 6 => return status(0x6989),
+        _ if key.len() != 6 => return status(WRONG_KEY_LENGTH),
         NON_VOLATILE => {
             let request = Request {
                 data: key,
                 ..Request::new(code::STORE_KEY, [number, 0])
             };
             if field.line.exchange(request).await?.is_err() {
-                return status(0x6987);
+                return status(CANNOT_STORE_KEY);
             }
             field.line.state().carried.volatile_keys.remove(&number);
         }
-        _ => drop(
-            field
-                .line
-                .state()
-                .carried
-                .volatile_keys
-                .insert(number, key.into()),
-        ),
+        _ => {
+            let mut state = field.line.state();
+            state.carried.volatile_keys.insert(number, key.into());
+        }
     }
     status(OK)
 }
@@ -297,7 +314,7 @@ fn get_data(card: &Card, parameters: [u8; 2], le: u8) -> Response {
     let mut uid = card.uid.clone();
     match (parameters, u8::try_from(uid.len()).unwrap_or(u8::MAX)) {
         ([0, 0], len) if le == 0 || le == len => Ok((uid, OK)),
-        ([0, 0], len) if le < len => status(0x6C00 | u16::from(len)),
+        ([0, 0], len) if le < len => status(WRONG_LE | u16::from(len)),
         ([0, 0], _) => {
             uid.resize(le.into(), 0);
             Ok((uid, END_REACHED))
@@ -308,7 +325,8 @@ fn get_data(card: &Card, parameters: [u8; 2], le: u8) -> Response {
     }
 }
 
-/// The reader uses whichever card it has, so the caller compares the UID before and after.
+/// Reads or writes one block. The reader uses whichever card it has, so the caller compares the UID
+/// before and after.
 async fn access(
     field: &mut Field,
     code: u8,
@@ -320,45 +338,40 @@ async fn access(
         rule_out_a_tag(field).await?;
     }
     let data = [&[block.to_le_bytes()[0], 0, 0, 0], &key.bytes[..], payload].concat();
-    on_card(
-        field,
-        Request {
-            code,
-            parameters: key.parameters,
-            data: &data,
-        },
-    )
-    .await
+    let request = Request {
+        code,
+        parameters: key.parameters,
+        data: &data,
+    };
+    on_card(field, request).await
 }
 
-/// The UID that the reader gives may be 200 ms old, and a Type 2 tag would get key B for a password.
+/// Fails if a Type 2 tag has taken the card's place, since the reader would send it key B as a
+/// password. The UID cannot show that: the one that the reader gives may be 200 ms old.
 async fn rule_out_a_tag(field: &mut Field) -> Result<(), Failure> {
     let request = Request {
         data: &[0; 4],
         ..Request::new(code::READ_BLOCK, [0, 0])
     };
-    let first = on_card(field, request)
-        .await?
-        .map(|reply| reply.data)
-        .unwrap_or_default();
-    let is_ours = |page: &[u8]| {
-        field
-            .card
-            .as_ref()
-            .is_some_and(|card| card.uid.starts_with(page))
+    let answer = on_card(field, request).await?;
+    let first = answer.map(|reply| reply.data).unwrap_or_default();
+    let Some(page) = first.get(..PAGE_LEN) else {
+        return Ok(());
     };
-    // A tag's first page ends in a check byte.
-    if first
-        .get(..PAGE_LEN)
-        .is_some_and(|page| xor(page) == 0x88 && !is_ours(page))
-    {
+    // A tag's first page ends in a check byte, which makes the XOR of the page 88.
+    let looks_like_a_tag = xor(page) == 0x88;
+    let is_ours = field
+        .card
+        .as_ref()
+        .is_some_and(|card| card.uid.starts_with(page));
+    if looks_like_a_tag && !is_ours {
         field.lose_card().await?;
         return Err(Failure::MUTE);
     }
     Ok(())
 }
 
-/// It is the first to tell that the card has left.
+/// Runs a command that needs the card. Its answer may be the first sign that the card has left.
 async fn on_card(field: &mut Field, request: Request<'_>) -> Result<Answer, Failure> {
     match field.line.exchange(request).await? {
         Err(NO_CARD) => {
@@ -369,7 +382,8 @@ async fn on_card(field: &mut Field, request: Request<'_>) -> Result<Answer, Fail
     }
 }
 
-/// The reader does not check them, and bad ones lock the sector for good.
+/// Whether each access bit of a sector trailer comes with its inverse. The reader does not check
+/// that, and bad bits lock the sector for good.
 fn has_sound_access_bits(trailer: &[u8]) -> bool {
     let bits = u32::from_le_bytes([trailer[6], trailer[7], trailer[8], 0]);
     (bits ^ (bits >> 12)) & 0xFFF == 0xFFF

@@ -1,4 +1,8 @@
-//! Plays a TCP coupler towards the session, and the host towards a uFR. It does no I/O and reads no clock.
+//! Plays a TCP coupler towards the session, and the host towards a uFR. It does no I/O and reads no
+//! clock, so that it can be tested on a simulated one.
+//!
+//! `serve` is the work of one link, written as `async` code. [`Translator`] polls that future by
+//! hand, and meanwhile answers control commands and sends time extensions.
 
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -16,16 +20,17 @@ use super::line::{Line, State};
 use super::packet::MAX_DATA;
 use super::remark::Remark;
 use super::storage::Storage;
-use super::{greeting, panel};
+use super::{escapes, greeting};
 use crate::proto::{BulkCommand, Command, Identity, Message, Op, SlotError};
 use crate::translate::ExtensionTimer;
 
-/// Between two writes to the reader. Its longest packet has 262 bytes.
+/// The most bytes that the reader may send between two writes to it. Its longest packet has 262.
 const MAX_INPUT: usize = 64 * 1024;
 
-/// For one link. After an error it must be dropped.
+/// The translator for one link. After an error it must be dropped.
 pub struct Translator {
     line: Line,
+    /// The future of `serve`.
     program: Pin<Box<dyn Future<Output = Result<Infallible, UfrError>> + Send>>,
     /// The command that the session waits on, and when to ask for more time.
     pending: Option<(BulkCommand, ExtensionTimer)>,
@@ -59,12 +64,12 @@ impl Translator {
         }
     }
 
-    /// Once it is known, the session may begin.
+    /// Returns the reader's identity once the greeting is over. The session may then begin.
     pub fn identity(&self) -> Option<Identity> {
         self.line.state().identity.clone()
     }
 
-    /// For the next link's translator.
+    /// Returns what the next link's translator must be given.
     pub fn carried(&self) -> Carried {
         self.line.state().carried.clone()
     }
@@ -84,35 +89,31 @@ impl Translator {
                 self.pending = Some((command, ExtensionTimer::endless(now)));
             }
             control => {
-                state.is_started |=
-                    matches!(control, Command::SetConfiguration(set) if !set.stops());
-                state
-                    .messages
-                    .extend(state.identity.iter().map(|it| it.answer(&control)));
+                if matches!(control, Command::SetConfiguration(set) if !set.stops()) {
+                    state.is_started = true;
+                }
+                if let Some(identity) = &state.identity {
+                    state.messages.push(identity.answer(&control));
+                }
             }
         }
     }
 
-    /// To be called after `new`, after any input, and at `poll_timeout`.
+    /// Does all that can be done by `now`. Call it after `new`, after any input, and at `poll_timeout`.
     pub fn step(&mut self, now: Instant) -> Result<Outputs, UfrError> {
         if self.received > MAX_INPUT {
             return Err(UfrError::Flood);
         }
         self.line.state().now = now;
-        if let Poll::Ready(Err(error)) = self
-            .program
-            .as_mut()
-            .poll(&mut Context::from_waker(Waker::noop()))
-        {
+        let mut context = Context::from_waker(Waker::noop());
+        if let Poll::Ready(Err(error)) = self.program.as_mut().poll(&mut context) {
             return Err(error);
         }
         let state = &mut *self.line.state();
-        self.pending.take_if(|_| {
-            state
-                .messages
-                .iter()
-                .any(|it| matches!(it, Message::Bulk(_)))
-        });
+        let is_reply = |message: &Message| matches!(message, Message::Bulk(_));
+        if state.messages.iter().any(is_reply) {
+            self.pending = None;
+        }
         if let Some((command, extensions)) = &mut self.pending
             && extensions.take_due(now)
         {
@@ -129,11 +130,13 @@ impl Translator {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let extension = self.pending.as_ref().and_then(|(_, it)| it.due_at());
+        let extension = self.pending.as_ref().and_then(|(_, timer)| timer.due_at());
         extension.into_iter().chain(self.line.state().wake_at).min()
     }
 }
 
+/// Greets the reader, waits for the session's start, and then polls and runs commands until the
+/// link fails.
 async fn serve(line: Line, timing: Timing) -> Result<Infallible, UfrError> {
     let (identity, firmware) = greeting::greet(&line).await?;
     line.state().identity = Some(identity.clone());
@@ -145,7 +148,8 @@ async fn serve(line: Line, timing: Timing) -> Result<Infallible, UfrError> {
     };
     line.wait(None, start).await.transpose()?;
 
-    let (mut field, mut storage) = (Field::new(line.clone(), timing), Storage::default());
+    let mut field = Field::new(line.clone(), timing);
+    let mut storage = Storage::default();
     field.start().await?;
     loop {
         if line.now() >= field.next_poll {
@@ -162,9 +166,12 @@ async fn serve(line: Line, timing: Timing) -> Result<Infallible, UfrError> {
         };
         let result = match command.op {
             _ if command.tag.slot != 0 => Err(Failure::Slot(SlotError::BAD_SLOT)),
-            Op::Escape => Ok(panel::escape(&line, &identity, &firmware, &command.data).await?),
+            Op::Escape => Ok(escapes::escape(&line, &identity, &firmware, &command.data).await?),
             Op::GetSlotStatus => Ok(Vec::new()),
-            Op::IccPowerOff => Ok(field.power_off().await.map(|()| Vec::new())?),
+            Op::IccPowerOff => {
+                field.power_off().await?;
+                Ok(Vec::new())
+            }
             Op::IccPowerOn => {
                 storage.close_sector();
                 field.power_on().await

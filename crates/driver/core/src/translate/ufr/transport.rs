@@ -1,4 +1,6 @@
-//! A translator on a real link.
+//! Does a translator's I/O: it moves bytes between the translator and the uFR's real link, and
+//! messages between the translator and the session. It runs on the thread that all readers share,
+//! so it never blocks.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -17,10 +19,10 @@ use crate::link::{Link, PORT_LIMIT, Port, WatchedLink, broke, close_port, drop_e
 use crate::proto::{Identity, Message};
 use crate::translate::HostSocket;
 
-/// For a port that has no room, which is no ordinary state with packets this short.
+/// The wait before writing again to a port that has no room. That is rare with packets this short.
 const FULL_RETRY: Duration = Duration::from_millis(10);
 const READ_LEN: usize = 1024;
-/// A reader that leaves this much unread answers what it has not seen.
+/// A reader that answers while this much is still unsent cannot have seen the commands.
 const MAX_UNSENT: usize = 64 * 1024;
 
 #[derive(Debug)]
@@ -32,7 +34,7 @@ pub struct Transport {
     remarks: Option<Remarks>,
 }
 
-fn is_passing(error: &io::Error) -> bool {
+fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
 
@@ -63,9 +65,9 @@ impl Transport {
     /// Ends without an error when the session closes its socket.
     pub async fn relay(&mut self, socket: &mut HostSocket) -> Result<(), Trouble> {
         loop {
-            self.step()?
-                .iter()
-                .for_each(|message| socket.queue(message));
+            for message in self.step()? {
+                socket.queue(&message);
+            }
             if socket.flush_when_there_is_room().await.is_err() {
                 return Ok(());
             }
@@ -84,16 +86,15 @@ impl Transport {
     fn step(&mut self) -> Result<Vec<Message>, Trouble> {
         let outputs = self.translator.step(Instant::now())?;
         if let Some(remarks) = &self.remarks {
-            outputs
-                .remarks
-                .iter()
-                .for_each(|remark| remarks.add(*remark));
+            for remark in outputs.remarks {
+                remarks.add(remark);
+            }
         }
         self.unsent.extend(outputs.to_reader);
         if let Some(open) = self.open.as_ref().filter(|_| !self.unsent.is_empty()) {
             match open.link().write(&self.unsent) {
                 Ok(count) => self.unsent.advance(count),
-                Err(error) if is_passing(&error) => {}
+                Err(error) if is_transient(&error) => {}
                 Err(error) => return Err(broke(error)),
             }
         }
@@ -126,13 +127,14 @@ impl Transport {
         let has_more = matches!(read, Ok(READ_LEN));
         match read {
             Ok(count) => self.translator.on_bytes(&buffer[..count]),
-            Err(error) if is_passing(&error) => {}
+            Err(error) if is_transient(&error) => {}
             Err(error) => return Err(broke(error)),
         }
         // A flood on this link must not starve the others.
-        match has_more {
-            true => tokio::task::yield_now().await,
-            false => tokio::task::coop::consume_budget().await,
+        if has_more {
+            tokio::task::yield_now().await;
+        } else {
+            tokio::task::coop::consume_budget().await;
         }
         Ok(())
     }
@@ -145,7 +147,7 @@ impl Transport {
         self.open.as_ref()?.link().port()
     }
 
-    /// Which takes back whatever a USB adapter has not sent yet.
+    /// Closes the link, which takes back whatever a USB adapter has not sent yet.
     pub async fn close(mut self) {
         if let Some(Link::Serial(port)) = self.open.take().map(WatchedLink::into_link) {
             close_port(port, PORT_LIMIT).await;
