@@ -18,6 +18,7 @@ mod timing;
 mod trickles;
 mod ufr;
 mod ufr_packets;
+mod uid;
 mod unpowered;
 mod vectors;
 mod vendors_channel;
