@@ -43,9 +43,21 @@ use ccid_bridge::{config, logging, system};
 use clap::parser::ValueSource;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+/// These are the main words of docs/reference/glossary.md.
+const TERMS: &str = "\
+Terms:
+  coupler  The hardware that talks to cards
+  reader   A coupler's name and settings in the configuration
+  slot     A place for one card in a coupler, counted from 0
+  SAM      A smart card that stays in a slot and holds an application's keys
+  escape   A command for the coupler itself rather than for a card
+  link     The connection between this machine and a coupler
+  owner    The process that holds a link open: the daemon or pcscd
+  sealed   Authenticated and encrypted with a key that the coupler shares";
+
 /// Makes a SpringCard coupler or a uFR on a serial port, TCP or Bluetooth LE a PC/SC reader
 #[derive(Debug, Parser)]
-#[command(name = "ccid-bridge", version = env!("PROGRAM_VERSION"))]
+#[command(name = "ccid-bridge", version = env!("PROGRAM_VERSION"), after_help = TERMS)]
 struct Cli {
     /// The configuration file [default: /etc/ccid-bridge/config.toml]
     #[arg(long, global = true, value_name = "FILE", env = config::PATH_VARIABLE)]
@@ -54,63 +66,75 @@ struct Cli {
     command: Command,
 }
 
+// `--help` lists the commands in this order, which is by task.
 #[derive(Debug, Subcommand)]
 enum Command {
-    /// Show a tap through a private pcscd and simulated couplers; needs no root or hardware
-    Demo(demo::Args),
-    /// Run a command against a simulated reader, or run a simulated coupler alone
-    Simulate(simulate::Args),
-    /// Inside `simulate -- COMMAND`: move a card, or cause a fault
-    Order(order::Args),
-    /// Run the daemon that owns the links of readers with `daemon = true`
-    Serve,
-    /// For the service's unit: free the ports of a daemon that was killed
-    #[command(hide = true)]
-    UnlockPorts,
-    /// Put the driver library, the service and a starting configuration in place
-    Install(install::Args),
-    /// Take the readers out of service and remove what `install` placed
-    Uninstall(root::Root),
-    /// Probe a coupler, record it in the configuration and put it in service
-    Add(add::Args),
+    // Setting a gate up.
+    /// List the SpringCard couplers on the local network
+    Discover(discover::Args),
+    /// Find a coupler's framing and baud rate, and print its identity
+    Probe(probe::Args),
+    /// Check a coupler that is not in service against all that the driver assumes
+    Selftest(selftest::Args),
     /// Make or renew the bond with a Bluetooth coupler
     Pair(pair::Args),
-    /// Change a reader's keys, and put that in force while the others keep running
+    /// Inspect and test a coupler, and change its registers
+    Reader(reader::Args),
+    /// Probe a coupler, record it as a reader and put that in service
+    Add(add::Args),
+    /// Let a user's services and SSH logins use the readers, and see `status`
+    Allow(allow::Args),
+
+    // Keeping it running.
+    /// Show whether each reader can take a card, and why not
+    Status(status::Args),
+    /// Check everything between pcscd and the couplers, and say how to fix it
+    Doctor(doctor::Args),
+    /// Show the messages on a reader's link
+    Trace(trace::Args),
+
+    // Changing it.
+    /// Change a reader's settings while the others keep running
     Set(set::Args),
-    /// Let go of a reader's link, and keep it listed as an empty slot
+    /// Close a reader's link, and keep the reader listed as an empty slot
     Disable(set::Reader),
     /// Undo `disable`
     Enable(set::Reader),
     /// Take a reader out of the configuration and out of service
     Remove(remove::Args),
-    /// Let a user's services and SSH logins use the readers, and see `status`
-    Allow(allow::Args),
     /// Undo `allow`
     Disallow(allow::Args),
-    /// Validate the configuration
+    /// Look for mistakes in the configuration
     Check(check::Args),
     /// Put the configuration in force, and interrupt as little as possible
     Apply(apply::Args),
-    /// Find a coupler's framing and baud rate, and print its identity
-    Probe(probe::Args),
-    /// List the network couplers that answer SpringCard's lookup
-    Discover(discover::Args),
-    /// Check a coupler that is not in service against all that the driver assumes
-    Selftest(selftest::Args),
-    /// Show the frames of a running reader
-    Trace(trace::Args),
-    /// Show each reader's link, coupler, cards and counts
-    Status(status::Args),
-    /// Check everything between pcscd and the couplers, and say how to fix it
-    Doctor(doctor::Args),
+
+    // Using cards.
     /// Print a line for each tap and removal
     Watch(watch::Args),
-    /// Send APDUs to a card, and explain its answers
-    Apdu(apdu::Args),
     /// Identify, read, write and dump cards
     Card(card::Args),
-    /// Inspect, test and configure a coupler
-    Reader(reader::Args),
+    /// Send APDUs to a card, and explain its answers
+    Apdu(apdu::Args),
+
+    // Working without hardware.
+    /// Show a tap through a private pcscd and simulated couplers; needs no root or hardware
+    Demo(demo::Args),
+    /// Run a command against a simulated coupler, or run such a coupler alone
+    Simulate(simulate::Args),
+    /// Inside `simulate -- COMMAND`: move a card, or cause a fault
+    Order(order::Args),
+
+    // What the package and its service run.
+    /// Put the driver, the daemon's service and a starting configuration in place
+    Install(install::Args),
+    /// Take the readers out of service and remove what `install` placed
+    Uninstall(root::Root),
+    /// Run the daemon that owns the links of readers with `daemon = true`
+    Serve,
+    /// For the service's unit: free the ports of a daemon that was killed
+    #[command(hide = true)]
+    UnlockPorts,
 }
 
 fn parse() -> Cli {
