@@ -2,7 +2,7 @@
 //!
 //! The interfaces that stay stable are the IFDHandler C ABI of `libccid_bridge.so`, the
 //! configuration file and the program itself. There is no public Rust API: the modules are visible
-//! only so that the commands, the tests and the benchmarks can share them. `docs/structure.md`
+//! only so that the commands, the tests and the benchmarks can share them. `docs/development/structure.md`
 //! says how they fit together.
 
 #![doc(hidden)]

@@ -9,7 +9,7 @@ use crate::common::*;
 use crate::machine::*;
 use crate::workshop::{Product, source, the_deb};
 
-const PAGES: &str = "*.md docs/*.md docs/*/*.md";
+const PAGES: &str = "*.md docs/*/*.md";
 
 /// Each heading as a link names it.
 fn anchors(page: &Path) -> Vec<String> {
