@@ -177,7 +177,7 @@ fn a_bad_line_at_the_top_costs_all_readers() {
     ] {
         let config = parse(format!("{line}\n{CLEAN}"));
         assert_eq!(config.readers, [], "{line}");
-        assert_eq!(config.names, ["desk", "gate"]);
+        assert_eq!(config.names, ["desk", "gate"], "{line}");
         let [problem] = &config.problems[..] else {
             panic!("{:?}", config.problems)
         };
