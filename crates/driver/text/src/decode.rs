@@ -1,4 +1,6 @@
-//! Reads a text file as editors really save it.
+//! Reads a text file as editors really save it: in UTF-8 or UTF-16, and with any line ending.
+//! `encoding_rs` does the decoding. The file may be read inside pcscd, so reading never blocks on a
+//! FIFO or a device, and its size is limited.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Read};
@@ -11,7 +13,7 @@ use zeroize::Zeroizing;
 
 pub const MAX_FILE_LEN: u64 = 1 << 20;
 
-/// Anything but a regular file could hang pcscd.
+/// Opens a file for reading, unless it is not a regular file. Any other kind could hang pcscd.
 pub fn open_regular(path: &Path) -> io::Result<File> {
     // Opening a FIFO would block.
     let flags = OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
@@ -27,14 +29,16 @@ pub fn open_regular(path: &Path) -> io::Result<File> {
 
 /// Reads a regular file of at most 1 MiB.
 pub fn read_limited(path: &Path) -> io::Result<Vec<u8>> {
-    let (file, mut bytes) = (open_regular(path)?, Vec::new());
-    if file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_LEN {
+    let file = open_regular(path)?;
+    let mut bytes = Vec::new();
+    file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_LEN {
         return Err(io::Error::other("it is larger than the limit of 1 MiB"));
     }
     Ok(bytes)
 }
 
-/// No text has zero bytes in it, and UTF-16 is full of them.
+/// The error for a file with zero bytes. No text has any, but UTF-16 is full of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("it has zero bytes, as UTF-16 without a byte-order mark does; save it as UTF-8")]
 pub struct NotText;
@@ -60,7 +64,7 @@ pub fn decode_text(bytes: &[u8]) -> Result<String, NotText> {
     Ok(text)
 }
 
-/// The same for a file that may just as well be binary, and so may have zero bytes.
+/// Decodes like `decode_text`, but allows zero bytes, for a file that may turn out to be binary.
 pub fn decode_any(bytes: &[u8]) -> Result<String, NotText> {
     if begins_as_unmarked_utf16(bytes) {
         return Err(NotText);
@@ -73,7 +77,7 @@ pub fn decode_any(bytes: &[u8]) -> Result<String, NotText> {
         .replace('\r', "\n"))
 }
 
-/// Such a file would otherwise be taken for binary.
+/// Whether the file begins like UTF-16 with no byte-order mark. It would otherwise pass for binary.
 fn begins_as_unmarked_utf16(bytes: &[u8]) -> bool {
     let is_text = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
     let is_character = |pair: &[u8]| pair.contains(&0) && pair.iter().any(is_text);

@@ -1,5 +1,5 @@
-//! Users' text in, as they really save and type it, and text from outside (a
-//! coupler, a label, a file) made safe to show.
+//! Text at the program's edges. It reads files and hexadecimal as users really save and type them.
+//! It also makes text from outside, such as a coupler's name, safe to show in a terminal or a log.
 
 mod decode;
 
@@ -21,22 +21,27 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
-/// The same JSON value. Encoders escape only ASCII's controls, and a terminal obeys more.
+/// Escapes the unprintable characters in encoded JSON, and leaves its value the same. Encoders
+/// escape only ASCII's controls, and a terminal obeys more.
 pub fn printable_json(json: &str) -> String {
-    let shown = |c: char| match c > '~' && is_unprintable(c) {
-        true => format!("\\u{:04x}", u32::from(c)),
-        false => c.into(),
-    };
-    json.chars().map(shown).collect()
+    let mut shown = String::with_capacity(json.len());
+    for c in json.chars() {
+        if c > '~' && is_unprintable(c) {
+            shown += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            shown.push(c);
+        }
+    }
+    shown
 }
 
-/// Control characters, line and paragraph separators, and direction overrides.
+/// Whether `c` is a control character, a line or paragraph separator, or a direction override.
 pub fn is_unprintable(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// "1 slot", "2 slots".
+/// Gives a count with its noun, as in "1 slot" and "2 slots".
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
@@ -58,12 +63,13 @@ pub fn parse_hex(text: &str) -> Result<Vec<u8>, String> {
         let digits = prefixed
             .filter(|digits| !digits.is_empty())
             .unwrap_or(group);
-        bytes.extend(hex::decode(digits).map_err(|_| {
-            format!(
-                "\"{}\" is not hexadecimal with two digits a byte",
-                printable(group)
-            )
-        })?);
+        let Ok(decoded) = hex::decode(digits) else {
+            let group = printable(group);
+            return Err(format!(
+                "\"{group}\" is not hexadecimal with two digits a byte"
+            ));
+        };
+        bytes.extend(decoded);
     }
     Ok(bytes)
 }

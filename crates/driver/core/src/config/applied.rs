@@ -45,6 +45,7 @@ pub struct LostSeal {
     pub reader: String,
 }
 
+/// Lists the readers that have a key in `copy` and none in `config`.
 pub fn lost_seals(copy: &Config, config: &Config) -> Vec<LostSeal> {
     let sealed = copy.readers.iter().filter(|old| old.key_file.is_some());
     sealed
@@ -56,7 +57,7 @@ pub fn lost_seals(copy: &Config, config: &Config) -> Vec<LostSeal> {
         .collect()
 }
 
-/// A reader that has been renamed is known by its coupler.
+/// Finds `old` in the new configuration. A reader that has been renamed is known by its coupler.
 fn successor<'a>(old: &ReaderConfig, config: &'a Config) -> Option<&'a ReaderConfig> {
     let has_its_coupler = |new: &&ReaderConfig| {
         new.device.canonical() == old.device.canonical()

@@ -1,4 +1,8 @@
-//! Device strings: where a coupler is.
+//! Parses and prints the `device` setting, which says where a coupler is: a serial port's path,
+//! `tcp://HOST[:PORT]` or `ble://ADDRESS`.
+//!
+//! The `url` crate does not serve here. It refuses an IPv6 address with an interface, and it does
+//! not know the `HOST:PORT:` form of SpringCard's own driver.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
@@ -8,7 +12,7 @@ use std::str::FromStr;
 use crate::text::is_unprintable;
 use crate::translate::BleAddress;
 
-/// §12.2.2.
+/// The port that a TCP coupler listens on unless it is set otherwise (§12.2.2).
 pub const DEFAULT_PORT: u16 = 3999;
 const FORMS: &str = "write a serial port's full path, tcp://HOST[:PORT] or ble://AA:BB:CC:DD:EE:FF";
 
@@ -43,7 +47,7 @@ impl From<SocketAddr> for Device {
 }
 
 impl FromStr for Device {
-    /// The fix.
+    /// The error tells the user what to write instead.
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -68,7 +72,7 @@ impl FromStr for Device {
     }
 }
 
-/// `HOST:PORT:` and `HOST:PORT:0:`, as SpringCard's own TCP driver takes them.
+/// Parses `HOST:PORT:` and `HOST:PORT:0:`, as SpringCard's own TCP driver takes them.
 fn vendor_form(text: &str) -> Result<Device, String> {
     let mut fields = text.split(':');
     let (Some(host), Some(port)) = (fields.next(), fields.next()) else {
@@ -77,10 +81,13 @@ fn vendor_form(text: &str) -> Result<Device, String> {
     if !port.bytes().all(|byte| byte.is_ascii_digit()) || text.parse::<BleAddress>().is_ok() {
         return Err(FORMS.into());
     }
-    match (fields.next(), fields.all(str::is_empty)) {
-        (None | Some("" | "0"), true) => tcp(host, Some(port).filter(|port| !port.is_empty())),
-        _ => Err("only plain TCP is supported, with no key: write tcp://HOST:PORT".into()),
+    let is_plain = matches!(fields.next(), None | Some("" | "0"));
+    let has_key = fields.any(|field| !field.is_empty());
+    if !is_plain || has_key {
+        return Err("only plain TCP is supported, with no key: write tcp://HOST:PORT".into());
     }
+    let port = Some(port).filter(|port| !port.is_empty());
+    tcp(host, port)
 }
 
 fn host_and_port(text: &str) -> Result<Device, String> {

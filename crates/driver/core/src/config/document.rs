@@ -1,10 +1,13 @@
-//! Walks the TOML document and collects its problems, each with its line.
+//! Turns the configuration's text into a [`Config`], with a [`Problem`] for each mistake.
+//!
+//! The `toml` crate parses the text, and this file walks the result. Serde would stop at the first
+//! mistake, whereas the user is to see every one with its line and its fix, and one reader's
+//! mistake must not cost the other readers.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 
-use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::value::{normal_key, suggest, text};
@@ -18,9 +21,17 @@ const MAX_SOCKET_PATH: usize = 107;
 /// How much of a bad value or key a message repeats.
 const MAX_QUOTED: usize = 80;
 
-/// A key in its normal spelling, where it stands, and its value.
-type Entry<'a> = (String, Range<usize>, &'a Spanned<DeValue<'a>>);
+/// One `key = value` of a table.
+struct Entry<'a> {
+    /// The key in its normal spelling.
+    key: String,
+    /// Where the key begins in the text.
+    offset: usize,
+    value: &'a DeValue<'a>,
+    value_span: Range<usize>,
+}
 
+/// The state of one pass over the document.
 struct Walk<'a> {
     path: &'a Path,
     line_starts: Vec<usize>,
@@ -63,11 +74,8 @@ pub fn parse(path: &Path, bytes: &[u8]) -> Config {
     let mut config = walk.config;
     config.names = names(table.get_ref());
     config.problems.sort_by_key(|problem| problem.line);
-    if config
-        .problems
-        .iter()
-        .any(|problem| problem.reader.is_none())
-    {
+    let costs_all_readers = |problem: &Problem| problem.reader.is_none();
+    if config.problems.iter().any(costs_all_readers) {
         config.readers.clear();
     }
     config
@@ -89,6 +97,7 @@ fn readers<'a>(document: &'a DeTable<'a>) -> Vec<(&'a str, usize, &'a DeValue<'a
     readers
 }
 
+/// Lists each valid reader name once, whether or not its table has mistakes.
 fn names(document: &DeTable<'_>) -> Vec<String> {
     let mut seen = HashSet::new();
     let mut names = Vec::new();
@@ -100,6 +109,7 @@ fn names(document: &DeTable<'_>) -> Vec<String> {
     names
 }
 
+/// Guesses from a line with a syntax error what the user should change.
 fn syntax_fix(line: &str) -> &'static str {
     if line.contains(['“', '”', '‘', '’', '„']) {
         "replace the typographic quotes with plain \""
@@ -122,6 +132,7 @@ fn holds_table(value: &DeValue<'_>) -> bool {
     }
 }
 
+/// Returns the user's text as a message may repeat it: cut short, and never a secret key.
 fn quoted(text: &str) -> String {
     if super::key_file::may_be_a_key(text) {
         return "what may be a key".into();
@@ -134,11 +145,16 @@ fn quoted(text: &str) -> String {
 
 /// The table's entries in the file's order.
 fn entries<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
-    let entry = |(key, value): (&Spanned<std::borrow::Cow<'_, str>>, _)| {
-        (normal_key(key.get_ref()), key.span(), value)
-    };
-    let mut entries: Vec<Entry<'a>> = table.iter().map(entry).collect();
-    entries.sort_by_key(|(_, span, _)| span.start);
+    let mut entries = Vec::new();
+    for (key, value) in table {
+        entries.push(Entry {
+            key: normal_key(key.get_ref()),
+            offset: key.span().start,
+            value: value.get_ref(),
+            value_span: value.span(),
+        });
+    }
+    entries.sort_by_key(|entry| entry.offset);
     entries
 }
 
@@ -163,24 +179,21 @@ impl Walk<'_> {
     }
 
     fn bad_value(&mut self, source: &str, reader: Option<&str>, entry: &Entry<'_>, fix: &str) {
-        let (key, span, value) = entry;
-        let given = quoted(source.get(value.span()).unwrap_or_default());
-        self.problem(
-            span.start,
-            reader,
-            format!("{key} cannot be {given}: {fix}"),
-        );
+        let given = quoted(source.get(entry.value_span.clone()).unwrap_or_default());
+        let message = format!("{} cannot be {given}: {fix}", entry.key);
+        self.problem(entry.offset, reader, message);
     }
 
-    fn unknown_key(&mut self, reader: Option<&str>, (key, span, _): &Entry<'_>, fix: &str) {
-        let message = format!("unknown key \"{}\": {fix}", quoted(key));
-        self.problem(span.start, reader, message);
+    fn unknown_key(&mut self, reader: Option<&str>, entry: &Entry<'_>, fix: &str) {
+        let message = format!("unknown key \"{}\": {fix}", quoted(&entry.key));
+        self.problem(entry.offset, reader, message);
     }
 
+    /// Reads the keys above the first reader, and then each reader.
     fn top_level(&mut self, source: &str, table: &DeTable<'_>) {
         for entry in entries(table) {
-            let value = entry.2.get_ref();
-            let result = match entry.0.as_str() {
+            let value = entry.value;
+            let result = match entry.key.as_str() {
                 "reader" if value.is_table() => Ok(()),
                 "reader" => Err(HEADER_FIX.into()),
                 "runtime_dir" => text(value).and_then(|path| {
@@ -221,18 +234,20 @@ impl Walk<'_> {
         }
     }
 
+    /// Reads one reader's table, whose name is at offset `at`. The reader is added to the
+    /// configuration only if it has no mistake.
     fn reader(&mut self, source: &str, name: &str, at: usize, entries: &[Entry<'_>]) {
         // The keys below such a header may be meant for whichever reader stands above it.
-        if let Some((key, span, _)) = entries.iter().find(|entry| holds_table(entry.2.get_ref())) {
+        if let Some(entry) = entries.iter().find(|entry| holds_table(entry.value)) {
             let message = format!(
                 "reader {name} has a table \"{}\" inside it: {HEADER_FIX}, and put a name with a dot in quotes",
-                quoted(key)
+                quoted(&entry.key)
             );
-            return self.problem(span.start, None, message);
+            return self.problem(entry.offset, None, message);
         }
         let problems_before = self.config.problems.len();
-        let find = |key: &str| entries.iter().find(|entry| entry.0 == key);
-        let device = find("device").and_then(|entry| text(entry.2.get_ref()).ok()?.parse().ok());
+        let find = |key: &str| entries.iter().find(|entry| entry.key == key);
+        let device = find("device").and_then(|entry| text(entry.value).ok()?.parse().ok());
         let canonical = device.as_ref().map(Device::canonical);
         let mut reader = match device {
             Some(device) => ReaderConfig::new(name, device),
@@ -244,17 +259,17 @@ impl Walk<'_> {
         }
         let mut seen = HashSet::new();
         for entry in entries {
-            match ReaderKey::named(&quoted(&entry.0)) {
-                Err(_) if TOP_KEYS.contains(&entry.0.as_str()) => {
+            match ReaderKey::named(&quoted(&entry.key)) {
+                Err(_) if TOP_KEYS.contains(&entry.key.as_str()) => {
                     self.unknown_key(Some(name), entry, "put it above the first reader");
                 }
                 Err(fix) => self.unknown_key(Some(name), entry, &fix),
                 Ok(key) if !seen.insert(key.name) => {
                     let message = format!("{} is set twice: keep one", key.name);
-                    self.problem(entry.1.start, Some(name), message);
+                    self.problem(entry.offset, Some(name), message);
                 }
                 Ok(key) => {
-                    if let Err(fix) = (key.read)(&mut reader, entry.2.get_ref()) {
+                    if let Err(fix) = (key.read)(&mut reader, entry.value) {
                         self.bad_value(source, Some(name), entry, &fix);
                     }
                 }
@@ -269,7 +284,7 @@ impl Walk<'_> {
         if self.config.problems.len() == problems_before {
             match self.objection(&reader, &device) {
                 Some((key, message)) => {
-                    let at = find(key).map_or(at, |entry| entry.1.start);
+                    let at = find(key).map_or(at, |entry| entry.offset);
                     self.problem(at, Some(name), message);
                 }
                 None => self.config.readers.push(reader),
@@ -279,7 +294,8 @@ impl Walk<'_> {
         self.taken.entry(device).or_insert_with(|| name.into());
     }
 
-    /// Why a reader whose every value is good still cannot be used.
+    /// Says why a reader whose every value is good still cannot be used: the key to blame, and the
+    /// message.
     fn objection(&self, reader: &ReaderConfig, device: &Device) -> Option<(&'static str, String)> {
         let socket = self.config.socket_path(&reader.name);
         if let Some((key, fix)) = reader.conflict() {

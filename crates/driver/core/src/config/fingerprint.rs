@@ -1,4 +1,6 @@
-//! Settings in a form that processes of different versions can compare.
+//! Settings as a map from each key to its value in force. An owner reports this on its control
+//! socket, so that `apply` and `status` can name the keys that differ from the file. A reload
+//! compares two of them to see whether the link must be opened anew.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -21,11 +23,13 @@ impl Fingerprint {
         Self(values.collect())
     }
 
-    /// Of the keys above the first reader, but for `runtime_dir`, which is part of a link.
+    /// Takes the keys above the first reader. `runtime_dir` is left out, since it belongs to a link.
     pub fn general(config: &Config) -> Self {
+        let allow_users: BTreeSet<_> = config.allow_users.iter().collect();
+        let pcsc_users: BTreeSet<_> = config.pcsc_users.iter().collect();
         Self::default()
-            .with("allow_users", BTreeSet::from_iter(&config.allow_users))
-            .with("pcsc_users", BTreeSet::from_iter(&config.pcsc_users))
+            .with("allow_users", allow_users)
+            .with("pcsc_users", pcsc_users)
             .with("log", config.log.to_string())
     }
 
@@ -39,7 +43,8 @@ impl Fingerprint {
         self
     }
 
-    /// A key that only one of the two has is unknown to the other, and is passed over.
+    /// Lists the keys that both have, with different values. A key that only one has is passed over,
+    /// since what a fingerprint holds depends on the reader: one that is not running has few keys.
     pub fn differences(&self, other: &Self) -> Vec<&str> {
         let mut keys = Vec::new();
         for (key, value) in &self.0 {

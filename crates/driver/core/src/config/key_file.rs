@@ -1,4 +1,5 @@
-//! The files that hold couplers' keys.
+//! Reads the file that holds a coupler's AES key, without leaving a copy of the key in memory, and
+//! prepares an authentication with it. The format of the file is `Key::parse`'s business.
 
 use std::io::{self, ErrorKind, Read};
 use std::path::Path;
@@ -8,7 +9,7 @@ use zeroize::Zeroizing;
 use crate::proto::{Authentication, Key, KeyError, Nonce, wiping_stack};
 use crate::text::open_regular;
 
-/// Where `add --key-file` puts them, beside the configuration.
+/// The folder beside the configuration in which `add --key-file` puts key files.
 pub const FOLDER: &str = "keys";
 const MAX_LEN: usize = 4096;
 
@@ -17,7 +18,7 @@ pub fn load(path: &Path) -> io::Result<Key> {
 }
 
 pub fn read(source: impl Read) -> io::Result<Key> {
-    // With room to spare, so that it never moves and leaves a copy.
+    // The buffer has room to spare, since growing it would leave a copy behind.
     let mut text = Zeroizing::new(Vec::with_capacity(2 * MAX_LEN));
     if source.take(MAX_LEN as u64 + 1).read_to_end(&mut text)? > MAX_LEN {
         return Err(io::Error::new(
@@ -29,7 +30,7 @@ pub fn read(source: impl Read) -> io::Result<Key> {
     key.map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
 }
 
-/// With a nonce from the system's random source.
+/// Prepares one authentication, with a nonce from the system's random source.
 pub fn authentication(key: &Key) -> io::Result<Authentication> {
     let mut nonce = Nonce::default();
     getrandom::fill(&mut *nonce)

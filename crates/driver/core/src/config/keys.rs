@@ -1,5 +1,8 @@
-//! The keys of a `[reader.NAME]` table. The table below is the only list of them: it makes
-//! `ReaderConfig` with its defaults, and `KEYS`, which reading, comparing and reloading go by.
+//! The keys of a `[reader.NAME]` table. The table below is the only list of them, so that a new key
+//! cannot be forgotten in one place. A macro makes two things of it: `ReaderConfig` with its
+//! defaults, and `KEYS`, which reading, comparing and reloading go by.
+//!
+//! Each row gives a key's name, its field, its default, and the other parts of a [`ReaderKey`].
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -17,9 +20,11 @@ use crate::translate::Protocol;
 /// What has to start again before a new value is in force.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Interrupts {
+    /// The value takes effect while the link stays up.
     Nothing,
     /// A uFR's translator has the value, and lasts as long as the link.
     UfrLink,
+    /// The link must be opened anew.
     Link,
     /// pcscd asks for the value only when it starts.
     Pcscd,
@@ -35,10 +40,11 @@ enum UsedBy {
     LinkOwnerAndDriver,
 }
 
+/// How one key is read and compared, and what a change of it interrupts.
 #[derive(Debug)]
 pub struct ReaderKey {
     pub name: &'static str,
-    /// Stores a value from the file. The error is the fix.
+    /// Stores a value from the file. The error tells the user what to write instead.
     pub(super) read: fn(&mut ReaderConfig, &DeValue<'_>) -> Result<(), String>,
     /// Gives the value as a file would spell it, or null where the coupler decides or there is none.
     pub(super) in_force: fn(&ReaderConfig) -> Value,
@@ -104,7 +110,7 @@ reader_keys! {
         interrupts: Pcscd,
         used_by: LinkOwner,
     }
-    /// Without this, the reader is listed but has no link.
+    /// A reader that is not enabled is listed but has no link.
     "enabled" => enabled: bool {
         default: true,
         read: switch,
@@ -262,7 +268,7 @@ reader_keys! {
 }
 
 impl ReaderKey {
-    /// The error is the fix.
+    /// Finds a key by its name. The error suggests what the user may have meant.
     pub fn named(name: &str) -> Result<&'static Self, String> {
         Self::find(name).ok_or_else(|| suggest(name, &Self::names()))
     }

@@ -33,7 +33,7 @@ use crate::text::{printable, read_limited};
 pub const DEFAULT_PATH: &str = "/etc/ccid-bridge/config.toml";
 pub const PATH_VARIABLE: &str = "CCID_BRIDGE_CONFIG";
 pub const DEFAULT_RUNTIME_DIR: &str = "/run/ccid-bridge";
-/// In one pcscd, which asks a driver for this number in one byte.
+/// The most readers in one pcscd, which asks a driver for this number in one byte.
 pub const MAX_READERS: u8 = u8::MAX;
 /// The user in the service's unit.
 pub const SERVICE_USER: &str = "ccid-bridge";
@@ -54,10 +54,11 @@ pub struct LoadError {
 }
 
 pub fn no_such_reader<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> io::Error {
-    io::Error::other(match Vec::from_iter(known).join(", ") {
-        known if known.is_empty() => format!("there is no reader {name}, nor any other"),
-        known => format!("there is no reader {name}, only {known}"),
-    })
+    let known = known.collect::<Vec<_>>().join(", ");
+    if known.is_empty() {
+        return io::Error::other(format!("there is no reader {name}, nor any other"));
+    }
+    io::Error::other(format!("there is no reader {name}, only {known}"))
 }
 
 /// One mistake in the file, with its fix.
@@ -72,12 +73,12 @@ pub struct Problem {
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let reader = self.reader.as_ref().map(|name| format!("reader {name}: "));
-        let (path, reader) = (self.path.display(), reader.unwrap_or_default());
-        f.write_str(&printable(&format!(
-            "{path}:{}: {reader}{}",
-            self.line, self.message
-        )))
+        let mut text = format!("{}:{}: ", self.path.display(), self.line);
+        if let Some(name) = &self.reader {
+            text += &format!("reader {name}: ");
+        }
+        text += &self.message;
+        f.write_str(&printable(&text))
     }
 }
 
@@ -120,7 +121,8 @@ impl Config {
         Ok(Self::parse(path, &bytes))
     }
 
-    /// For commands that the file only helps, so that one that cannot be read does not stop them.
+    /// Loads the readers that would run, or none if that fails. It is for commands that can do
+    /// without the file.
     pub fn load_or_empty(path: Option<PathBuf>) -> Self {
         let startup = applied::Startup::load(&path.unwrap_or_else(default_path));
         startup.unwrap_or_default().config
@@ -145,7 +147,8 @@ impl Config {
         self.problems.iter().filter(costs)
     }
 
-    /// Whether it has all that `before` had, other than that one reader or, with none, `pcsc_users`.
+    /// Whether an edit has left everything alone but what it was meant to change. That is the reader
+    /// `name` or, if `name` is `None`, the setting `pcsc_users`.
     pub fn keeps_all_but(&self, name: Option<&str>, before: &Self) -> bool {
         let readers: HashMap<_, _> = self
             .readers

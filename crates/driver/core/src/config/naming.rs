@@ -1,4 +1,5 @@
-//! Which reader a user means. Every command that takes a reader asks [`Roster::find`].
+//! Decides which reader a user means by a name, a label or a few words of one. Every command that
+//! takes a reader asks [`Roster::find`], so that all of them follow the same rule.
 
 use super::{Config, ReaderConfig};
 use crate::text::printable;
@@ -15,12 +16,13 @@ pub struct Known {
 /// How much of a name or label the user must give.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Precision {
-    /// All of it. Otherwise a `remove` that is run twice could take a second reader.
+    /// The user must give all of it. Otherwise a `remove` that is run twice could take a second reader.
     Whole,
-    /// One or more whole words of it.
+    /// One or more whole words of it are enough.
     Words,
 }
 
+/// Why the user's text names no single reader.
 #[derive(Debug, thiserror::Error)]
 pub enum Unclear {
     #[error("there is no reader {}, {}", printable(typed), only(known))]
@@ -107,7 +109,7 @@ impl Roster {
         }
     }
 
-    /// `fits` gets each name and label in lower case.
+    /// Returns the readers whose name or label, in lower case, satisfies `fits`.
     fn matching(&self, fits: impl Fn(&str) -> bool) -> Vec<&Known> {
         let is_match = |known: &&Known| {
             let mut texts = known.label.iter().chain([&known.name]);
@@ -117,7 +119,7 @@ impl Roster {
     }
 }
 
-/// A dash or an underscore joins, so that `gate` is not a word of `gate-2`.
+/// Splits text into words. A dash or an underscore joins, so that `gate` is no word of `gate-2`.
 fn words(text: &str) -> Vec<&str> {
     let is_separator = |c: char| !c.is_alphanumeric() && c != '-' && c != '_';
     text.split(is_separator)

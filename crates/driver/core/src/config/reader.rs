@@ -1,4 +1,5 @@
-//! What follows from a reader's keys: its session's settings, its link, and the rules between them.
+//! What follows from a reader's keys: its name in pcscd, its session's settings and the way to its
+//! coupler. The rules about which keys contradict each other are here too.
 
 use std::time::Duration;
 
@@ -14,7 +15,8 @@ const MAX_NAME_LEN: usize = 48;
 /// pcscd cuts a longer name, perhaps inside a character.
 const MAX_LABEL_LEN: usize = 121;
 
-/// A name goes unquoted into reader.conf and into a socket's path. The error is the fix.
+/// Checks a reader's name, which goes unquoted into reader.conf and into a socket's path. The error
+/// tells the user what is allowed.
 pub fn check_name(name: &str) -> Result<(), String> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
     if name.len() <= MAX_NAME_LEN
@@ -42,7 +44,7 @@ impl ReaderConfig {
         }
     }
 
-    /// For the session with the coupler, whichever process runs it.
+    /// Returns the settings for the session with the coupler, whichever process runs it.
     pub fn settings(&self) -> Settings {
         let medium = match (&self.device, self.framing) {
             (Device::Serial(_), Protocol::Ccid(_)) => Medium::SERIAL,
@@ -95,7 +97,8 @@ impl ReaderConfig {
         })
     }
 
-    /// `None` for Bluetooth, which the driver library must not link.
+    /// Returns the way to a serial or TCP coupler. It is `None` for Bluetooth, which only the program
+    /// can reach.
     pub fn wired_connector(&self) -> Option<Connector> {
         let opener = match &self.device {
             Device::Serial(_) => Opener::Serial(SerialOpener::new(self.serial_port()?)),
@@ -125,6 +128,7 @@ impl ReaderConfig {
             .reset_line
             .is_some_and(|reset| reset.line == ModemLine::Rts);
         let no_heartbeat = self.heartbeat == Some(Duration::ZERO) && self.duplex != Duplex::Half;
+        // Each rule says whether it is broken, which key is to blame, and the fix.
         let ufr_rules = [
             (
                 self.duplex != Duplex::Full,
@@ -148,7 +152,7 @@ impl ReaderConfig {
             ),
             (
                 self.poll_interval
-                    .is_some_and(|it| it < ufr::LEAST_POLL_INTERVAL),
+                    .is_some_and(|interval| interval < ufr::LEAST_POLL_INTERVAL),
                 "poll_interval_ms",
                 "a uFR allows 15 polls a second; use 67 or more",
             ),

@@ -1,5 +1,5 @@
 //! Mends two things that people write and TOML forbids: the non-breaking spaces of text that was
-//! pasted from a page, and `True`. Strings and comments stay as they are, and so does each line's number.
+//! pasted from a page, and `True`. Strings, comments and line numbers stay as they are.
 
 use toml_parser::Source;
 use toml_parser::lexer::TokenKind;

@@ -410,7 +410,7 @@ fn a_fingerprint_gives_each_key_as_it_is_written() {
         let found = fingerprint(table).0;
         for (key, value) in table.parse::<toml::Table>().unwrap() {
             assert_eq!(found[&key], serde_json::json!(value), "{key}");
-            unseen.retain(|it| *it != key);
+            unseen.retain(|other| *other != key);
         }
     }
     assert_eq!(unseen, [""; 0]);
@@ -426,7 +426,9 @@ fn writing_out_the_defaults_changes_no_fingerprint() {
     ] {
         let short = fingerprint(table);
         let set = short.0.iter().filter(|(_, value)| !value.is_null());
-        let long = String::from_iter(set.map(|(key, value)| format!("{key} = {value}\n")));
+        let long: String = set
+            .map(|(key, value)| format!("{key} = {value}\n"))
+            .collect();
         assert_eq!(fingerprint(&long), short);
     }
 }

@@ -1,4 +1,5 @@
-//! Reads single TOML values leniently. Each error is the fix, as a phrase.
+//! Reads single TOML values as people write them: a number may be in quotes, and a word in any
+//! case. Each error is a phrase that tells the user what to write instead.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -42,6 +43,7 @@ pub fn milliseconds(value: &DeValue<'_>, range: RangeInclusive<u64>) -> Result<D
     number(value, range).map(Duration::from_millis)
 }
 
+/// Reads a boolean, which may also be given as text.
 pub fn switch(value: &DeValue<'_>) -> Result<bool, String> {
     if let Some(on) = value.as_bool() {
         return Ok(on);
@@ -55,6 +57,7 @@ pub fn switch(value: &DeValue<'_>) -> Result<bool, String> {
     choice(value, words).map_err(|_| "use true or false".into())
 }
 
+/// Reads one of `words`, in any case, and returns the value that is paired with it.
 pub fn choice<T, const N: usize>(value: &DeValue<'_>, words: [(&str, T); N]) -> Result<T, String> {
     let names: Vec<String> = words
         .iter()

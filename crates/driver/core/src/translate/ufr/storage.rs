@@ -64,7 +64,8 @@ fn trailer_of(block: usize) -> usize {
     block | if block < 128 { 3 } else { 15 }
 }
 
-/// A MIFARE Classic key. The reader has no command that only authenticates, so each access brings one.
+/// A MIFARE Classic key. The reader has no command that only authenticates, so each access brings
+/// its key.
 #[derive(Clone, Debug, Default)]
 struct Key {
     parameters: [u8; 2],
@@ -258,7 +259,8 @@ impl Storage {
             } else {
                 code::WRITE_BLOCK
             };
-            // The command always has sixteen bytes. The vendor's samples write a page with it, from the first four.
+            // The command always has sixteen bytes. The vendor's samples write a page with it too,
+            // from the first four.
             let padded = [data, &[0; BLOCK_LEN][len..]].concat();
             let answer = access(field, code, &key, block, &padded).await?;
             field.confirm().await?;
