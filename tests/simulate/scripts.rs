@@ -199,3 +199,16 @@ fn a_mistake_is_named_by_its_line() {
         assert!(error.starts_with(reason), "{text}: {error}");
     }
 }
+
+#[test]
+fn the_drivers_own_question_for_the_uid_does_not_skip_a_reset() {
+    isolated(|| {
+        let script = "atr 3B 80 80 01 01\n> reset\n< 3B 81 80 01 80 80\n\
+            > FF CA 00 00 00\n< 01 02 03 04 90 00\n";
+        write_public("card.txt", script);
+        inside("", "order insert --script card.txt; apdu reset FFCA000000")
+            .exits(0)
+            .prints("< 3B 81 80 01 80 80")
+            .prints("< 01 02 03 04 90 00");
+    });
+}

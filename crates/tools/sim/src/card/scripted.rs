@@ -167,6 +167,14 @@ impl Card for Scripted {
     fn recorded(&mut self, apdu: &[u8]) -> Option<Answer> {
         let fits =
             |step: &Step| expects(step, apdu) && (is_optional(step) || !is_the_couplers(apdu));
+        // The driver asks for the UID before each reset, which must not pass that reset over.
+        let is_before_reset = self
+            .steps
+            .get(self.next)
+            .is_some_and(|step| step.command.is_none());
+        if apdu == GET_UID && is_before_reset && !self.is_any_order {
+            return None;
+        }
         let played = if self.is_any_order {
             self.play_in_any_order(fits)
         } else {
