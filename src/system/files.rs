@@ -184,9 +184,9 @@ fn make_folder(folder: &Path) -> io::Result<()> {
 
 /// For a file whose folder exists.
 pub fn ensure_replaceable(path: &Path) -> Result<()> {
-    let path = real_path(path);
-    let allowed = eaccess(path.parent().unwrap_or(&path), AccessFlags::W_OK);
-    allowed.map_err(|errno| failure("write", &path, &errno.into()))
+    let real = real_path(path);
+    let allowed = eaccess(real.parent().unwrap_or(&real), AccessFlags::W_OK);
+    allowed.map_err(|errno| failure("write", path, &errno.into()))
 }
 
 pub fn remove(path: &Path) -> Result<()> {
