@@ -73,6 +73,12 @@ pub fn parse(path: &Path, bytes: &[u8]) -> Config {
 
     let mut config = walk.config;
     config.names = names(table.get_ref());
+    if !errors.is_empty() {
+        // The parser may give up at an error, but the readers below it are still mentioned.
+        let names_in = |line| names(DeTable::parse_recoverable(line).0.get_ref());
+        let line_by_line = source.lines().flat_map(names_in);
+        config.names = without_repeats(config.names.into_iter().chain(line_by_line));
+    }
     config.problems.sort_by_key(|problem| problem.line);
     let costs_all_readers = |problem: &Problem| problem.reader.is_none();
     if config.problems.iter().any(costs_all_readers) {
@@ -99,14 +105,14 @@ fn readers<'a>(document: &'a DeTable<'a>) -> Vec<(&'a str, usize, &'a DeValue<'a
 
 /// Lists each valid reader name once, whether or not its table has mistakes.
 fn names(document: &DeTable<'_>) -> Vec<String> {
+    let tables = readers(document).into_iter();
+    let names = tables.filter(|(name, _, value)| value.is_table() && check_name(name).is_ok());
+    without_repeats(names.map(|(name, ..)| name.to_owned()))
+}
+
+fn without_repeats(names: impl Iterator<Item = String>) -> Vec<String> {
     let mut seen = HashSet::new();
-    let mut names = Vec::new();
-    for (name, _, value) in readers(document) {
-        if value.is_table() && check_name(name).is_ok() && seen.insert(name) {
-            names.push(name.to_owned());
-        }
-    }
-    names
+    names.filter(|name| seen.insert(name.clone())).collect()
 }
 
 /// Guesses from a line with a syntax error what the user should change.

@@ -92,8 +92,7 @@ pub struct Config {
     pub log: LogFilter,
     /// The usable readers, in the file's order.
     pub readers: Vec<ReaderConfig>,
-    /// Every reader that the file mentions, usable or not, in the file's order. After a syntax
-    /// error, these are the names that the parser could still make out.
+    /// Every reader that the file mentions, usable or not, in the file's order.
     pub names: Vec<String>,
     pub problems: Vec<Problem>,
 }
