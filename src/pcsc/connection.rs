@@ -259,6 +259,9 @@ impl Channel for Exchange<'_> {
             // pcscd has one error for an APDU that is refused and for one that fails.
             Err(error @ Error::NotTransacted) if self.owner.is_some() => Err(explain(error)
                 .context("the reader's `escapes` may forbid this, so try it with sudo")),
+            Err(error @ Error::NotTransacted) if apdu.starts_with(&[0xFF]) => {
+                Err(explain(error).context("the reader's `escapes` may forbid this command"))
+            }
             Err(error) => Err(explain(error)),
         }
     }

@@ -167,7 +167,10 @@ fn trace_needs_no_name_for_the_only_reader_and_escapes_can_be_limited() {
         let two = inside("--label a --label b", "ccid-bridge trace");
         two.exits(1).says("name one of the readers: a, b");
         inside("", "ccid-bridge reader beep").exits(0);
-        let refused = inside("--escapes none", "ccid-bridge reader beep");
-        refused.exits(1).says("forbids");
+        // The user who runs the simulator may commission its readers, so only an
+        // application's own command shows the limit.
+        let beep = "ccid-bridge order insert && ccid-bridge apdu FFF00000031C0001";
+        inside("", beep).exits(0);
+        inside("--escapes none", beep).exits(1).says("may forbid");
     });
 }
