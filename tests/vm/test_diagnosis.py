@@ -45,7 +45,7 @@ def test_doctors_fix_frees_a_port_that_a_getty_has_had(pc):
         pc.expect("pgrep agetty", r"^\d", PATIENCE)
         pc.sh("systemctl stop serial-getty@ttyS1")
         pc.expect("stat -c %G /dev/ttyS1", "^tty")
-        pc.sh("ccid-bridge add desk /dev/ttyS1 --offline")
+        pc.sh("ccid-bridge add desk /dev/ttyS1 --offline --force")
         fix = re.search("desk: .*\n +fix: .*`(.*)`", pc.run("ccid-bridge doctor")[1])[1]
         assert "usermod" not in fix
         pc.sh(fix)
