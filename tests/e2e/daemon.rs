@@ -50,6 +50,18 @@ fn the_daemon_may_start_after_pcscd_and_be_killed() {
 }
 
 #[test]
+fn the_driver_sends_nothing_of_its_own_that_the_daemon_refuses() {
+    isolated(|| {
+        let (coupler, rig, client) = in_daemon().with_card();
+        let card = client.connect().into_card();
+        assert!(card.disconnect(pcsc::Disposition::UnpowerCard).is_ok());
+        assert!(!coupler.is_powered(0));
+        client.connect().assert_echoes(1);
+        assert_eq!(rig.status("reader").last_error, None);
+    });
+}
+
+#[test]
 fn a_daemon_killed_during_an_apdu_fails_it_for_good() {
     isolated(|| {
         let (coupler, mut rig, client) = in_daemon().with_card();

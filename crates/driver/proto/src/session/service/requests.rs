@@ -159,8 +159,10 @@ fn step_before_power_off(
     if power != Power::On || job.slot_checked {
         return None;
     }
+    // The daemon's own session compares UIDs, and announces each new card exactly once.
+    let compares_uids = !cx.wire.settings.medium.via_daemon;
     let fingerprint = cx.slots.fingerprint(card);
-    if fingerprint.is_some_and(|known| known.lacks_uid()) {
+    if compares_uids && fingerprint.is_some_and(|known| known.lacks_uid()) {
         // The reply has the slot's status too, so this takes the place of the check below.
         return Some(Step::AskUid);
     }
