@@ -194,7 +194,7 @@ impl Outage<'_> {
     fn port_is_usable(&mut self, port: &Path, last_error: Option<&Trouble>) -> bool {
         let shown = port.display();
         let is_denied = match last_error.map(|it| it.cause) {
-            // No owner runs, or one of a version that gives no cause.
+            // No owner runs, or its error does not tell, so the mode of the port must.
             None | Some(Cause::Other) => self.is_owner_barred(port),
             Some(cause) => cause == Cause::PermissionDenied,
         };
